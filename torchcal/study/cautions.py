@@ -1,0 +1,126 @@
+"""Warnings about a study that can be fitted, but may not be what the user meant."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from torchcal.study.columns import Column
+from torchcal.study.data import StudyData
+from torchcal.study.neighbours import shared_points
+from torchcal.study.priors import mass_within
+from torchcal.study.raw import RawTable
+from torchcal.study.wording import cite_rows, count, listing, quote
+
+_NINES = re.compile(r"-9{2,}(\.9+)?|9{3,}(\.9+)?|-[78]{4,}|-32768|-32767|65535|-?214748364[78]")
+_HUGE = 1e20
+_MOST_PER_KIND = 5
+
+
+def about_data(data: StudyData, field: RawTable | None) -> list[str]:
+    notes = []
+    for kind in (_outcomes(data), _sentinels(data, field), _priors(data), _measurements(data), _repeats(data)):
+        found = list(kind)
+        notes += found[:_MOST_PER_KIND]
+        if len(found) > _MOST_PER_KIND:
+            notes[-1] += f" There are {len(found) - _MOST_PER_KIND:,} more warnings of this kind."
+    return notes
+
+
+def simulated_range(data: StudyData, index: int) -> tuple[float, float]:
+    low, high = data.parameters[index].from_unit([data.run_t[:, index].min(), data.run_t[:, index].max()])
+    return float(low), float(high)
+
+
+def prior_coverage(column: Column, low: float, high: float) -> float | None:
+    """The share of a parameter's prior within the runs' range. None if it is fixed, or the share is unknown."""
+    return None if column.prior is None or column.prior.kind == "fixed" else mass_within(column.prior, low, high)
+
+
+def disagreements(data: StudyData) -> Iterator[tuple[np.ndarray, str, float]]:
+    """For each point whose successful runs differ: their rows, the output that differs most, and by how many sds."""
+    if not data.outputs:
+        return
+    scales = np.array([output.scale for output in data.outputs])
+    good = np.flatnonzero(data.success)
+    for group in shared_points(np.hstack([data.run_x, data.run_t])[good]):
+        values = data.run_y[good[group]]
+        spread = np.nan_to_num(np.fmax.reduce(values) - np.fmin.reduce(values)) / scales
+        if spread.max() > 1e-4:
+            yield data.run_rows[good[group]], data.outputs[spread.argmax()].name, float(spread.max())
+
+
+def _outcomes(data: StudyData) -> Iterator[str]:
+    failed, succeeded = int((~data.success).sum()), int(data.success.sum())
+    if 0 < failed < 3 and succeeded:
+        yield f"Only {count(failed, 'run')} failed, which says little about where the simulator fails."
+    if 0 < succeeded < 3 and failed:
+        yield f"Only {count(succeeded, 'run')} succeeded, which says little about where the simulator works."
+    if empty := int((data.success & np.isnan(data.run_y).all(axis=1)).sum()) * bool(data.outputs):
+        yield f"{count(empty, 'run')} with no output at all count as successful. Lower runs.max_missing if they failed."
+
+
+def _sentinels(data: StudyData, field: RawTable | None) -> Iterator[str]:
+    sources = [(data.runs_name, data.run_rows, data.run_y, "failed runs, set valid = [low, high] for this output")]
+    if field is not None:
+        sources.append((field.name, field.rows, data.field_y, "missing measurements, empty those cells"))
+    for name, rows, table, advice in sources:
+        for output, column in zip(data.outputs, table.T, strict=True):
+            for value in _likely_sentinels(column[~np.isnan(column)]):
+                yield (
+                    f"{name}, {cite_rows(rows[column == value])}: {quote(output.name)} is {value:.10g}, which looks "
+                    f"like a sentinel and is used as a real value. If it marks {advice}."
+                )
+
+
+def _likely_sentinels(values: np.ndarray) -> Iterator[float]:
+    """Extreme values that stand apart from the rest, and are a row of nines, huge, or a repeated 0 or -1."""
+    distinct = np.unique(values)
+    if len(distinct) < 3:
+        return
+    for value, rest in ((distinct[0], distinct[1:]), (distinct[-1], distinct[:-1])):
+        gap, span = np.abs(rest - value).min(), np.ptp(rest)
+        marker = _NINES.fullmatch(f"{value:.10g}") and gap > 0.2 * span
+        huge = abs(value) >= _HUGE and gap > 1e3 * span
+        repeated = value in (0, -1) and (values == value).sum() > 1 and gap > span and len(rest) > 5
+        if marker or huge or repeated or (gap > 1e3 * span and len(rest) > 5):
+            yield float(value)
+
+
+def _priors(data: StudyData) -> Iterator[str]:
+    for index, column in enumerate(data.parameters):
+        low, high = simulated_range(data, index)
+        coverage = prior_coverage(column, low, high)
+        fixed = column.prior.value if column.prior else np.nan
+        if (coverage is not None and coverage < 0.6) or abs(fixed - (low + high) / 2) > 0.55 * (high - low):
+            yield (
+                f"The prior of {quote(column.name)}, {column.prior}, lies largely outside the runs' range, "
+                f"[{low:g}, {high:g}], where the models extrapolate. Check the units, or add runs there."
+            )
+
+
+def _measurements(data: StudyData) -> Iterator[str]:
+    unmeasured = np.isnan(data.field_y).all(axis=0)
+    if unmeasured.any() and not unmeasured.all():
+        names = listing(quote(output.name) for output, absent in zip(data.outputs, unmeasured, strict=True) if absent)
+        yield f"There is no measurement of {names}, so the calibration learns nothing there."
+    for index, output in enumerate(data.outputs):
+        simulated, measured = data.run_y[:, index], data.field_y[:, index]
+        if np.isnan(simulated).all():
+            continue
+        low, high = np.nanmin(simulated), np.nanmax(simulated)
+        slack = 0.5 * (high - low) + 3 * np.nan_to_num(data.field_noise[:, index])
+        far = (measured < low - slack) | (measured > high + slack)
+        if far.any():
+            yield (
+                f"{quote(output.name)} has {count(int(far.sum()), 'measurement')} far outside everything simulated: "
+                f"{measured[far][0]:g}, against [{low:g}, {high:g}]. Check the units, or widen the design."
+            )
+
+
+def _repeats(data: StudyData) -> Iterator[str]:
+    for rows, name, _ in disagreements(data):
+        yield (
+            f"{data.runs_name}, {cite_rows(rows)}: the same point, or nearly, with different values of {quote(name)}. "
+            "The emulator takes the difference for noise. If a column tells these runs apart, add it to the study."
+        )

@@ -1,0 +1,144 @@
+"""What a study knows about each input, parameter and output."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from torchcal.errors import InputError
+from torchcal.study import cells
+from torchcal.study.raw import RawTable
+from torchcal.study.tables import as_array
+from torchcal.study.wording import quote, suggest
+
+PriorKind = Literal["uniform", "normal", "beta", "log_uniform", "fixed", "object"]
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A scalar prior. Numbers that its kind does not use are NaN.
+
+    Attributes:
+        low, high: The support, which may be infinite for "normal" and "object". For "fixed", both are the value.
+        distribution: The user's own Pyro or torch distribution, for "object".
+    """
+
+    kind: PriorKind
+    low: float = math.nan
+    high: float = math.nan
+    mean: float = math.nan
+    sd: float = math.nan
+    alpha: float = math.nan
+    beta: float = math.nan
+    value: float = math.nan
+    distribution: Any = None
+
+    def __str__(self) -> str:
+        if self.kind == "fixed":
+            return f"fixed at {self.value:g}"
+        label = {
+            "normal": f"normal({self.mean:g}, {self.sd:g})",
+            "beta": f"beta({self.alpha:g}, {self.beta:g})",
+            "object": getattr(self.distribution, "type_name", type(self.distribution).__name__),
+        }.get(self.kind, self.kind)
+        return f"{label} on [{self.low:g}, {self.high:g}]"
+
+
+@dataclass(frozen=True)
+class Column:
+    """An input (the paper's x) or a parameter (t), and its map to the unit cube.
+
+    Attributes:
+        low, high: The native values that map to 0 and 1.
+        bounds: The declared bounds, with the range of the data wherever none is finite.
+        log: Whether the map is linear in the logarithm.
+        levels: The levels of a categorical input.
+        prior: None for an input.
+    """
+
+    name: str
+    low: float
+    high: float
+    bounds: tuple[float, float]
+    log: bool = False
+    levels: tuple[str, ...] | None = None
+    prior: Prior | None = None
+
+    @property
+    def width(self) -> int:
+        """How many coordinates of the unit cube the column takes."""
+        return 1 if self.levels is None else len(self.levels)
+
+    def to_unit(self, values: Any) -> np.ndarray:
+        """`n` native values as `n x width` coordinates. Two different levels are a distance of 1 apart."""
+        values = as_array(values).reshape(-1)
+        if self.levels is not None:
+            return np.eye(self.width)[self._codes(values.tolist())] / math.sqrt(2)
+        values = values.astype(np.float64)
+        if self.log:
+            return (np.log(values / self.low) / np.log(self.high / self.low))[:, None]
+        return ((values - self.low) / (self.high - self.low))[:, None]
+
+    def from_unit(self, unit: Any) -> np.ndarray:
+        """`n x width` coordinates as `n` native values, or the names of the nearest levels."""
+        unit = as_array(unit).astype(np.float64).reshape(-1, self.width)
+        if self.levels is not None:
+            return np.array(self.levels, dtype=object)[unit.argmax(axis=1)]
+        u = unit[:, 0]
+        values = self.low * (self.high / self.low) ** u if self.log else self.low + u * (self.high - self.low)
+        # Rounding must not carry a point of the cube outside the range.
+        return np.where((u >= 0) & (u <= 1), np.clip(values, self.low, self.high), values)
+
+    def read(self, table: RawTable) -> np.ndarray:
+        """This column of a table as `n x width` coordinates, with errors that cite the cell."""
+        if self.levels is not None:
+            return np.eye(self.width)[self._codes(table.texts(self.name), table)] / math.sqrt(2)
+        values = table.complete_numbers(self.name)
+        if self.log:
+            require_positive(table, self.name, values)
+        return self.to_unit(values)
+
+    def _codes(self, values: list[Any], table: RawTable | None = None) -> list[int]:
+        levels = self.levels or ()
+        known = {cells.word(level): code for code, level in enumerate(levels)}
+        codes = {}
+        for value in dict.fromkeys(values):
+            if cells.word(value) not in known:
+                where = table.where(values.index(value), self.name) if table else quote(self.name)
+                problem = f"{quote(value)} is not a known level" if value != "" else "the cell is empty"
+                raise InputError(f"{where}: {problem}.\n{suggest(str(value), levels, 'levels')}")
+            codes[value] = known[cells.word(value)]
+        return [codes[value] for value in values]
+
+
+@dataclass(frozen=True)
+class Output:
+    """One output of the simulator (the paper's y).
+
+    Attributes:
+        group: The study's entry that it came from: a pattern such as `residual_*`, or its own name.
+        position: Its place along a curve, if it has one.
+        centre, scale: The mean and sd of its measurements and successful runs together.
+    """
+
+    name: str
+    group: str
+    position: float | None
+    centre: float
+    scale: float
+
+
+def encode(table: RawTable, columns: Sequence[Column]) -> np.ndarray:
+    """The columns of a table side by side, as `n x total width` coordinates."""
+    table.require_distinct([column.name for column in columns])
+    return np.hstack([np.empty((len(table), 0)), *(column.read(table) for column in columns)])
+
+
+def require_positive(table: RawTable, name: str, values: np.ndarray) -> None:
+    for position in np.flatnonzero(values <= 0)[:1]:
+        raise InputError(
+            f"{table.where(position, name)}: {values[position]:g} is not positive, and a log_uniform parameter is "
+            "modelled on the log scale.\nCorrect the value, or choose another prior."
+        )

@@ -1,0 +1,55 @@
+"""The content of a study."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchcal.study.columns import Column, Output, Prior
+from torchcal.study.settings import Settings
+
+
+@dataclass(eq=False, repr=False)
+class StudyData:
+    """What a `Study` holds. Users need `inputs`, `parameters`, `outputs`, `settings` and `warnings`.
+
+    The rest is internal. Arrays are float64 unless said otherwise, with n runs and N field rows.
+
+    Attributes:
+        run_x: `n x total width of the inputs`, on the unit cube.
+        run_t: `n x parameters`, on the unit cube.
+        run_y: `n x outputs`, native, with NaN where missing and in every failed run.
+        success: `n` booleans.
+        run_rows: `n` integers, the rows as messages cite them.
+        field_x: `N x total width of the inputs`, on the unit cube.
+        field_y: `N x outputs`, native, with NaN where missing.
+        field_noise: `N x outputs` native sds, with NaN throughout an output whose noise is to be estimated.
+        noise_covariance: `outputs x outputs`, native, for the errors of each field row.
+        noise_columns: The field column that holds the sd, for the outputs that have one.
+        slice_x, slice_weights: `S x total width` points and `S` weights, if the slice is the field or a table.
+        hyperparameters: The priors that the user replaced, by dotted name.
+        weight: The user's own weight function.
+        tallies: Counts and column statistics of the runs as written, for `describe`.
+    """
+
+    inputs: tuple[Column, ...]
+    parameters: tuple[Column, ...]
+    outputs: tuple[Output, ...]
+    run_x: np.ndarray
+    run_t: np.ndarray
+    run_y: np.ndarray
+    success: np.ndarray
+    run_rows: np.ndarray
+    runs_name: str
+    field_x: np.ndarray
+    field_y: np.ndarray
+    field_noise: np.ndarray
+    noise_covariance: np.ndarray | None
+    noise_columns: dict[str, str]
+    slice_x: np.ndarray | None
+    slice_weights: np.ndarray | None
+    hyperparameters: dict[str, Prior]
+    weight: Any
+    warnings: list[str]
+    settings: Settings
+    tallies: dict[str, Any]

@@ -1,0 +1,128 @@
+"""A study as plain JSON and arrays. This is a stored format: later releases must go on reading it."""
+
+import copy
+import math
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from torchcal.errors import InputError
+from torchcal.study.columns import Column, Output, Prior
+from torchcal.study.data import StudyData
+from torchcal.study.objects import MissingObject, type_name
+from torchcal.study.settings import build_settings
+from torchcal.study.wording import quote, suggest
+
+FORMAT = 1
+_ARRAYS = ("run_x", "run_t", "run_y", "success", "run_rows", "field_x", "field_y", "field_noise")
+_OPTIONAL_ARRAYS = ("noise_covariance", "slice_x", "slice_weights")
+_PLAIN = ("runs_name", "noise_columns", "warnings", "tallies")
+_PRIOR_NUMBERS = ("low", "high", "mean", "sd", "alpha", "beta", "value")
+
+
+def named_objects(data: StudyData) -> dict[str, Any]:
+    """Everything in the study that JSON cannot hold, stand-ins included, by the name it is stored under."""
+    priors = {f"parameters.{column.name}": column.prior for column in data.parameters}
+    priors |= {f"hyperparameters.{name}": prior for name, prior in data.hyperparameters.items()}
+    objects = {name: prior.distribution for name, prior in priors.items() if prior and prior.kind == "object"}
+    for section, values in data.settings.given().items():
+        objects |= {f"{section}.{key}": value for key, value in values.items() if not _is_json(value)}
+    return objects if data.weight is None else objects | {"weight": data.weight}
+
+
+def to_payload(data: StudyData) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    objects = named_objects(data)
+    meta = {
+        "format": FORMAT,
+        "inputs": [_dump_column(column) for column in data.inputs],
+        "parameters": [_dump_column(column) for column in data.parameters],
+        "outputs": [asdict(output) for output in data.outputs],
+        "hyperparameters": {name: _dump_prior(prior) for name, prior in data.hyperparameters.items()},
+        "settings": {
+            section: {key: value for key, value in values.items() if f"{section}.{key}" not in objects}
+            for section, values in data.settings.given().items()
+        },
+        "objects": {name: type_name(value) for name, value in objects.items()},
+        **{name: getattr(data, name) for name in _PLAIN},
+    }
+    arrays = {name: getattr(data, name) for name in _ARRAYS + _OPTIONAL_ARRAYS}
+    return copy.deepcopy(meta), {name: array.copy() for name, array in arrays.items() if array is not None}
+
+
+def from_payload(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray], given: Mapping[str, Any]) -> StudyData:
+    if meta.get("format") != FORMAT:
+        raise InputError(
+            f"The saved study has format {meta.get('format')}, and this release reads format {FORMAT}.\n"
+            "Upgrade torchcal."
+        )
+    for name in given:
+        if name not in meta.get("objects", {}):
+            hint = suggest(name, meta.get("objects", {}), "stored objects")
+            raise InputError(f"objects: the saved study has no object named {quote(name)}.\n{hint}")
+    try:
+        return _load(copy.deepcopy(dict(meta)), arrays, given)
+    except (KeyError, TypeError) as error:
+        raise InputError(f"The saved study is damaged ({error!r}).\nRestore the folder, or run it again.") from None
+
+
+def _load(meta: dict[str, Any], arrays: Mapping[str, np.ndarray], given: Mapping[str, Any]) -> StudyData:
+    objects = {name: given.get(name, MissingObject(name, kind)) for name, kind in meta["objects"].items()}
+    for name, value in objects.items():
+        section, _, key = name.partition(".")
+        if section in meta["settings"]:
+            meta["settings"][section][key] = value
+    stored: dict[str, Any] = {name: meta[name] for name in _PLAIN}
+    stored |= {name: np.array(arrays[name]) for name in _ARRAYS}
+    stored |= {name: np.array(arrays[name]) if name in arrays else None for name in _OPTIONAL_ARRAYS}
+    return StudyData(
+        inputs=tuple(_load_column(column, objects) for column in meta["inputs"]),
+        parameters=tuple(_load_column(column, objects) for column in meta["parameters"]),
+        outputs=tuple(Output(**output) for output in meta["outputs"]),
+        hyperparameters={
+            name: _load_prior(prior, objects.get(f"hyperparameters.{name}"))
+            for name, prior in meta["hyperparameters"].items()
+        },
+        weight=objects.get("weight"),
+        settings=build_settings(meta["settings"]),
+        **stored,
+    )
+
+
+def _is_json(value: Any) -> bool:
+    """Whether JSON gives the value back unchanged."""
+    if type(value) is list:
+        return all(map(_is_json, value))
+    if type(value) is dict:
+        return all(type(key) is str and _is_json(item) for key, item in value.items())
+    return value is None or isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value))
+
+
+def _dump_prior(prior: Prior) -> dict[str, Any]:
+    """Unused numbers are left out, and infinite ones are the text "inf" or "-inf"."""
+    numbers = {name: float(getattr(prior, name)) for name in _PRIOR_NUMBERS}
+    used = {name: str(v) if math.isinf(v) else v for name, v in numbers.items() if not math.isnan(v)}
+    return {"kind": prior.kind, **used}
+
+
+def _load_prior(stored: Mapping[str, Any], distribution: Any) -> Prior:
+    numbers = {name: float(stored[name]) for name in _PRIOR_NUMBERS if name in stored}
+    return Prior(stored["kind"], distribution=distribution, **numbers)
+
+
+def _dump_column(column: Column) -> dict[str, Any]:
+    return vars(column) | {
+        "bounds": list(column.bounds),
+        "levels": column.levels and list(column.levels),
+        "prior": column.prior and _dump_prior(column.prior),
+    }
+
+
+def _load_column(stored: dict[str, Any], objects: Mapping[str, Any]) -> Column:
+    restored = {
+        "bounds": tuple(stored["bounds"]),
+        "levels": stored["levels"] and tuple(stored["levels"]),
+        "prior": stored["prior"] and _load_prior(stored["prior"], objects.get(f"parameters.{stored['name']}")),
+    }
+    return Column(**stored | restored)

@@ -1,0 +1,111 @@
+"""From a study's entry to a Prior."""
+
+import math
+import sys
+from typing import Any
+
+import numpy as np
+
+from torchcal.errors import InputError
+from torchcal.study.columns import Prior
+from torchcal.study.entries import PriorEntry
+from torchcal.study.wording import listing
+
+_NEEDS = {"uniform": (), "log_uniform": (), "normal": ("mean", "sd"), "beta": ("alpha", "beta")}
+
+
+def build_prior(entry: PriorEntry, key: str, data_range: tuple[float, float] | None = None) -> Prior:
+    """The prior that an entry declares. A kind that needs bounds and has none takes `data_range`."""
+    given = entry.model_fields_set
+    if entry.fixed is not None:
+        _refuse_extras(given - {"fixed", "bounds"}, key, "a fixed value")
+        if entry.bounds and not entry.bounds[0] <= entry.fixed <= entry.bounds[1]:
+            raise InputError(f"{key}: the fixed value {entry.fixed:g} is outside its bounds.\nCorrect one of them.")
+        return Prior("fixed", entry.fixed, entry.fixed, value=entry.fixed)
+    if not isinstance(entry.prior, str):
+        _refuse_extras(given - {"prior"}, key, "a distribution of your own")
+        return _from_distribution(entry.prior, key)
+
+    kind: Any = entry.prior
+    _refuse_extras(given - {"prior", "bounds", *_NEEDS[kind]}, key, f'prior = "{kind}"')
+    shape = {name: getattr(entry, name) for name in _NEEDS[kind]}
+    if absent := [name for name, value in shape.items() if value is None]:
+        raise InputError(f"{key}: a {kind} prior needs {listing(absent)}.\nAdd {absent[0]} = ... to the entry.")
+    low, high = entry.bounds or (data_range if kind != "normal" else None) or (-math.inf, math.inf)
+    if kind != "normal" and not math.isfinite(high - low):
+        raise InputError(f"{key}: a {kind} prior needs finite bounds.\nWrite bounds = [low, high].")
+    if kind == "log_uniform" and low <= 0:
+        raise InputError(f"{key}: a log_uniform prior needs bounds above 0, not {low:g}.\nRaise the lower bound.")
+    return Prior(kind, low, high, **shape)
+
+
+def mass_within(prior: Prior, low: float, high: float) -> float | None:
+    """Roughly the prior's probability of [low, high], or None if that cannot be told."""
+    low, high = max(low, prior.low), min(high, prior.high)
+    if low >= high:
+        return 0.0
+    if prior.kind == "uniform":
+        return (high - low) / (prior.high - prior.low)
+    if prior.kind == "log_uniform":
+        return math.log(high / low) / math.log(prior.high / prior.low)
+    if prior.kind == "normal":
+        total = _normal_mass(prior, prior.low, prior.high)
+        return _normal_mass(prior, low, high) / total if total > 0 else None
+    if prior.kind == "beta":
+        u = (np.arange(4000) + 0.5) / 4000
+        log_density = (prior.alpha - 1) * np.log(u) + (prior.beta - 1) * np.log1p(-u)
+        density, points = np.exp(log_density - log_density.max()), prior.low + u * (prior.high - prior.low)
+        return float(density[(points >= low) & (points <= high)].sum() / density.sum())
+    try:
+        lower, upper = prior.distribution.cdf(sys.modules["torch"].tensor([low, high], device="cpu")).tolist()
+    except (AttributeError, KeyError, ValueError, RuntimeError):  # many distributions have no cdf
+        return None
+    return float(upper - lower)
+
+
+def _normal_mass(prior: Prior, low: float, high: float) -> float:
+    a, b = ((end - prior.mean) / prior.sd / math.sqrt(2) for end in (low, high))
+    return (math.erfc(a) - math.erfc(b) if a > 0 else math.erfc(-b) - math.erfc(-a)) / 2
+
+
+def _refuse_extras(extras: set[str], key: str, what: str) -> None:
+    if extras:
+        owner = next((kind for kind, needs in _NEEDS.items() if extras & set(needs)), None)
+        advice = f'Remove it, or write prior = "{owner}".' if owner else "Remove one of the two."
+        raise InputError(f"{key}: {listing(sorted(extras))} cannot go with {what}.\n{advice}")
+
+
+def _from_distribution(distribution: Any, key: str) -> Prior:
+    shape = (*getattr(distribution, "batch_shape", ()), *getattr(distribution, "event_shape", ()))
+    if shape:
+        raise InputError(f"{key}: the distribution has the shape {shape}.\nGive each name a scalar distribution.")
+    if getattr(getattr(distribution, "support", None), "is_discrete", False):
+        raise InputError(f"{key}: {type(distribution).__name__} is discrete.\nGive a continuous distribution.")
+    cls = type(distribution)
+    if cls.__name__ == "Uniform" and cls.__module__.startswith(("torch.", "pyro.")):
+        low, high = _as_written(distribution.low), _as_written(distribution.high)
+        if not 0 < high - low < math.inf:
+            raise InputError(f"{key}: Uniform({low:g}, {high:g}) is empty or unbounded.\nGive finite low < high.")
+        return Prior("uniform", low, high)
+    return Prior("object", *_support(distribution), distribution=distribution)
+
+
+def _as_written(tensor: Any) -> float:
+    """The number that the user typed: a float32 0.1 is 0.1, not 0.10000000149."""
+    return float(str(np.float32(tensor.item()))) if str(tensor.dtype) == "torch.float32" else float(tensor.item())
+
+
+def _support(distribution: Any) -> tuple[float, float]:
+    support = getattr(distribution, "support", None)
+    low, high = float(getattr(support, "lower_bound", -math.inf)), float(getattr(support, "upper_bound", math.inf))
+    if hasattr(distribution, "transforms") and hasattr(distribution, "base_dist"):
+        # torch declares the last transform's codomain, which for a rescaled Beta is the whole line.
+        base = _support(distribution.base_dist)
+        if math.isfinite(base[1] - base[0]) and not math.isfinite(high - low):
+            torch = sys.modules["torch"]
+            ends = torch.tensor(base, dtype=torch.float64, device="cpu")
+            for transform in distribution.transforms:
+                ends = transform(ends)
+            if not ends.isnan().any():
+                low, high = max(low, ends.min().item()), min(high, ends.max().item())
+    return low, high

@@ -1,0 +1,219 @@
+"""A validated study: the runs, the measurements, the priors and the settings."""
+
+import copy
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from torchcal.errors import InputError
+from torchcal.study import payload, requirements
+from torchcal.study.assemble import assemble
+from torchcal.study.columns import Column, encode
+from torchcal.study.data import StudyData
+from torchcal.study.objects import MissingObject, missing_objects_error
+from torchcal.study.settings import SECTIONS, build_settings
+from torchcal.study.slices import is_table, slice_from_field, slice_from_table
+from torchcal.study.studyfile import read_study_file
+from torchcal.study.tables import as_table
+from torchcal.study.wording import count, quote, suggest
+
+
+class Study(StudyData):
+    """Simulator runs, some of them failed, with the measurements and priors to calibrate them by.
+
+    The keywords mirror the study file (see docs/study-file.md). Everything is in native units, and is
+    copied: the caller's arrays are never changed. Bad input raises `InputError`, and doubtful input adds
+    to `warnings`.
+
+    Args:
+        runs: One row per run: a DataFrame, a mapping of arrays or tensors, or a path.
+        field: One row per measurement, in the same forms.
+        inputs: The paper's x: a list of column names, or a mapping from names to entries.
+        parameters: The paper's t, likewise. An entry may be a scalar Pyro distribution.
+        outputs: The paper's y, likewise. A name may hold `*`.
+        success: `{"column": ..., "values": [...]}`, the name of a true/false column, or one flag per run.
+        max_missing: A run that lacks more outputs than this has failed.
+        noise_covariance: Of one field row's errors: a table with the outputs as columns, or a matrix in their order.
+        hyperparameters: Priors in scaled units, by names such as `"emulator.length"`.
+        emulator, discrepancy, admissibility, sampler: Mappings like the study file's sections.
+        classifier: The same, or a plugin's name or class.
+        weight: A function from a dict of native parameter tensors to a weight that multiplies the prior.
+    """
+
+    def __init__(
+        self,
+        *,
+        runs: Any,
+        field: Any = None,
+        inputs: Any = None,
+        parameters: Any = None,
+        outputs: Any = None,
+        success: Any = None,
+        max_missing: int = 0,
+        noise_covariance: Any = None,
+        hyperparameters: Mapping[str, Any] | None = None,
+        emulator: Mapping[str, Any] | None = None,
+        discrepancy: Mapping[str, Any] | None = None,
+        classifier: Mapping[str, Any] | str | type | None = None,
+        admissibility: Mapping[str, Any] | None = None,
+        sampler: Mapping[str, Any] | None = None,
+        weight: Any = None,
+    ) -> None:
+        if weight is not None and not callable(weight):
+            raise InputError(f"weight: {quote(weight)} is not a function.\nPass one that takes a dict of tensors.")
+        data = assemble(
+            runs=runs,
+            field=field,
+            inputs=inputs,
+            parameters=parameters,
+            outputs=outputs,
+            success=success,
+            max_missing=max_missing,
+            noise_covariance=noise_covariance,
+            hyperparameters=hyperparameters,
+        )
+        super().__init__(**vars(data) | {"weight": weight})
+        if classifier is not None and not isinstance(classifier, Mapping):
+            classifier = {"name": classifier}
+        self._configure(dict(zip(SECTIONS, (emulator, discrepancy, classifier, admissibility, sampler), strict=True)))
+
+    @classmethod
+    def from_file(cls, path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Self:
+        """Read a study file, with `section.key=value` strings that override it."""
+        try:
+            keywords, notes = read_study_file(path, overrides)
+            study = cls(**keywords)
+        except InputError as error:
+            name = Path(path).name
+            if str(error).startswith((name, str(Path(path)))):
+                raise
+            raise InputError(f"{name}: {error}") from None
+        study.warnings[:0] = notes
+        return study
+
+    def with_settings(self, changes: Mapping[str, Any]) -> Self:
+        """A copy with some settings changed, such as `{"sampler.seed": 1}`.
+
+        A change of `classifier.name` leaves the former plugin's own options behind.
+        """
+        sections = self.settings.given()
+        if changes.get("classifier.name", self.settings.classifier.name) != self.settings.classifier.name:
+            for option in self.settings.classifier.model_extra or ():
+                del sections["classifier"][option]
+        for dotted, value in changes.items():
+            section, _, key = dotted.partition(".")
+            if section not in SECTIONS or not key:
+                known = [f"{name}.{key}" for name, values in self.settings for key, _ in values]
+                raise InputError(f"{dotted} is not a setting that can be changed here.\n{suggest(dotted, known)}")
+            sections[section][key] = value
+        study = copy.copy(self)
+        study.warnings = list(self.warnings)
+        study._configure(sections)
+        return study
+
+    def describe(self) -> dict[str, Any]:
+        """What was understood, as `torchcal check --json` prints it."""
+        return {
+            "runs": len(self.success),
+            "failed": int((~self.success).sum()),
+            "field_rows": len(self.field_y),
+            "inputs": [column.name for column in self.inputs],
+            "parameters": {column.name: str(column.prior) for column in self.parameters},
+            "outputs": [output.name for output in self.outputs],
+            **copy.deepcopy(self.tallies),
+            "field_columns": self._field_statistics(),
+            "warnings": list(self.warnings),
+        }
+
+    def require_success(self) -> None:
+        """Internal. Refuse a study in which every run failed, which cannot even be classified."""
+        requirements.require_success(self)
+
+    def require_calibration(self) -> None:
+        """Internal. Refuse a study that cannot be calibrated, though it may be classified."""
+        requirements.require_calibration(self)
+
+    def label_conflicts(self, depends_on_x: bool) -> list[tuple[int, int]]:
+        """Internal. Pairs of `run_rows` that share a point, or nearly, and differ in outcome."""
+        return requirements.label_conflicts(self, depends_on_x)
+
+    def require_separable(self, depends_on_x: bool) -> None:
+        """Internal. Refuse label conflicts, for a classifier that cannot give one point two labels."""
+        requirements.require_separable(self, depends_on_x)
+
+    def encode(self, table: Any, columns: Sequence[Column], source: str = "table") -> np.ndarray:
+        """Internal. A table's columns as `n x total width` coordinates of the unit cube."""
+        raw = as_table(table, source, [column.name for column in columns])
+        raw.require_aligned([output.name for output in self.outputs])
+        return encode(raw, columns)
+
+    def has_columns(self, table: Any, columns: Sequence[Column]) -> bool:
+        """Internal. Whether a table has all these columns."""
+        raw = as_table(table, "table", [column.name for column in columns])
+        return all(raw.find(column.name) is not None for column in columns)
+
+    def to_payload(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """Internal. The study as JSON and arrays. The user's Python objects are stored by name alone."""
+        return payload.to_payload(self)
+
+    @classmethod
+    def from_payload(
+        cls, meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray], objects: Mapping[str, Any] | None = None
+    ) -> Self:
+        """Internal. The inverse of `to_payload`. An object that is not passed again gets a `MissingObject`."""
+        study = cls.__new__(cls)
+        vars(study).update(vars(payload.from_payload(meta, arrays, objects or {})))
+        return study
+
+    def user_objects(self) -> dict[str, Any]:
+        """The user's own Python objects, by the names that `torchcal.load(DIR, objects=...)` takes."""
+        return {name: item for name, item in payload.named_objects(self).items() if not isinstance(item, MissingObject)}
+
+    @property
+    def missing_objects(self) -> tuple[str, ...]:
+        """The names of the user's objects that were not passed again when the study was loaded."""
+        return tuple(name for name, item in payload.named_objects(self).items() if isinstance(item, MissingObject))
+
+    def require_objects(self, *name_prefixes: str) -> None:
+        """Internal. Refuse if a missing object's name starts with one of these, or with anything if none is given."""
+        objects = payload.named_objects(self)
+        if missing := [objects[name] for name in self.missing_objects if name.startswith(name_prefixes or "")]:
+            raise missing_objects_error(missing)
+
+    def __repr__(self) -> str:
+        sizes = [
+            f"{count(len(self.success), 'run')} ({(~self.success).sum():,} failed)",
+            count(len(self.field_y), "field row"),
+            count(len(self.inputs), "input"),
+            count(len(self.parameters), "parameter"),
+            count(len(self.outputs), "output"),
+        ]
+        return f"<Study of {', '.join(sizes)}>"
+
+    def _configure(self, sections: dict[str, Any]) -> None:
+        """Set the settings, and the slice that they ask for."""
+        admissibility = sections["admissibility"]
+        table = admissibility.get("slice") if isinstance(admissibility, Mapping) else None
+        if is_table(table):
+            self.slice_x, self.slice_weights, notes = slice_from_table(table, self.inputs)
+            self.warnings += notes
+            sections["admissibility"] = {**admissibility, "slice": "table"}
+        had_table = is_table(table) or self.settings.admissibility.slice == "table"
+        self.settings = build_settings(sections)
+        chosen = self.settings.admissibility.slice
+        if chosen == "field":
+            self.slice_x, self.slice_weights = slice_from_field(self.field_x)
+        elif chosen != "table":
+            self.slice_x = self.slice_weights = None
+        elif not had_table:
+            raise InputError('admissibility.slice: "table" names no table.\nGive a file name, or a DataFrame.')
+
+    def _field_statistics(self) -> dict[str, dict[str, float]]:
+        return {
+            output.name: {"min": float(np.nanmin(y)), "max": float(np.nanmax(y)), "mean": float(np.nanmean(np.sort(y)))}
+            for output, y in zip(self.outputs, self.field_y.T, strict=True)
+            if not np.isnan(y).all()
+        }
