@@ -55,7 +55,7 @@ def build_input(
 def build_parameter(name: str, entry: PriorEntry, runs: RawTable, notes: list[str]) -> Column | None:
     """The parameter's column, or None if it is fixed at the one value that every run has."""
     key = f"parameters.{name}"
-    if name.casefold() in _RESERVED or name.startswith(_RESERVED_PREFIXES):
+    if is_reserved(name):
         raise InputError(f"{key}: results use the name {quote(name)} for a column of their own.\nRename the parameter.")
     values = runs.complete_numbers(name)
     if is_constant(values):
@@ -75,6 +75,10 @@ def build_parameter(name: str, entry: PriorEntry, runs: RawTable, notes: list[st
     # The 0 at which a log-normal starts is no bound that the user chose, and would stretch the unit cube.
     declared = None if prior.kind == "object" and math.isinf(prior.high - prior.low) else (prior.low, prior.high)
     return Column(name, *_ranges(values, declared), log=log, prior=prior)
+
+
+def is_reserved(name: str) -> bool:
+    return name in _RESERVED or name.startswith(_RESERVED_PREFIXES)
 
 
 def is_constant(values: np.ndarray) -> bool:

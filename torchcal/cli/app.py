@@ -1,0 +1,51 @@
+"""The typer application, and how the program ends."""
+
+import io
+import os
+import sys
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from torchcal.errors import TorchcalError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Override a key of the study. May be repeated."),
+]
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"torchcal {version('torchcal')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """Bayesian calibration of simulators whose runs sometimes fail."""
+
+
+def main() -> None:
+    """Run a command. The exit status is 2 for bad input, 130 after Ctrl-C, and 1 if the output's reader has gone."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8")  # tables and study files are UTF-8 whatever the locale
+    try:
+        try:
+            app(prog_name="torchcal")
+        finally:
+            sys.stdout.flush()
+    except TorchcalError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except BrokenPipeError:
+        # Python flushes once more as it exits, which must not fail again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
