@@ -1,0 +1,56 @@
+"""Bayesian calibration of simulators whose runs sometimes fail.
+
+Names are imported when they are first used, so that reading a study does not wait for torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from torchcal.errors import InputError, TorchcalError, TorchcalWarning
+
+if TYPE_CHECKING:
+    from torchcal.classifiers.registry import register_classifier
+    from torchcal.jobs.api import calibrate, classify, compare, resume
+    from torchcal.jobs.pyro import pyro_model
+    from torchcal.results.result import Result, load
+    from torchcal.study import Study
+
+_HOMES = {
+    "Result": "results.result",
+    "Study": "study",
+    "calibrate": "jobs.api",
+    "classify": "jobs.api",
+    "compare": "jobs.api",
+    "load": "results.result",
+    "pyro_model": "jobs.pyro",
+    "register_classifier": "classifiers.registry",
+    "resume": "jobs.api",
+}
+_MODULES = ("figures", "plugin", "testing")
+
+__all__ = [
+    "InputError",
+    "Result",
+    "Study",
+    "TorchcalError",
+    "TorchcalWarning",
+    "calibrate",
+    "classify",
+    "compare",
+    "load",
+    "pyro_model",
+    "register_classifier",
+    "resume",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"torchcal.{_HOMES[name]}"), name)
+    if name in _MODULES:
+        return import_module(f"torchcal.{name}")
+    raise AttributeError(f"module 'torchcal' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_MODULES]

@@ -1,0 +1,1 @@
+"""Kernels, linear algebra and pathwise draws for Gaussian processes."""

@@ -1,0 +1,143 @@
+"""A GPyTorch kernel as the samplers see it: a batch of parameter rows in, matrices and gradients out."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcal import host
+from torchcal.gp.kernels import ProductKernel
+
+Pullback = Callable[[Tensor, Tensor], Tensor]
+Section = Callable[[Tensor], tuple[Tensor, Tensor, Pullback]]
+
+
+def join(x: Tensor, theta: Tensor) -> Tensor:
+    """Pair each of `settings x inputs` with each of `... x parameters`, as `... x settings x coordinates`."""
+    lead = theta.shape[:-1]
+    return torch.cat([x.expand(*lead, *x.shape), theta.unsqueeze(-2).expand(*lead, len(x), -1)], -1)
+
+
+class Correlation(ABC):
+    """Points are `n x coordinates`, or `batch x n x coordinates`; `parameters` is `batch x len(names)`.
+
+    Attributes:
+        names: the kernel's sampled parameters, such as "length.load".
+        priors: the priors that the kernel itself declares, by name.
+        notes: what a user should know about how the kernel is used.
+    """
+
+    names: list[str]
+    priors: dict[str, Any]
+    notes: list[str]
+
+    @abstractmethod
+    def __call__(self, a: Tensor, b: Tensor, parameters: Tensor) -> Tensor:
+        """The `batch x n x m` correlations."""
+
+    @abstractmethod
+    def diagonal(self, points: Tensor, parameters: Tensor) -> Tensor:
+        """Each point's correlation with itself, `batch x n`."""
+
+    @abstractmethod
+    def pull(self, a: Tensor, b: Tensor, parameters: Tensor, value: Tensor, adjoint: Tensor) -> Tensor:
+        """The gradient of sum(adjoint * value) by `parameters`, where `value` is `self(a, b, parameters)`."""
+
+    @abstractmethod
+    def section(self, x: Tensor, anchors: Tensor, parameters: Tensor, variance: Tensor) -> Section:
+        """Covariances along the slice t = theta, as a function of `batch x tries x t` values of theta.
+
+        The function returns the covariances with the anchors (`batch x tries x len(x) x anchors`), those
+        within the slice (`batch x (tries or 1) x len(x) x len(x)`), and a map from their two adjoints to the
+        gradient by theta.
+        """
+
+    def lower(self, points: Tensor, parameters: Tensor) -> Tensor:
+        """The lower triangle of the square matrix, which is all that a Cholesky factorisation reads."""
+        return self(points, points, parameters).tril()
+
+    def pull_lower(self, points: Tensor, parameters: Tensor, value: Tensor, adjoint: Tensor) -> Tensor:
+        """`pull` for a square matrix, from the lower triangles of its value and its symmetric adjoint."""
+        return self.pull(points, points, parameters, value, adjoint.tril() + adjoint.tril(-1))
+
+    def differentiable(self, points: Tensor, parameters: Tensor) -> Tensor:
+        """The square matrix, open to autograd by `parameters`."""
+        result: Tensor = _Square.apply(self, points, parameters)
+        return result
+
+
+class _Square(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, correlation: Correlation, points: Tensor, parameters: Tensor) -> Tensor:
+        value = correlation(points, points, parameters)
+        ctx.correlation = correlation
+        ctx.save_for_backward(points, parameters, value)
+        return value
+
+    @staticmethod
+    def backward(ctx: Any, *adjoints: Tensor) -> tuple[None, None, Tensor]:
+        points, parameters, value = ctx.saved_tensors
+        return None, None, ctx.correlation.pull(points, points, parameters, value, adjoints[0])
+
+
+class ProductCorrelation(Correlation):
+    """A built-in kernel, with one length for each column. A categorical column's coordinates share theirs."""
+
+    def __init__(self, family: str, columns: Sequence[str], widths: Sequence[int], device: torch.device) -> None:
+        with torch.device(device):
+            self.kernel = ProductKernel(family)
+        self.names, self.priors, self.notes = [f"length.{column}" for column in columns], {}, []
+        self._owner = host.to_tensor(np.repeat(np.arange(len(widths)), widths), device, np.int64)
+        self._tied = sum(widths) != len(widths)
+
+    def rates(self, parameters: Tensor) -> Tensor:
+        """`batch x 1 x coordinates` factors that take points to the kernel's own units."""
+        return self.kernel.rates(parameters[:, self._owner] if self._tied else parameters)
+
+    def __call__(self, a: Tensor, b: Tensor, parameters: Tensor) -> Tensor:
+        rates = self.rates(parameters)
+        return self.kernel.correlate(a * rates, b * rates)
+
+    def diagonal(self, points: Tensor, parameters: Tensor) -> Tensor:
+        return parameters.new_ones(len(parameters), points.shape[-2])
+
+    def lower(self, points: Tensor, parameters: Tensor) -> Tensor:
+        scaled = points * self.rates(parameters)
+        return self.kernel.correlate(scaled, scaled, half=True).mT  # column-major, as LAPACK wants it
+
+    def pull(self, a: Tensor, b: Tensor, parameters: Tensor, value: Tensor, adjoint: Tensor) -> Tensor:
+        rates = self.rates(parameters)
+        return self._by_length(self.kernel.contract(a * rates, b * rates, value, adjoint, False, True), parameters)
+
+    def pull_lower(self, points: Tensor, parameters: Tensor, value: Tensor, adjoint: Tensor) -> Tensor:
+        scaled = points * self.rates(parameters)
+        return 2 * self._by_length(self.kernel.contract(scaled, scaled, value.mT, adjoint.mT, True, True), parameters)
+
+    def _by_length(self, rows: Tensor, parameters: Tensor) -> Tensor:
+        total = rows.sum(1)
+        if self._tied:
+            total = total @ torch.nn.functional.one_hot(self._owner, len(self.names)).to(total)
+        return total / parameters
+
+    def section(self, x: Tensor, anchors: Tensor, parameters: Tensor, variance: Tensor) -> Section:
+        # A product kernel factors into a part in x, computed once, and a part in t.
+        inputs, rates = x.shape[-1], self.rates(parameters)
+        scaled, x = anchors * rates, x * rates[..., :inputs]
+        variance = variance[:, None, None]
+        in_x = (variance * self.kernel.correlate(x, scaled[..., :inputs])).unsqueeze(1)
+        own = (variance * self.kernel.correlate(x, x)).unsqueeze(1)
+        runs, rates = scaled[..., inputs:].mT.contiguous().mT, rates[..., inputs:]
+
+        def at(theta: Tensor) -> tuple[Tensor, Tensor, Pullback]:
+            theta = theta * rates
+            in_t = self.kernel.correlate(theta, runs)
+
+            def pull(cross: Tensor, _: Tensor) -> Tensor:
+                return self.kernel.contract(theta, runs, in_t, (cross * in_x).sum(2), False, False) * rates
+
+            return in_x * in_t.unsqueeze(2), own, pull
+
+        return at

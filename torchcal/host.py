@@ -1,0 +1,28 @@
+"""The one place where tensors and NumPy arrays meet. On a GPU, each call here is a transfer."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike, NDArray
+from torch import Tensor
+
+
+def to_numpy(tensor: Tensor) -> NDArray[Any]:
+    """A C-contiguous array with the tensor's values. It may share the tensor's memory."""
+    return tensor.detach().contiguous().cpu().numpy()
+
+
+def from_numpy(array: NDArray[Any], device: torch.device) -> Tensor:
+    """A copy of `array`. Torch aligns its own memory, and BLAS rounds the same way only on aligned memory."""
+    return torch.from_numpy(array).to(device, copy=True)
+
+
+def to_tensor(values: ArrayLike, device: torch.device, dtype: type = np.float64) -> Tensor:
+    """A copy of `values` on `device`."""
+    return from_numpy(np.array(values, dtype=dtype, order="C"), device)
+
+
+def shares_memory(tensor: Tensor) -> bool:
+    """Whether compiled host loops can read `tensor` without a transfer."""
+    return tensor.device.type == "cpu"

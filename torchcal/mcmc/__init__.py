@@ -1,0 +1,1 @@
+"""Moves, adaptation, chains, checkpoints and diagnostics. Nothing here knows about calibration."""

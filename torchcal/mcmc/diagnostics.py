@@ -1,0 +1,76 @@
+"""R-hat, effective sample sizes, and the rule that says when chains have converged."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+PARAMETER_RULE = {"r_hat": 1.01, "ess_bulk": 400.0, "ess_tail": 400.0}
+HYPERPARAMETER_RULE = {"r_hat": 1.05, "ess_bulk": 100.0}
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """One quantity's rank-normalised split R-hat and its bulk and tail effective sample sizes."""
+
+    name: str
+    is_parameter: bool
+    r_hat: float
+    ess_bulk: float
+    ess_tail: float
+
+    @property
+    def rule(self) -> dict[str, float]:
+        return PARAMETER_RULE if self.is_parameter else HYPERPARAMETER_RULE
+
+    @property
+    def converged(self) -> bool:
+        sizes = all(getattr(self, key) >= floor for key, floor in self.rule.items() if key != "r_hat")
+        return sizes and self.r_hat < self.rule["r_hat"]
+
+    @property
+    def progress(self) -> float:
+        """Roughly the share of the needed draws that are in hand. R-hat's excess falls as 1 / draws."""
+        shares = [getattr(self, key) / floor for key, floor in self.rule.items() if key != "r_hat"]
+        shares.append((self.rule["r_hat"] - 1) / max(self.r_hat - 1, 1e-9))
+        return float(min(np.nan_to_num(shares, nan=0.0).min(), 1.0))
+
+
+def diagnose(draws: NDArray[Any], names: Sequence[str], parameters: int = 0) -> list[Diagnosis]:
+    """Judge `chains x draws x quantities`, of which the first `parameters` are held to the stricter rule.
+
+    A hyperparameter that has one value throughout is not sampled, and is left out.
+    """
+    from arviz_stats.base import array_stats  # slow to import, and not needed until a round has run
+
+    results = []
+    for i, name in enumerate(names):
+        values = draws[..., i]
+        if values.min() == values.max() and i >= parameters:
+            continue
+        if values.shape[1] < 8 or values.min() == values.max():
+            results.append(Diagnosis(name, i < parameters, np.nan, np.nan, np.nan))
+            continue
+        if len(values) == 1:  # R-hat compares chains, so a lone one is compared with itself, in four pieces
+            pieces = values[:, values.shape[1] % 2 :].reshape(2, -1)
+        else:
+            pieces = values
+        with np.errstate(all="ignore"):
+            r_hat = array_stats.rhat(pieces, chain_axis=0, draw_axis=1)
+            bulk = array_stats.ess(values, chain_axis=0, draw_axis=1, method="bulk")
+            tail = array_stats.ess(values, chain_axis=0, draw_axis=1, method="tail", prob=(0.05, 0.95))
+        results.append(Diagnosis(name, i < parameters, float(r_hat), float(bulk), float(tail)))
+    return results
+
+
+def describe_slowest(diagnoses: Sequence[Diagnosis], most: int = 5) -> str:
+    """The unconverged quantities, slowest first, in words."""
+    slow = sorted((d for d in diagnoses if not d.converged), key=lambda d: d.progress)
+    parts = [
+        f"{d.name} (R-hat {d.r_hat:.3f}, {min(d.ess_bulk, d.ess_tail) if d.is_parameter else d.ess_bulk:.0f} "
+        f"effective draws of {d.rule['ess_bulk']:.0f})"
+        for d in slow[:most]
+    ]
+    return ", ".join(parts) + (f" and {len(slow) - most} more" if len(slow) > most else "")

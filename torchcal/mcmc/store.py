@@ -1,0 +1,155 @@
+"""Checkpoints: named trees of plain data, each written whole or not at all, and never pickled.
+
+Importing this does not import torch, so a job is on the disk before that slow import begins.
+"""
+
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchcal.errors import InputError, TorchcalError
+
+Arrays = dict[str, NDArray[Any]]
+
+
+@contextmanager
+def atomically(path: Path) -> Iterator[Path]:
+    """Yield a temporary path, which replaces `path` once it is complete and on the disk."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield partial
+        with partial.open("r+b") as written:
+            os.fsync(written.fileno())
+        os.replace(partial, path)
+    except OSError as error:
+        raise write_error(path, error) from error
+    finally:
+        with suppress(OSError):
+            partial.unlink(missing_ok=True)
+
+
+def write_error(path: Path, error: OSError) -> TorchcalError:
+    return TorchcalError(
+        f"Cannot write {path}: {error.strerror or error}. What was saved before is intact. Free some space or make "
+        "the folder writable, then continue with `torchcal resume`, or start again in another folder."
+    )
+
+
+def _flatten(tree: Any, arrays: Arrays) -> Any:
+    key = f"a{len(arrays)}"
+    if isinstance(tree, np.ndarray):
+        arrays[key] = np.array(tree, order="C")
+        return {"$array": key}
+    if hasattr(tree, "detach"):
+        from torchcal import host
+
+        arrays[key] = host.to_numpy(tree).copy()
+        return {"$tensor": key}
+    if isinstance(tree, dict):
+        return {"$map": {name: _flatten(value, arrays) for name, value in tree.items()}}
+    if isinstance(tree, list | tuple):
+        return [_flatten(value, arrays) for value in tree]
+    return tree.item() if isinstance(tree, np.generic) else tree
+
+
+def _restore(tree: Any, arrays: Arrays, device: Any) -> Any:
+    if isinstance(tree, list):
+        return [_restore(value, arrays, device) for value in tree]
+    if not isinstance(tree, dict):
+        return tree
+    if "$map" in tree:
+        return {key: _restore(value, arrays, device) for key, value in tree["$map"].items()}
+    if "$array" in tree:
+        return arrays[tree["$array"]].copy()
+    from torchcal import host
+
+    return host.from_numpy(arrays[tree["$tensor"]], device)
+
+
+class Store:
+    """Entries in a folder, one .npz file each, or in memory if there is no folder.
+
+    An entry is any nesting of dicts, lists, tensors, arrays and JSON's scalars. Tensors come back on `device`.
+    """
+
+    def __init__(self, folder: Path | None, device: Any = "cpu") -> None:
+        self.folder, self.device = folder, device
+        self._memory: dict[str, Arrays] = {}
+
+    def names(self) -> list[str]:
+        return sorted(self._memory if self.folder is None else (path.stem for path in self.folder.glob("[!.]*.npz")))
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._memory if self.folder is None else (self.folder / f"{name}.npz").exists()
+
+    def put(self, name: str, tree: Any) -> None:
+        arrays: Arrays = {}
+        arrays["tree"] = np.frombuffer(json.dumps(_flatten(tree, arrays)).encode(), np.uint8)
+        self._write(name, arrays)
+
+    def get(self, name: str) -> Any:
+        arrays = self._read(name)
+        return _restore(json.loads(arrays["tree"].tobytes()), arrays, self.device)
+
+    def remember(self, name: str, compute: Callable[[], Any]) -> Any:
+        """The entry, computed if it is not there. A first run and a resumed one get it in the same form."""
+        if name not in self:
+            self.put(name, compute())
+        return self.get(name)
+
+    def remove(self, name: str) -> None:
+        self._memory.pop(name, None)
+        if self.folder is not None:
+            (self.folder / f"{name}.npz").unlink(missing_ok=True)
+
+    def copy_to(self, other: "Store") -> None:
+        for name in self.names():
+            other._write(name, self._read(name))
+
+    def verified(self) -> "Store":
+        """This store, once every entry has been read back, so that damage shows before any work is done."""
+        for name in self.names():
+            self._read(name)
+        return self
+
+    def detached(self, device: Any) -> "Store":
+        """A copy in memory, which outlives whatever happens to the folder."""
+        copy = Store(None, device)
+        self.copy_to(copy)
+        return copy
+
+    def _write(self, name: str, arrays: Arrays) -> None:
+        if self.folder is None:
+            self._memory[name] = arrays
+            return
+        with atomically(self.folder / f"{name}.npz") as partial, partial.open("wb") as file:
+            np.savez(file, allow_pickle=False, **arrays)
+
+    def _read(self, name: str) -> Arrays:
+        if self.folder is None:
+            return self._memory[name]
+        path = self.folder / f"{name}.npz"
+        try:
+            with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+                if archive.zip.testzip() is not None or "tree" not in archive:
+                    raise ValueError("its checksum is wrong")
+                return dict(archive)
+        except (OSError, ValueError, EOFError, RuntimeError, TypeError, zipfile.BadZipFile, zlib.error) as error:
+            remedy = (
+                "start again from the study with `torchcal run`"
+                if name == "job"
+                else "delete this one file and use `torchcal resume`, which computes that step again"
+            )
+            state = "damaged" if path.exists() else "missing"
+            raise InputError(
+                f"The checkpoint {path} is {state}. Nothing was changed. Restore it from a copy, or {remedy}."
+            ) from error

@@ -1,0 +1,1 @@
+"""Priors as Pyro distributions, and the unconstrained coordinates that samplers move in."""

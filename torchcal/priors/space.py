@@ -1,0 +1,221 @@
+"""A set of quantities with priors, and the unconstrained ("free") coordinates in which they are sampled."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from torchcal import host, randomness
+from torchcal.errors import InputError
+from torchcal.priors.distributions import distribution
+from torchcal.priors.general import CPU, GeneralPrior, draw
+from torchcal.study import Prior
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """One scalar. The prior is on v, and the model sees (v - offset) / unit, or the same of log v.
+
+    Attributes:
+        prior: None for a flat prior on the whole line.
+        factor: takes v to the units that users see.
+    """
+
+    name: str
+    prior: Prior | None
+    offset: float = 0.0
+    unit: float = 1.0
+    log: bool = False
+    factor: float = 1.0
+
+    @property
+    def fixed(self) -> bool:
+        return self.prior is not None and self.prior.kind == "fixed"
+
+    def to_model(self, value: float) -> float:
+        return ((math.log(value) if self.log else value) - self.offset) / self.unit
+
+
+def uniform(low: float, high: float) -> Prior:
+    return Prior(kind="uniform", low=low, high=high)
+
+
+def fixed(value: float) -> Prior:
+    return Prior(kind="fixed", low=value, high=value, value=value)
+
+
+def _closed_form(quantity: Quantity) -> dict[str, float] | None:
+    """The model value is start + width * u, or its exponential, where u is Phi(w), or w itself if `linear`."""
+    prior = quantity.prior
+    if prior is None:
+        return {"start": 0.0, "width": 1.0, "linear": 1, "flat": 1}
+    kind, mean, sd, alpha, beta = prior.kind, prior.mean, prior.sd, prior.alpha, prior.beta
+    own: Any = prior.distribution
+    if isinstance(own, torch.distributions.Normal):
+        kind, mean, sd = "normal", float(own.loc), float(own.scale)
+    elif isinstance(own, torch.distributions.Beta):
+        kind, alpha, beta = "beta", float(own.concentration1), float(own.concentration0)
+    if kind == "normal" and math.isinf(prior.low) and math.isinf(prior.high):
+        return {"start": quantity.to_model(mean), "width": sd / quantity.unit, "linear": 1}
+    if kind == "object" or math.isinf(prior.high - prior.low):
+        return None
+    if kind == "log_uniform" and not quantity.log:
+        return {"start": math.log(prior.low), "width": math.log(prior.high / prior.low), "exponential": 1}
+    form = {
+        "start": quantity.to_model(prior.low),
+        "width": quantity.to_model(prior.high) - quantity.to_model(prior.low),
+    }
+    if kind == "beta":
+        form |= {"left": alpha - 1, "right": beta - 1}
+    elif kind == "normal":
+        span = prior.high - prior.low
+        form |= {"centre": (mean - prior.low) / span, "precision": (span / sd) ** 2}
+    return form
+
+
+class Space:
+    """Maps `batch x size` free coordinates to `batch x len(quantities)` model values, fixed ones included.
+
+    A bounded quantity is probit-transformed, as in the paper, so that a uniform prior becomes N(0, 1). The
+    built-in priors are evaluated together in closed form; any other goes through its own `log_prob`.
+    """
+
+    def __init__(self, quantities: Sequence[Quantity], device: torch.device) -> None:
+        self.quantities = list(quantities)
+        self.free = [quantity for quantity in quantities if not quantity.fixed]
+        self.size, self.names = len(self.free), [quantity.name for quantity in self.free]
+        constants = [q.to_model(q.prior.value) if q.fixed and q.prior else 0.0 for q in quantities]
+        self._constants = host.to_tensor(constants, device)
+        self._index = host.to_tensor([i for i, q in enumerate(quantities) if not q.fixed], device, np.int64)
+        forms = [_closed_form(quantity) for quantity in self.free]
+        self._general = {
+            i: GeneralPrior(q.name, q.prior) for i, q in enumerate(self.free) if forms[i] is None and q.prior
+        }
+        rows = [form or {"width": 1.0, "linear": 1, "flat": 1} for form in forms]
+
+        def column(key: str) -> Tensor:
+            return host.to_tensor([row.get(key, 0.0) for row in rows], device)
+
+        self._start, self._width, self._curvature = column("start"), column("width"), 1 - column("flat")
+        self._linear, self._exponential = column("linear") > 0, column("exponential") > 0
+        self._left, self._right = column("left"), column("right")
+        self._centre, self._precision = column("centre"), column("precision")
+        self._uses = {key for row in rows for key in row}
+        self._offset, self._unit, self._factor, logs = (
+            host.to_tensor([getattr(q, key) for q in quantities], device) for key in ("offset", "unit", "factor", "log")
+        )
+        self._log = logs > 0
+
+    @property
+    def device(self) -> torch.device:
+        return self._constants.device
+
+    def evaluate(self, free: Tensor, jacobian: bool = True) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
+        """The model values, the log prior of `free` up to a constant, and a map for gradients.
+
+        The map takes a log likelihood's gradient by the values to the log posterior's gradient by `free`.
+        Without `jacobian` the density is that of the quantities themselves, which is what a mode refers to.
+        """
+        half_square = 0.5 * free * free
+        u, slope = 0.5 * torch.erfc(free * -math.sqrt(0.5)), (-0.5 * math.log(2 * math.pi) - half_square).exp()
+        if "linear" in self._uses:
+            u, slope = torch.where(self._linear, free, u), torch.where(self._linear, 1.0, slope)
+        curvature = self._curvature if jacobian else self._curvature * self._linear
+        penalty, force = curvature * half_square, curvature * free
+        if "left" in self._uses:
+            below, above = torch.special.log_ndtr(free), torch.special.log_ndtr(-free)
+            penalty = penalty - self._left * below - self._right * above
+            force = force - slope * (self._left * (-below).exp() - self._right * (-above).exp())
+        if "precision" in self._uses:
+            pull = self._precision * (u - self._centre)
+            penalty, force = penalty + 0.5 * pull * (u - self._centre), force + pull * slope
+        values, slope = torch.addcmul(self._start, self._width, u), self._width * slope
+        if "exponential" in self._uses:
+            values = torch.where(self._exponential, values.exp(), values)
+            slope = torch.where(self._exponential, slope * values, slope)
+        if self._general:
+            on_host = free.to(CPU)
+            parts = [prior.evaluate(on_host[:, i], jacobian) for i, prior in self._general.items()]
+            for i, (value, rate, density, gradient) in zip(self._general, torch.stack(parts).to(free), strict=True):
+                quantity = self.free[i]
+                values[:, i], slope[:, i] = (value - quantity.offset) / quantity.unit, rate / quantity.unit
+                penalty[:, i], force[:, i] = -density, -gradient
+        if self.size == len(self.quantities):
+            return values, -penalty.sum(-1), lambda gradient: gradient * slope - force
+        values = self._constants.expand(len(free), -1).index_copy(1, self._index, values)
+        return values, -penalty.sum(-1), lambda gradient: gradient.index_select(1, self._index) * slope - force
+
+    def values(self, free: Tensor) -> Tensor:
+        """The model values alone."""
+        return self.evaluate(free)[0]
+
+    def to_free(self, values: Tensor) -> Tensor:
+        """The inverse of `values`. A value on or beyond a bound moves just inside it."""
+        values = values.index_select(1, self._index)
+        u = (torch.where(self._exponential, values.log(), values) - self._start) / self._width
+        free = torch.where(self._linear, u, torch.special.ndtri(u.clamp(1e-15, 1 - 1e-15)))
+        for i, prior in self._general.items():
+            own = values[:, i] * self.free[i].unit + self.free[i].offset
+            free[:, i] = prior.to_free(own.to(CPU)).to(free)
+        return free
+
+    def to_native(self, values: Tensor) -> Tensor:
+        """Model values in the user's units."""
+        own = values * self._unit + self._offset
+        return torch.where(self._log, own.exp(), own) * self._factor
+
+    def from_native(self, native: Tensor) -> Tensor:
+        """The inverse of `to_native`, open to autograd."""
+        own = native / self._factor
+        return (torch.where(self._log, torch.where(self._log, own, 1.0).log(), own) - self._offset) / self._unit
+
+    def report(self, free: Tensor) -> Tensor:
+        """The sampled quantities in the user's units, `... x size`."""
+        flat = free.reshape(math.prod(free.shape[:-1]), self.size)
+        return self.to_native(self.values(flat)).index_select(1, self._index).view(free.shape)
+
+    def sample(self, count: int, generator: Generator) -> Tensor:
+        """`count` free draws from the prior. A quantity with a flat prior is drawn from N(0, 1)."""
+        free = randomness.normal(generator, count, self.size)
+        shaped = {
+            i: quantity.prior
+            for i, quantity in enumerate(self.free)
+            if quantity.prior is not None and quantity.prior.kind not in ("uniform", "log_uniform")
+        }
+        if not shaped:
+            return free
+        values, seeds = self.values(free), randomness.integers(generator, 2**62, len(shaped)).tolist()
+        for (i, prior), seed in zip(shaped.items(), seeds, strict=True):
+            own = draw(self.names[i], distribution(prior, CPU), count, seed).to(free)
+            values[:, self.quantities.index(self.free[i])] = (own - self.free[i].offset) / self.free[i].unit
+        return self.to_free(values)
+
+
+def choose_prior(given: dict[str, Prior], name: str, default: Prior | None) -> Prior | None:
+    """The user's prior for `name`, or for the nearest group that it belongs to, or else the default."""
+    parts = name.split(".")
+    for size in range(len(parts), 0, -1):
+        if (key := ".".join(parts[:size])) in given:
+            return given[key]
+    return default
+
+
+def kernel_quantities(
+    names: Sequence[str], declared: dict[str, Any], given: dict[str, Prior], prefix: str = ""
+) -> list[Quantity]:
+    """A kernel's parameters, with the user's prior, else the one that the kernel declares, else U(0.1, 5)."""
+    quantities = []
+    for name in names:
+        default = uniform(0.1, 5.0)
+        if name in declared:
+            support = declared[name].support
+            if support.is_discrete:
+                raise InputError(f"The kernel's prior for {name} is discrete. Give it a continuous one.")
+            low, high = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
+            default = Prior(kind="object", low=float(low), high=float(high), distribution=declared[name])
+        quantities.append(Quantity(prefix + name, choose_prior(given, prefix + name, default)))
+    return quantities
