@@ -1,0 +1,10 @@
+"""The paper's classifier."""
+
+from .latent_gp import LatentGP
+
+
+class ClippedGP(LatentGP):
+    """A run succeeds where a unit-variance Gaussian process is positive. For failures with a sharp boundary."""
+
+    name = "clipped_gp"
+    deterministic = True

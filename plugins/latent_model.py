@@ -1,0 +1,66 @@
+"""The prior that the two GP classifiers share."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcal.plugin import (
+    Prior,
+    Quantity,
+    Runs,
+    Space,
+    choose_prior,
+    fixed,
+    kernel_quantities,
+    linalg,
+    make_correlation,
+    uniform,
+)
+
+JITTER = 1e-6
+
+
+class LatentModel:
+    """A run succeeds where mean + sd * GP + noise is positive. Values are `batch x (mean, sd, kernel...)`.
+
+    The clipped GP has sd 1 and no noise but the jitter; the probit GP has standard normal noise.
+    """
+
+    def __init__(self, runs: Runs, kernel: Any, priors: Mapping[str, Prior], noisy: bool) -> None:
+        device, given = runs.points.device, dict(priors)
+        self.correlation = make_correlation(kernel, runs.columns, runs.widths, device, "classifier.kernel")
+        quantities = [
+            Quantity("mean", choose_prior(given, "mean", None)),
+            Quantity("sd", choose_prior(given, "sd", uniform(0.0, 10.0)) if noisy else fixed(1.0)),
+            *kernel_quantities(self.correlation.names, self.correlation.priors, given),
+        ]
+        self.space = Space(quantities, device)
+        self.samples_mean = not quantities[0].fixed
+        self.noise = float(noisy)
+
+    def covariance(self, points: Tensor, values: Tensor, noise: Tensor | float) -> tuple[Tensor, Tensor]:
+        """Lower triangles of the correlation and of the covariance, which has `noise` added to its diagonal."""
+        correlation, variance = self.correlation.lower(points, values[:, 2:]), values[:, 1:2].square()
+        covariance = variance.unsqueeze(-1) * correlation
+        linalg.diagonal(covariance).add_(JITTER * variance + noise)
+        return correlation, covariance
+
+    def cross(self, a: Tensor, b: Tensor, values: Tensor) -> Tensor:
+        """The GP's `batch x len(a) x len(b)` covariances."""
+        return self.correlation(a, b, values[:, 2:]).mul_(values[:, 1, None, None].square())
+
+    def variance(self, points: Tensor, values: Tensor) -> Tensor:
+        """The GP's `batch x n` prior variances."""
+        return values[:, 1:2].square() * (self.correlation.diagonal(points, values[:, 2:]) + JITTER)
+
+    def pull(self, points: Tensor, values: Tensor, correlation: Tensor, by_mean: Tensor, adjoint: Tensor) -> Tensor:
+        """The gradient by `values`, from that by the mean and the lower triangle of that by the covariance."""
+        sd = values[:, 1:2]
+        by_kernel = sd.square() * self.correlation.pull_lower(points, values[:, 2:], correlation, adjoint)
+        by_sd = torch.zeros_like(sd)
+        if self.noise:
+            on_diagonal = (linalg.diagonal(adjoint) * (linalg.diagonal(correlation) - JITTER)).sum(-1)
+            by_sd = 2 * sd * (2 * (adjoint * correlation).sum((1, 2)) - on_diagonal).unsqueeze(-1)
+        return torch.cat([by_mean.unsqueeze(-1), by_sd, by_kernel], -1)

@@ -1,0 +1,16 @@
+"""The clipped GP's noisy relative."""
+
+import torch
+from torch import Tensor
+
+from .latent_gp import LatentGP
+
+
+class ProbitGP(LatentGP):
+    """A run succeeds where a Gaussian process plus noise is positive. For failures that are partly random."""
+
+    name = "probit_gp"
+
+    def success_probability(self, latent: Tensor) -> Tensor:
+        result: Tensor = torch.special.ndtr(latent)
+        return result

@@ -1,0 +1,1 @@
+"""The classifier plugin interface, its registry, admissibility and cross-validation."""

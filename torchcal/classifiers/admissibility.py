@@ -1,0 +1,194 @@
+"""The one admissibility interface: a bank of realisations, a slice of inputs, and a tolerance."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.stats import qmc
+from torch import Tensor
+
+from torchcal import host, randomness
+from torchcal.classifiers.interface import Classifier, OnSlice, check_numbers, check_shape
+from torchcal.classifiers.setup import blame
+from torchcal.mcmc.types import State
+from torchcal.mcmc.workers import Workers
+from torchcal.study import Column, Study
+
+SMALLEST_BANK = 2000
+_BATCHES = 20
+
+
+def admissible(latent: Tensor, weights: Tensor, p_tol: float) -> Tensor:
+    """Whether the simulator succeeds on enough of the slice (the paper's set S).
+
+    Args:
+        latent: `... x slice` values of the latent function at one theta.
+        weights: `slice` weights that sum to one.
+    """
+    return (latent <= 0).to(weights) @ weights <= p_tol * (1 + 1e-12)
+
+
+def spread_over(columns: list[Column] | tuple[Column, ...], fractions: NDArray[Any]) -> NDArray[Any]:
+    """Unit-cube coordinates of points given as `n x columns` fractions of each column's bounds."""
+    parts = [np.empty((len(fractions), 0))]
+    for column, fraction in zip(columns, fractions.T, strict=True):
+        if column.levels is not None:
+            level = np.minimum((fraction * column.width).astype(int), column.width - 1)
+            parts.append(column.to_unit(np.array(column.levels, dtype=object)[level]))
+        else:
+            low, high = np.nan_to_num(column.to_unit(np.array(column.bounds))[:, 0], posinf=1.0, neginf=0.0)
+            parts.append((low + fraction * (high - low))[:, None])
+    return np.hstack(parts)
+
+
+def slice_size(study: Study) -> int:
+    """How many points the default slice has."""
+    setting = study.settings.admissibility.slice
+    if isinstance(setting, int):
+        return setting
+    if all(column.levels is not None for column in study.inputs):
+        return min(256, math.prod(column.width for column in study.inputs))
+    return min(256, 50 * len(study.inputs))
+
+
+def make_slice(study: Study, depends_on_x: bool, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The inputs at which a theta is tested, and their weights (the paper's G). Under C1 it is one empty row."""
+    if not (depends_on_x and study.inputs):
+        return host.to_tensor(np.empty((1, 0)), device), host.to_tensor([1.0], device)
+    if study.slice_x is not None:
+        return host.to_tensor(study.slice_x, device), host.to_tensor(study.slice_weights, device)
+    count, widths = slice_size(study), [column.width for column in study.inputs]
+    if all(column.levels is not None for column in study.inputs) and math.prod(widths) <= count:
+        fractions = (np.indices(widths).reshape(len(widths), -1).T + 0.5) / widths
+    elif len(widths) == 1:
+        fractions = np.linspace(0, 1, count)[:, None] if count > 1 else np.full((1, 1), 0.5)
+    else:
+        fractions = qmc.Halton(len(widths), seed=0).random(count)
+    points = host.to_tensor(spread_over(study.inputs, fractions), device)
+    return points, points.new_full((len(points),), 1 / len(points))
+
+
+def _precompute(classifier: Classifier, states: State, seeds: list[int]) -> State:
+    with blame(classifier.name), torch.no_grad():
+        return classifier.precompute(states, seeds)
+
+
+def fill_bank(classifier: Classifier, draws: State, size: int, seed: int, workers: Workers) -> tuple[State, list[int]]:
+    """What to store for `size` realisations, evenly spread over `chains x iterations` draws, and their seeds."""
+    flat = {name: value.flatten(0, 1) for name, value in draws.items()}
+    device = classifier.runs.points.device
+    index = randomness.spread(len(next(iter(flat.values()))), size, device)
+    seeds = randomness.integers(randomness.stream(device, seed), 2**62, size).tolist()
+    tasks = [
+        ({name: value[index[start : start + 250]] for name, value in flat.items()}, seeds[start : start + 250])
+        for start in range(0, size, 250)
+    ]
+    parts = workers.map(_precompute, classifier, tasks)
+    return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}, seeds
+
+
+@dataclass
+class Bank:
+    """Coherent realisations of the classifier's latent function, in the order of the chains they came from."""
+
+    classifier: Classifier
+    stored: State
+    seeds: list[int]
+    x: Tensor
+    weights: Tensor
+    p_tol: float
+    rule: str
+    _functions: dict[str, OnSlice] = field(default_factory=dict, init=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_functions": {}}  # quicker to make again than to send
+
+    def __len__(self) -> int:
+        return len(self.seeds)
+
+    def members(self, count: int | None = None) -> Tensor:
+        """The indices of all realisations, or of `count` spread over the bank."""
+        return randomness.spread(len(self), min(count or len(self), len(self)), self.x.device)
+
+    def thinned(self, count: int) -> "Bank":
+        """A smaller bank, which is quicker to set up."""
+        index = self.members(count)
+        stored = {name: value[index] for name, value in self.stored.items()}
+        return replace(self, stored=stored, seeds=[self.seeds[i] for i in index.tolist()])
+
+    @property
+    def smooth_rule(self) -> str:
+        """The rule "mean" where the plugin has it, for summaries that a realisation's own noise would blur."""
+        return "predictive" if type(self.classifier).mean is Classifier.mean else "mean"
+
+    def _on_slice(self, index: Tensor, x: Tensor, rule: str) -> Callable[[Tensor], Tensor]:
+        with blame(self.classifier.name):
+            if rule not in self._functions:
+                self._functions[rule] = self.classifier.realise_many(self.stored, self.seeds, rule)
+            function = self._functions[rule](index, x)
+
+        def evaluate(theta: Tensor) -> Tensor:
+            with blame(self.classifier.name):
+                values = function(theta)
+            check_shape(self.classifier.name, "realise_many", values, (*theta.shape[:2], len(x)))
+            return values
+
+        return evaluate
+
+    def tester(self, index: Tensor) -> Callable[[Tensor], Tensor]:
+        """A map from `len(index) x points x t` values of theta to whether each row's realisation admits them."""
+        latent = self._on_slice(index, self.x, self.rule)
+        return lambda theta: admissible(latent(theta), self.weights, self.p_tol)
+
+    def _chunked(
+        self, index: Tensor, x: Tensor, rule: str, theta: Tensor, reduce: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        """`theta` is `points x t`, or `len(index) x points x t` for different points in each row."""
+        theta = theta.expand(len(index), -1, -1)
+        budget = 2**18 if x.device.type == "cpu" else 2**25  # within the cache, or enough to fill a GPU
+        cost = min(len(self.classifier.runs.points), 2000) + 256 + len(x)
+        width = max(1, min(theta.shape[1], budget // cost))
+        height = max(1, budget // (cost * max(width, len(x) // 2)))
+        rows = []
+        for members, own in zip(index.split(height), theta.split(height), strict=True):
+            latent = self._on_slice(members, x, rule)
+            parts = (check_numbers(self.classifier.name, "a realisation", latent(part)) for part in own.split(width, 1))
+            rows.append(torch.cat([reduce(part) for part in parts], 1))
+        return torch.cat(rows)
+
+    def matrix(self, theta: Tensor, index: Tensor) -> Tensor:
+        """The paper's B: whether each of the realisations `index` admits each theta."""
+        return self._chunked(index, self.x, self.rule, theta, lambda part: admissible(part, self.weights, self.p_tol))
+
+    def full_matrix(self, theta: Tensor, workers: Workers) -> Tensor:
+        """`matrix` for the whole bank, shared among the workers."""
+        index = self.members()
+        shares = theta.split(250) if theta.dim() == 3 else [theta] * math.ceil(len(self) / 250)
+        return torch.cat(workers.map(Bank.matrix, self, list(zip(shares, index.split(250), strict=True))))
+
+    def latent(self, points: Tensor, index: Tensor, rule: str = "predictive") -> Tensor:
+        """The `len(index) x points` latent values at points that have all the classifier's coordinates."""
+        return self._chunked(index, self.x.new_empty(1, 0), rule, points, lambda part: part[..., 0])
+
+    def mean_on_slice(self, theta: Tensor) -> Tensor:
+        """The latent function's posterior mean, `points x slice`."""
+        return self._chunked(self.members(), self.x, self.smooth_rule, theta, lambda part: part).mean(0)
+
+    def p_success(self, points: Tensor) -> Tensor:
+        """The posterior probability that one new run at each point succeeds."""
+        parts = (self.latent(part, self.members()) for part in points.split(2000))
+        return torch.cat([self.classifier.success_probability(part).mean(0) for part in parts])
+
+    def p_admissible(self, theta: Tensor) -> Tensor:
+        """The posterior probability that each theta is admissible (p bar)."""
+        return torch.cat([self.matrix(part, self.members()).double().mean(0) for part in theta.split(2000)])
+
+
+def monte_carlo_error(matrix: Tensor) -> Tensor:
+    """The standard error of each column mean of B, from batch means, which see the chains' autocorrelation."""
+    batches = torch.stack([part.double().mean(0) for part in matrix.tensor_split(_BATCHES)])
+    return batches.std(0) / math.sqrt(_BATCHES)

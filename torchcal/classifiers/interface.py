@@ -1,0 +1,168 @@
+"""What a classifier plugin is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Generator, Tensor
+
+from torchcal.errors import InputError
+from torchcal.gp.correlation import join
+from torchcal.mcmc.types import State
+from torchcal.study import Prior
+
+Realisation = Callable[[Tensor], Tensor]
+"""From `n x coordinates` points to n latent values, positive for success. One point always gets one value."""
+
+OnSlice = Callable[[Tensor, Tensor], Callable[[Tensor], Tensor]]
+"""Many realisations at once: `on_slice(index, x)(theta)` is `len(index) x points x len(x)`.
+
+`theta` is `len(index) x points x trailing coordinates`, and each is paired with every row of `x`, which
+holds the leading coordinates (perhaps none).
+"""
+
+
+@dataclass(frozen=True)
+class Runs:
+    """What a classifier learns from, on the job's device.
+
+    Attributes:
+        points: `runs x coordinates` on the unit cube, in float64: the inputs (under C2), then the parameters.
+        success: `runs` booleans.
+        columns: the columns' names.
+        widths: how many coordinates each column has: one, or one for each level of a categorical input.
+    """
+
+    points: Tensor
+    success: Tensor
+    columns: tuple[str, ...]
+    widths: tuple[int, ...]
+
+
+class Classifier(ABC):
+    """A Bayesian model of where the simulator fails. A plugin needs `name`, `start`, `advance` and `realise`.
+
+    A state is a dict of tensors whose first dimension is the chain. Entries whose names start with an
+    underscore are the sampler's own: they may have any shape, and are not kept with the draws.
+    """
+
+    name: ClassVar[str]
+    defaults: ClassVar[Mapping[str, Any]] = {}
+    """The options that the study's [classifier] section may set, with their defaults."""
+    rule: ClassVar[str] = "predictive"
+    """The default of `admissibility.rule`."""
+    deterministic: ClassVar[bool] = False
+    """True if the model cannot give two outcomes to one point."""
+
+    def __init__(self, runs: Runs, options: Mapping[str, Any], priors: Mapping[str, Prior]) -> None:
+        self.runs, self.options, self.priors = runs, {**self.defaults, **options}, dict(priors)
+        self.fitted: State = {}
+
+    @abstractmethod
+    def start(self, chains: int, generator: Generator) -> State:
+        """The first state of a batch of chains, spread apart."""
+
+    @abstractmethod
+    def advance(self, state: State, generator: Generator, tuning: bool) -> State:
+        """One MCMC iteration, leaving `state` unchanged. Unless `tuning`, it must keep the posterior invariant."""
+
+    @abstractmethod
+    def realise(self, state: State, seed: int) -> Realisation:
+        """A latent function from the posterior predictive, given one chain's state (with no chain dimension)."""
+
+    def fit(self, generator: Generator) -> State:
+        """Work done once, before any chain starts. The result is saved, and is there as `self.fitted`."""
+        return {}
+
+    def trace(self, state: State) -> dict[str, Tensor]:
+        """The hyperparameters that must converge, each `chains` long. By default, every kept number."""
+        columns = {}
+        for name, value in state.items():
+            if name.startswith("_"):
+                continue
+            if value.dim() == 1:
+                columns[name] = value
+            else:
+                columns |= {f"{name}.{i}": column for i, column in enumerate(value.flatten(1).unbind(1))}
+        return columns
+
+    def hyperparameters(self) -> list[str]:
+        """The names for which `self.priors` may hold a replacement from [hyperparameters]."""
+        return []
+
+    def notes(self) -> list[str]:
+        """What the result should say about this fit, such as an approximation."""
+        return []
+
+    def mean(self, state: State) -> Realisation | None:
+        """The latent function that the rule "mean" tests, or None if the plugin has no such rule."""
+        return None
+
+    def success_probability(self, latent: Tensor) -> Tensor:
+        """The chance that a run succeeds where a realisation has this value."""
+        return (latent > 0).to(latent.dtype)
+
+    def leave_one_out(self, state: State, generator: Generator) -> Tensor | None:
+        """A draw of each run's latent value given the others', in the order of `runs`, for one chain's state."""
+        return None
+
+    def quick_probability(self, points: Tensor, generator: Generator) -> Tensor | None:
+        """Approximate success probabilities with no MCMC, for `depends_on_x = "auto"`. `fit` has been called."""
+        return None
+
+    def paper_step(self, state: State, generator: Generator, tuning: bool) -> State:
+        """The classifier's part of one iteration of the coupling "paper"."""
+        return self.advance(state, generator, tuning)
+
+    def precompute(self, states: State, seeds: list[int]) -> State:
+        """What a bank stores for these states (one row each), and later hands to `realise_many`."""
+        return states
+
+    def realise_many(self, stored: State, seeds: list[int], rule: str) -> OnSlice:
+        """All of a bank's realisations under `rule`. Replace this with a batched version for speed."""
+        made: dict[int, Realisation] = {}
+
+        def member(i: int) -> Realisation:
+            if i not in made:
+                state = {name: value[i] for name, value in stored.items()}
+                function = self.mean(state) if rule == "mean" else self.realise(state, seeds[i])
+                if function is None:
+                    raise InputError(f'The classifier "{self.name}" has no rule "mean". Use "predictive".')
+                made[i] = function
+            return made[i]
+
+        def on_slice(index: Tensor, x: Tensor) -> Callable[[Tensor], Tensor]:
+            members = [member(i) for i in index.tolist()]
+
+            def evaluate(theta: Tensor) -> Tensor:
+                points = join(x, theta).flatten(1, 2)
+                values = [function(own) for function, own in zip(members, points, strict=True)]
+                for value in values:
+                    check_shape(self.name, "a realisation", value, points.shape[1:2])
+                return check_numbers(self.name, "a realisation", torch.stack(values)).view(*theta.shape[:2], len(x))
+
+            return evaluate
+
+        return on_slice
+
+
+def check_shape(plugin: str, source: str, value: Any, shape: tuple[int, ...]) -> None:
+    """Refuse what a plugin returned unless it is a tensor of this shape."""
+    if not isinstance(value, Tensor) or value.shape != shape:
+        found = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else f"a {type(value).__name__}"
+        raise InputError(
+            f'The classifier "{plugin}" is at fault: {source} returned {found}, where a tensor of shape '
+            f"{tuple(shape)} is needed. Check the plugin with torchcal.testing, or choose another."
+        )
+
+
+def check_numbers(plugin: str, source: str, value: Tensor) -> Tensor:
+    """Refuse what a plugin returned if it holds NaN."""
+    if value.isnan().any():
+        raise InputError(
+            f'The classifier "{plugin}" is at fault: {source} returned NaN. '
+            "Check the plugin with torchcal.testing, or choose another."
+        )
+    return value

@@ -1,0 +1,94 @@
+"""From a study to a classifier that is ready to sample."""
+
+import difflib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcal import host, randomness
+from torchcal.classifiers import registry
+from torchcal.classifiers.interface import Classifier, Runs
+from torchcal.errors import InputError, TorchcalError
+from torchcal.mcmc.types import State
+from torchcal.study import Prior, Study
+
+SHARED_OPTIONS = ("kernel", "basis", "approximation", "rank")
+
+
+@contextmanager
+def blame(plugin: str) -> Iterator[None]:
+    """Name the plugin in any error that its code raises."""
+    try:
+        yield
+    except (TorchcalError, MemoryError, torch.OutOfMemoryError):
+        raise
+    except Exception as error:
+        raise InputError(
+            f'The classifier "{plugin}" raised {type(error).__name__}: {error}. '
+            "Check the plugin with torchcal.testing, or choose another."
+        ) from error
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Everything needed to make a classifier, for all the runs or for a fold."""
+
+    plugin: type[Classifier]
+    runs: Runs
+    options: dict[str, Any]
+    priors: dict[str, Prior]
+
+    @classmethod
+    def of(cls, study: Study, depends_on_x: bool, device: torch.device, name: Any = None) -> "Recipe":
+        """The study's classifier; or the plugin `name`, with those of the study's options that it knows."""
+        settings = study.settings.classifier
+        plugin = registry.find(settings.name if name is None else name)
+        extra = settings.model_extra or {}
+        for key in extra:
+            if name is None and key not in plugin.defaults:
+                known = ", ".join(plugin.defaults) or "none"
+                raise InputError(f'classifier.{key}: "{plugin.name}" has no such option. Its options: {known}.')
+        given = {key: getattr(settings, key) for key in SHARED_OPTIONS if key in settings.model_fields_set} | extra
+        columns = [*(study.inputs if depends_on_x else ()), *study.parameters]
+        points = np.hstack([study.run_x, study.run_t]) if depends_on_x else study.run_t
+        runs = Runs(
+            host.to_tensor(points, device),
+            host.to_tensor(study.success, device, np.bool_),
+            tuple(column.name for column in columns),
+            tuple(column.width for column in columns),
+        )
+        priors = {
+            key.removeprefix("classifier."): prior
+            for key, prior in study.hyperparameters.items()
+            if key.startswith("classifier.")
+        }
+        return cls(plugin, runs, {key: value for key, value in given.items() if key in plugin.defaults}, priors)
+
+    def subset(self, rows: Tensor) -> "Recipe":
+        return replace(self, runs=replace(self.runs, points=self.runs.points[rows], success=self.runs.success[rows]))
+
+    def build(self, fitted: State | None = None) -> Classifier:
+        with blame(self.plugin.name):
+            classifier = self.plugin(self.runs, self.options, self.priors)
+        classifier.fitted = fitted or {}
+        return classifier
+
+    def fit(self, seed: int) -> State:
+        with blame(self.plugin.name), torch.no_grad():
+            return self.build().fit(randomness.stream(self.runs.points.device, seed))
+
+    def check_priors(self, spare: list[str]) -> None:
+        """Refuse a prior that the plugin would not use. `spare` names are let through."""
+        known = self.build().hyperparameters()
+        for key in self.priors:
+            if key not in spare and not any(name == key or name.startswith(f"{key}.") for name in known):
+                near = difflib.get_close_matches(key, known, 1)
+                raise InputError(
+                    f'hyperparameters.classifier.{key}: "{self.plugin.name}" has no such hyperparameter. '
+                    + (f"Did you mean classifier.{near[0]}?" if near else "Remove it, or choose another classifier.")
+                )

@@ -1,0 +1,128 @@
+"""How well a classifier predicts runs that it has not seen."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import stats
+from torch import Generator, Tensor
+
+from torchcal import host, randomness
+from torchcal.classifiers.admissibility import Bank, fill_bank
+from torchcal.classifiers.interface import Classifier, check_numbers, check_shape
+from torchcal.classifiers.sampler import ClassifierSampler
+from torchcal.classifiers.setup import Recipe, blame
+from torchcal.mcmc.types import State
+from torchcal.mcmc.workers import Workers
+
+FOLDS = 5
+_REALISATIONS = 400
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """Each run's probability of success under a fit that left its fold out."""
+
+    probability: NDArray[Any]
+    success: NDArray[Any]
+    folds: int
+
+    @property
+    def log_losses(self) -> NDArray[Any]:
+        # No fit here resolves a probability below about one in a thousand.
+        return -np.log(np.where(self.success, self.probability, 1 - self.probability).clip(0.5 / _REALISATIONS, 1))
+
+    def scores(self) -> dict[str, float]:
+        """AUC, Brier score and log loss, each with its standard error over the runs."""
+        squares, ranks = (self.probability - self.success) ** 2, stats.rankdata(self.probability)
+        # DeLong's placements: the share of the other class that each run outranks.
+        places = [
+            (ranks[group] - stats.rankdata(self.probability[group])) / (~group).sum()
+            for group in (self.success, ~self.success)
+        ]
+        share = self.success.mean()
+        return {
+            "auc": float(places[0].mean()),
+            "auc_se": math.hypot(*map(standard_error, places)),
+            "brier": float(squares.mean()),
+            "brier_se": standard_error(squares),
+            "log_loss": float(self.log_losses.mean()),
+            "log_loss_se": standard_error(self.log_losses),
+            "log_loss_without_pattern": float(stats.entropy([share, 1 - share])),
+            "folds": self.folds,
+        }
+
+    def loss_beyond(self, other: "HeldOut") -> tuple[float, float]:
+        """How much larger this log loss is than the other's, and the standard error of that paired difference."""
+        gaps = self.log_losses - other.log_losses
+        return float(gaps.mean()), standard_error(gaps)
+
+
+def standard_error(values: NDArray[Any]) -> float:
+    return float(values.std(ddof=1) / math.sqrt(len(values)))
+
+
+def fold_count(success: NDArray[Any]) -> int:
+    """Every fit must see both outcomes, so fewer than two of either leaves no folds."""
+    rarer = int(min(success.sum(), (~success).sum()))
+    return min(FOLDS, rarer) if rarer >= 2 else 0
+
+
+def predict_fold(recipes: Sequence[Recipe], which: int, held: Tensor, seed: int, quick: bool) -> Tensor:
+    """Fit to the runs outside the boolean mask `held`, and give the success probabilities of those in it."""
+    recipe, points = recipes[which].subset(~held), recipes[which].runs.points[held]
+    classifier, generator = recipe.build(recipe.fit(seed)), randomness.stream(points.device, seed, "chain")
+    with torch.no_grad():
+        with blame(classifier.name):
+            probability = classifier.quick_probability(points, generator) if quick else None
+        if probability is not None:
+            check_shape(classifier.name, "quick_probability", probability, (len(points),))
+            return check_numbers(classifier.name, "quick_probability", probability)
+        sampler = ClassifierSampler(classifier, generator)
+        state = sampler.run(sampler.start(1, generator), sampler.warmup * 2 // 3, True, generator).state
+        draws = sampler.run(state, min(200, sampler.fewest_draws), False, generator).kept
+        stored, seeds = fill_bank(classifier, draws, _REALISATIONS, seed, Workers())
+        return Bank(classifier, stored, seeds, points.new_empty(1, 0), points.new_ones(1), 0.0, "predictive").p_success(
+            points
+        )
+
+
+def cross_validate(recipes: Sequence[Recipe], seed: int, workers: Workers, quick: bool) -> list[HeldOut]:
+    """Refit each recipe on the same stratified folds. `quick` lets a plugin use its approximate fit."""
+    success, device = host.to_numpy(recipes[0].runs.success), recipes[0].runs.points.device
+    count = fold_count(success)
+    shuffled = host.to_numpy(randomness.permutation(randomness.stream(device, seed, "folds"), len(success)))
+    fold = np.empty(len(success), int)
+    fold[shuffled[np.argsort(success[shuffled], kind="stable")]] = np.arange(len(success)) % count
+    tasks = [
+        (which, host.to_tensor(fold == k, device, np.bool_), randomness.derive_seed(seed, "fold", k), quick)
+        for which in range(len(recipes))
+        for k in range(count)
+    ]
+    probability = np.empty((len(recipes), len(success)))
+    for i, part in enumerate(workers.map(predict_fold, list(recipes), tasks)):
+        probability[i // count, fold == i % count] = host.to_numpy(part)
+    return [HeldOut(row, success, count) for row in probability]
+
+
+def leave_one_out_rates(bank: Bank, draws: State, generator: Generator, count: int = 200) -> tuple[Tensor, bool]:
+    """The paper's LOOCV classification rate for `count` posterior draws, and whether it really leaves one out.
+
+    A plugin with no `leave_one_out` gets the rate at which its realisations match the runs.
+    """
+    classifier: Classifier = bank.classifier
+    flat, runs = {name: value.flatten(0, 1) for name, value in draws.items()}, classifier.runs
+    size, rates = len(next(iter(flat.values()))), []
+    for i in randomness.spread(size, min(size, count), runs.points.device).tolist():
+        with blame(classifier.name):
+            latent = classifier.leave_one_out({name: value[i] for name, value in flat.items()}, generator)
+        if latent is None:
+            chance = classifier.success_probability(bank.latent(runs.points, bank.members(count)))
+            return ((randomness.uniform(generator, *chance.shape) < chance) == runs.success).double().mean(1), False
+        check_shape(classifier.name, "leave_one_out", latent, runs.success.shape)
+        rates.append(((latent > 0) == runs.success).double().mean())
+    return torch.stack(rates), True

@@ -1,0 +1,55 @@
+"""Everything that a classifier plugin may import from torchcal.
+
+`Classifier`, `Runs`, `State`, `Realisation`, `OnSlice` and `InputError` are the interface. The rest is the
+toolkit that the built-in plugins are made of.
+"""
+
+from torchcal.classifiers.interface import Classifier, OnSlice, Realisation, Runs
+from torchcal.errors import InputError
+from torchcal.gp import linalg
+from torchcal.gp.correlation import Correlation, ProductCorrelation, join
+from torchcal.gp.custom import make_correlation
+from torchcal.gp.paths import Paths, Waves
+from torchcal.host import from_numpy, to_numpy
+from torchcal.mcmc.hamiltonian import Hamiltonian
+from torchcal.mcmc.metric import find_mode, laplace_root
+from torchcal.mcmc.metropolis import RandomWalk, accept
+from torchcal.mcmc.types import State, part, prefixed
+from torchcal.priors.space import Quantity, Space, choose_prior, fixed, kernel_quantities, uniform
+from torchcal.randomness import normal as draw_normal
+from torchcal.randomness import uniform as draw_uniform
+from torchcal.study import Prior
+
+__all__ = [
+    "Classifier",
+    "Correlation",
+    "Hamiltonian",
+    "InputError",
+    "OnSlice",
+    "Paths",
+    "Prior",
+    "ProductCorrelation",
+    "Quantity",
+    "RandomWalk",
+    "Realisation",
+    "Runs",
+    "Space",
+    "State",
+    "Waves",
+    "accept",
+    "choose_prior",
+    "draw_normal",
+    "draw_uniform",
+    "find_mode",
+    "fixed",
+    "from_numpy",
+    "join",
+    "kernel_quantities",
+    "laplace_root",
+    "linalg",
+    "make_correlation",
+    "part",
+    "prefixed",
+    "to_numpy",
+    "uniform",
+]
