@@ -1,0 +1,1 @@
+"""What the failures mean: the matrix B, sensitivity and the next runs."""

@@ -1,0 +1,116 @@
+"""Sobol indices of each output and of the probability of failure, with every column uniform on its bounds.
+
+Each replicate is one posterior draw of the function on its own scrambled design, so the spread of the
+replicates holds both the model's uncertainty and the design's.
+"""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.stats import qmc
+from torch import Generator, Tensor
+
+from torchcal import host, randomness
+from torchcal.calibration.model import Model
+from torchcal.classifiers.admissibility import Bank, spread_over
+from torchcal.gp import linalg
+from torchcal.mcmc.workers import Workers
+from torchcal.study import Column
+
+REPLICATES = 24
+_BASE_POINTS = 512
+_DRAWN_POINTS = 100
+
+
+def sobol_indices(function: Callable[[Tensor], Tensor], columns: Sequence[Column], generator: Generator) -> Tensor:
+    """First-order (Saltelli) and total (Jansen) indices, `2 x columns x outputs`, of an `n x outputs` function."""
+    seed, size = int(randomness.integers(generator, 2**31)), len(columns)
+    fractions = qmc.Sobol(2 * size, seed=seed).random(_BASE_POINTS)
+    a, b = (host.to_tensor(spread_over(list(columns), half), generator.device) for half in np.hsplit(fractions, 2))
+    owner = host.to_tensor(np.repeat(np.arange(size), [column.width for column in columns]), a.device, np.int64)
+    at_a, at_b, *mixed = (function(points) for points in (a, b, *(torch.where(owner == i, b, a) for i in range(size))))
+    both, change = torch.cat([at_a, at_b]), torch.stack(mixed) - at_a
+    return torch.stack([((at_b - both.mean(0)) * change).mean(1), 0.5 * change.square().mean(1)]) / both.var(0)
+
+
+def _emulator_replicate(model: Model, columns: Sequence[Column], values: Tensor, seed: int) -> Tensor:
+    """A draw of the emulator is its mean, bent through a joint draw at some random points."""
+    generator, correlation = randomness.stream(model.device, seed), model.emulator.correlation
+    with torch.no_grad():
+        fit = model.conditioned(model.split(values)[2])
+        fractions = host.to_numpy(randomness.uniform(generator, _DRAWN_POINTS, len(columns)))
+        drawn, variance = (
+            host.to_tensor(spread_over(list(columns), fractions), model.device),
+            fit.variance.view(-1, 1, 1),
+        )
+        _, reduced, gap = fit.project(variance * correlation(drawn, fit.anchors, fit.parameters))
+        covariance = variance * correlation(drawn, drawn, fit.parameters) - reduced @ reduced.mT + gap * gap.mT
+        linalg.diagonal(covariance).add_((fit.nugget + 1e-8 * fit.variance).unsqueeze(-1))
+        bend = linalg.solve_upper(linalg.cholesky(covariance), randomness.normal(generator, *gap.shape))
+        weights = variance * torch.cat(
+            [fit.weights.unsqueeze(-1) - fit.kriging_weights(reduced, gap).mT @ bend, bend], 1
+        )
+        anchors = torch.cat([fit.anchors, drawn])
+
+        def outputs(points: Tensor) -> Tensor:
+            parts = (correlation(some, anchors, fit.parameters) @ weights for some in points.split(128))
+            return torch.cat([part[..., 0].T for part in parts]) @ model.basis.loadings.T
+
+        return sobol_indices(outputs, columns, generator)
+
+
+def _failure_replicate(bank: Bank, columns: Sequence[Column], member: Tensor, seed: int) -> Tensor:
+    def chance(points: Tensor) -> Tensor:
+        return bank.classifier.success_probability(bank.latent(points, member, bank.smooth_rule)).T
+
+    return sobol_indices(chance, columns, randomness.stream(member.device, seed))
+
+
+def _table(replicates: list[Tensor], columns: Sequence[Column], names: Sequence[str]) -> dict[str, Any]:
+    stacked = host.to_numpy(torch.stack(replicates))
+    stacked = np.where(np.isfinite(stacked), stacked, np.nan)  # a draw that never fails has no indices
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        figures = np.nan_to_num(np.stack([np.nanmean(stacked, 0), *np.nanquantile(stacked, [0.05, 0.95], 0)])).clip(
+            0, 1
+        )
+    return {
+        name: {
+            column.name: {
+                f"{kind}{suffix}": float(figures[row, k, i, j])
+                for k, kind in enumerate(("first", "total"))
+                for row, suffix in enumerate(("", "_q05", "_q95"))
+            }
+            for i, column in enumerate(columns)
+        }
+        for j, name in enumerate(names)
+    }
+
+
+def of_outputs(
+    model: Model, columns: Sequence[Column], names: Sequence[str], values: Tensor, seed: int, workers: Workers
+) -> dict[str, Any]:
+    """Indices by output and column, from posterior draws of all the model's `values`."""
+    rows = values[randomness.spread(len(values), REPLICATES, values.device)].split(1)
+    tasks = [(columns, row.clone(), randomness.derive_seed(seed, i)) for i, row in enumerate(rows)]
+    return _table(workers.map(_emulator_replicate, model, tasks), columns, names)
+
+
+def of_failure(bank: Bank, columns: Sequence[Column], seed: int, workers: Workers) -> dict[str, Any]:
+    """Indices by column."""
+    few = bank.thinned(REPLICATES)
+    tasks = [
+        (columns, member.clone(), randomness.derive_seed(seed, i)) for i, member in enumerate(few.members().split(1))
+    ]
+    table: dict[str, Any] = _table(workers.map(_failure_replicate, few, tasks), columns, ["failure"])["failure"]
+    return table
+
+
+def causes(indices: dict[str, Any]) -> list[str]:
+    """The columns that drive the failures, strongest first: a total index of 0.1, and a quarter of the largest."""
+    totals = {name: own["total"] for name, own in indices.items()}
+    floor = max(0.1, 0.25 * max(totals.values()))
+    return sorted((name for name, total in totals.items() if total >= floor), key=lambda name: -totals[name])

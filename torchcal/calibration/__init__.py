@@ -1,0 +1,1 @@
+"""The Kennedy-O'Hagan model, its samplers, the couplings and prediction."""

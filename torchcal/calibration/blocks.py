@@ -1,0 +1,126 @@
+"""The ordinary posterior, one block of free coordinates at a time, with the rest held at each chain's values.
+
+The runs' factorisation does not depend on theta, the discrepancy or the noise, so their blocks pay for it
+once and then need only the field's conditional given the runs.
+"""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from torchcal.calibration.emulator import Moments
+from torchcal.calibration.model import Model
+from torchcal.gp.correlation import join
+from torchcal.mcmc.types import LogDensity
+from torchcal.priors.space import Space
+
+
+class Block(ABC):
+    """A `LogDensity`, up to terms in the other blocks. It counts the factorisations that fail."""
+
+    def __init__(self, space: Space) -> None:
+        self.space, self.failures = space, torch.zeros((), dtype=torch.int64, device=space.device)
+
+    @abstractmethod
+    def log_likelihood(self, values: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
+        """The log likelihood and its gradient by the block's values."""
+
+    def __call__(self, free: Tensor, gradient: bool, power: float = 1.0) -> tuple[Tensor, Tensor]:
+        values, log_prior, to_free = self.space.evaluate(free)
+        log_likelihood, by_values = self.log_likelihood(values, gradient)
+        self.failures += log_likelihood.isnan().sum()
+        if power != 1:
+            log_likelihood, by_values = power * log_likelihood, power * by_values
+        return log_prior + log_likelihood, to_free(by_values) if gradient else free
+
+    def tempered(self, power: float) -> LogDensity:
+        return lambda free, gradient: self(free, gradient, power)
+
+
+class FieldEmulator:
+    """The emulator's moments at the field settings, as a function of `rows x t` values of theta."""
+
+    def __init__(self, model: Model, emulator_values: Tensor) -> None:
+        self.fit = fit = model.conditioned(emulator_values)
+        self.components, self.chains = model.components, len(fit.values) // model.components
+        self.section = model.emulator.correlation.section(model.field.x, fit.anchors, fit.parameters, fit.variance)
+
+    def _swap(self, tensor: Tensor) -> Tensor:
+        """`(chains components) x tries x ...` as `(chains tries) x components x ...`, and back."""
+        return tensor.unflatten(0, (self.chains, -1)).transpose(1, 2).flatten(0, 1)
+
+    def __call__(self, theta: Tensor) -> Moments:
+        swap = self._swap
+        cross, own, to_theta = self.section(swap(theta.unsqueeze(1).expand(-1, self.components, -1)))
+        mean, covariance, to_cross = self.fit.moments(cross, own)
+
+        def pull(by_mean: Tensor, by_covariance: Tensor) -> Tensor:
+            by_covariance = swap(by_covariance)
+            return swap(to_theta(to_cross(swap(by_mean), by_covariance), by_covariance)).sum(1)
+
+        return swap(mean), swap(covariance), pull
+
+
+class MainBlock(Block):
+    """Theta; and with separate outputs, the discrepancy and noise too."""
+
+    def __init__(self, model: Model, values: Tensor, emulator: FieldEmulator | None = None) -> None:
+        super().__init__(model.main_space)
+        _, errors, hyper = model.split(values)
+        self.model, self.emulator = model, emulator or FieldEmulator(model, hyper)
+        self.given = model.observation.given(errors if model.error_space.size else errors[:1]) if model.linked else None
+
+    def log_likelihood(self, values: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
+        theta, errors, _ = self.model.split(values)
+        mean, covariance, pull = self.emulator(theta)
+        if self.given is not None:
+            density, by_mean, by_covariance = self.given(mean, covariance, gradient)
+            return density, pull(by_mean, by_covariance) if gradient else values
+        density, by_mean, by_covariance, by_errors = self.model.observation(mean, covariance, errors, gradient)
+        return density, torch.cat([pull(by_mean, by_covariance), by_errors], 1) if gradient else values
+
+
+class ErrorBlock(Block):
+    """The discrepancy and noise of linked outputs."""
+
+    def __init__(self, model: Model, values: Tensor, emulator: FieldEmulator) -> None:
+        super().__init__(model.error_space)
+        self._density = model.observation.by_errors(*emulator(model.split(values)[0])[:2])
+
+    def log_likelihood(self, values: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
+        density, by_values = self._density(values, gradient)
+        return density, by_values
+
+
+class EmulatorBlock(Block):
+    """The emulator's hyperparameters. Its likelihood is the whole model's: the runs, and the field given them."""
+
+    def __init__(self, model: Model, values: Tensor) -> None:
+        super().__init__(model.emulator_space)
+        theta, errors, _ = model.split(values)
+        self.model, self.given = model, model.observation.given(errors)
+        self.points = join(model.field.x, theta).repeat_interleave(model.components, 0)
+
+    def log_likelihood(self, values: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
+        shape = len(values), self.model.components
+        runs, (mean, covariance, pull) = self.model.emulator.joint(values.reshape(len(self.points), -1), self.points)
+        field, by_mean, by_covariance = self.given(mean.unflatten(0, shape), covariance.unflatten(0, shape), gradient)
+        by_values = pull(by_mean.flatten(0, 1), by_covariance.flatten(0, 1)).view(values.shape) if gradient else values
+        return runs.view(shape).sum(-1) + field, by_values
+
+
+def log_likelihood(model: Model, values: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
+    """The whole log likelihood at `rows x all values`, and its gradient, put together from the blocks."""
+    _, errors, hyper = model.split(values)
+    main = MainBlock(model, values)
+    density, by_main = main.log_likelihood(values[:, : len(main.space.quantities)], gradient)
+    parts = [by_main]
+    if model.linked:
+        parts.append(
+            ErrorBlock(model, values, main.emulator).log_likelihood(errors, gradient)[1] if gradient else errors
+        )
+    if model.joint:
+        density, by_hyper = EmulatorBlock(model, values).log_likelihood(hyper, gradient)
+        parts.append(by_hyper)
+    return density, torch.cat(parts, 1)

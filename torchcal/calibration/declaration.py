@@ -1,0 +1,77 @@
+"""The calibration as a Pyro model."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from torchcal.calibration import blocks
+from torchcal.calibration.model import Model
+from torchcal.calibration.weight import Weight, call_weight
+from torchcal.priors.distributions import distribution
+from torchcal.priors.space import Quantity
+
+
+class _LogLikelihood(torch.autograd.Function):
+    """The sampler's likelihood and analytic gradient, for autograd."""
+
+    @staticmethod
+    def forward(ctx: Any, model: Model, values: Tensor) -> Tensor:
+        density, gradient = blocks.log_likelihood(model, values, values.requires_grad)
+        ctx.save_for_backward(gradient.nan_to_num(0.0, 0.0, 0.0))
+        return density.nan_to_num(-torch.inf, neginf=-torch.inf)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, *adjoints: Tensor) -> tuple[None, Tensor]:
+        return None, adjoints[0].unsqueeze(-1) * ctx.saved_tensors[0]
+
+
+def _native_prior(quantity: Quantity, device: torch.device) -> Any:
+    """The prior in the units that users see. Priors of sds are declared relative to the output's scale."""
+    prior, factor = quantity.prior, quantity.factor
+    assert prior is not None
+    declared = distribution(prior, device)
+    if factor == 1:
+        return declared
+    low, high = torch.tensor([prior.low * factor, prior.high * factor], dtype=torch.float64, device=device)
+    with torch.device(device):
+        return (
+            dist.Uniform(low, high, validate_args=False)
+            if prior.kind == "uniform"
+            else _Scaled(declared, factor, low, high)
+        )
+
+
+class _Scaled(dist.TransformedDistribution):
+    """A distribution times a positive constant, which keeps track of its support."""
+
+    def __init__(self, base: Any, factor: float, low: Tensor, high: Tensor) -> None:
+        self._support = dist.constraints.interval(low, high) if high.isfinite() else dist.constraints.greater_than(low)
+        super().__init__(base, [dist.transforms.AffineTransform(0.0, factor)], validate_args=False)
+
+    @property
+    def support(self) -> Any:
+        return self._support
+
+
+def declare(model: Model, weights: Sequence[Weight]) -> Callable[[], dict[str, Tensor]]:
+    """A Pyro model with one sample site for each column of the draws, and factors "weight" and "likelihood"."""
+    priors = {quantity.name: _native_prior(quantity, model.device) for quantity in model.space.free}
+
+    def calibration() -> dict[str, Tensor]:
+        sites = {name: pyro.sample(name, prior) for name, prior in priors.items()}
+        native = torch.stack(torch.broadcast_tensors(*(v.to(model.device, torch.float64) for v in sites.values())), -1)
+        values, shape = model.values_of(native.reshape(-1, len(sites))), native.shape[:-1]
+        if weights:
+            theta = model.split(values)[0]
+            weight = torch.stack([call_weight(each, model.theta_space, theta) for each in weights]).prod(0)
+            log_weight = torch.where(weight > 0, torch.where(weight > 0, weight, 1.0).log(), -torch.inf)
+            pyro.factor("weight", log_weight.view(shape))
+        pyro.factor("likelihood", _LogLikelihood.apply(model, values).view(shape))
+        return sites
+
+    return calibration

@@ -1,0 +1,132 @@
+"""What separates the simulator from the measurements: the discrepancy and the noise."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcal import host
+from torchcal.calibration.field import Field
+from torchcal.gp.correlation import ProductCorrelation
+from torchcal.gp.custom import make_correlation
+from torchcal.priors.space import Quantity, choose_prior, fixed, kernel_quantities, uniform
+from torchcal.study import Study
+
+
+def labelled(name: str, label: str | None) -> str:
+    """ "noise.sd" for a lone output, and "noise.mass.sd" for one of several."""
+    section, rest = name.split(".", 1)
+    return name if label is None else f"{section}.{label}.{rest}"
+
+
+class ErrorModel:
+    """Outputs in one group share hyperparameters. Values are laid out group by group, as
+
+        (discrepancy sd, its kernel's parameters, its length along the curve, noise sd)
+
+    with whatever does not apply held fixed. An output is a group of its own unless it is part of a curve, or
+    `pooled` and matched by the same pattern as others.
+    """
+
+    def __init__(self, study: Study, pooled: bool, device: torch.device) -> None:
+        settings, outputs = study.settings.discrepancy, study.outputs
+        self.enabled, self.flat_mean = settings.enabled is True, settings.enabled is True and settings.mean == "flat"
+        kernel = settings.kernel if study.inputs and self.enabled else "squared_exponential"
+        columns, widths = [c.name for c in study.inputs], [c.width for c in study.inputs]
+        self.correlation = make_correlation(kernel, columns, widths, device, "discrepancy.kernel")
+        self.along = ProductCorrelation(
+            kernel if isinstance(kernel, str) else "squared_exponential", ["position"], [1], device
+        )
+
+        keys = [o.group if pooled or o.position is not None else o.name for o in outputs]
+        labels = list(dict.fromkeys(keys))
+        group, scales = np.array([labels.index(key) for key in keys]), np.array([o.scale for o in outputs])
+        positions = np.array([np.nan if o.position is None else o.position for o in outputs])
+        on_curve, estimated = ~np.isnan(positions), np.isnan(study.field_noise).all(0)
+        self.quantities: list[Quantity] = []
+        unit = np.ones(len(outputs))
+        for g, label in enumerate(labels):
+            members = group == g
+            scale = float(scales[members].max() * np.sqrt(np.mean((scales[members] / scales[members].max()) ** 2)))
+            unit[members] = scale / scales[members]
+            curve = bool(on_curve[members].all())
+            if curve:
+                positions[members] = (positions[members] - positions[members].min()) / (
+                    np.ptp(positions[members]) or 1.0
+                )
+            own = self._group(study, curve, bool(estimated[members].any()), scale)
+            self.quantities += [
+                Quantity(labelled(q.name, label if len(labels) > 1 else None), q.prior, factor=q.factor) for q in own
+            ]
+
+        self.groups, self.curves = len(labels), self.enabled and bool(on_curve.any())
+        self.group, self.unit = host.to_tensor(group, device, np.int64), host.to_tensor(unit, device)
+        self.positions = host.to_tensor(np.nan_to_num(positions)[:, None], device)
+        # A curve has one discrepancy, with one mean. Any other output has its own.
+        owner = np.unique(np.where(on_curve, -1 - group, np.arange(len(outputs))), return_inverse=True)[1]
+        self.owner = host.to_tensor(owner, device, np.int64)
+
+    def _group(self, study: Study, curve: bool, estimated: bool, scale: float) -> list[Quantity]:
+        given = study.hyperparameters
+        names, declared = self.correlation.names, self.correlation.priors
+        discrepancy = [
+            Quantity("discrepancy.sd", choose_prior(given, "discrepancy.sd", uniform(0.0, 2.0)), factor=scale),
+            *kernel_quantities(names, declared, given, "discrepancy."),
+            *kernel_quantities(["length.position"], {}, given, "discrepancy."),
+        ]
+        if not curve:
+            discrepancy[-1] = Quantity("discrepancy.(no curve)", fixed(1.0))
+        if not self.enabled:
+            discrepancy = [Quantity(q.name, fixed(float(i > 0))) for i, q in enumerate(discrepancy)]
+        noise = choose_prior(given, "noise.sd", uniform(0.0, 1.0)) if estimated else fixed(1.0)
+        return [*discrepancy, Quantity("noise.sd", noise, factor=scale)]
+
+    def by_group(self, values: Tensor) -> Tensor:
+        """`batch x values` as `batch x groups x each group's values`."""
+        return values.unflatten(1, (self.groups, -1))
+
+    def noise_sd(self, values: Tensor) -> Tensor:
+        """`batch x outputs`; meaningful only where the noise is estimated."""
+        return self.by_group(values)[:, self.group, -1] * self.unit
+
+    def across_x(self, values: Tensor, a: Tensor, b: Tensor | None = None) -> Tensor:
+        """Each group's `batch x groups x len(a) x len(b)` discrepancy covariance; open to autograd without `b`."""
+        own = self.by_group(values).flatten(0, 1)
+        parameters = own[:, 1:-2]
+        correlation = (
+            self.correlation.differentiable(a, parameters) if b is None else self.correlation(a, b, parameters)
+        )
+        return (own[:, :1, None].square() * correlation).unflatten(0, (len(values), self.groups))
+
+    def across_outputs(self, values: Tensor) -> Tensor:
+        """The `batch x outputs x outputs` factor by which `across_x` links two outputs' discrepancies."""
+        links = (torch.outer(self.unit, self.unit) * (self.owner[:, None] == self.owner)).expand(len(values), -1, -1)
+        if not self.curves:
+            return links
+        lengths = self.by_group(values)[..., -2].reshape(-1, 1)
+        along = self.along.differentiable(self.positions, lengths).unflatten(0, (len(values), self.groups))
+        return links * along[:, self.group, torch.arange(len(self.group), device=values.device)]
+
+    def trend(self, outputs: Tensor, measured: Tensor) -> Tensor | None:
+        """The `len(outputs) x means` design of the flat means that bear on the outputs `measured`."""
+        if not self.flat_mean:
+            return None
+        return self.unit[outputs, None] * (self.owner[outputs, None] == self.owner[measured].unique())
+
+    def covariance(self, values: Tensor, field: Field, cells: Tensor | slice, truncation: Tensor | None) -> Tensor:
+        """The `batch x cells x cells` covariance of the measurements about the emulator's components."""
+        setting, output = field.setting[cells], field.output[cells]
+        variance = field.known_variance[cells] + field.inverse_count[cells] * self.noise_sd(values)[:, output].square()
+        total = torch.diag_embed(variance)
+        if field.correlated is not None:
+            total = total + field.correlated[cells][:, cells]
+        if truncation is not None:
+            total = total + truncation[output][:, output] * (setting[:, None] == setting)
+        if self.enabled:
+            in_x = self.across_x(values, field.x)[:, self.group[output], setting].index_select(2, setting)
+            total = total + in_x * self.across_outputs(values).index_select(1, output).index_select(2, output)
+        return total
+
+    def replicates(self, values: Tensor, field: Field) -> Tensor:
+        """The log likelihood of the replicates' scatter about their means."""
+        sd = self.noise_sd(values)
+        return -(field.spare * sd.log() + 0.5 * field.squares / sd.square()).sum(-1)

@@ -1,0 +1,100 @@
+"""The coupling "paper": Algorithm 2 as printed, the reference that the fast samplers are compared with."""
+
+import torch
+from torch import Generator, Tensor
+
+from torchcal import host, randomness
+from torchcal.calibration.blocks import log_likelihood
+from torchcal.calibration.model import Model
+from torchcal.calibration.sampler import Effort
+from torchcal.calibration.weight import Gate
+from torchcal.classifiers.admissibility import Bank
+from torchcal.classifiers.sampler import kept, trace_row
+from torchcal.classifiers.setup import blame
+from torchcal.mcmc.chains import Round, Sampler
+from torchcal.mcmc.diagnostics import Diagnosis, diagnose
+from torchcal.mcmc.metropolis import RandomWalk, accept
+from torchcal.mcmc.types import State, part, prefixed
+
+
+class PaperSampler(Sampler):
+    """Each iteration steps the classifier, then the hyperparameters, then theta if a fresh draw admits it.
+
+    As the paper suggests, chains start from the separate fits: `classifier_states` are the last states of the
+    bank's chains, and `starts` are admissible draws. The trace is the free coordinates, then the classifier's.
+    """
+
+    def __init__(self, model: Model, bank: Bank, classifier_states: list[State], starts: Tensor) -> None:
+        self.model, self.classifier_states, self.starts = model, classifier_states, starts
+        self.classifier, self.slice = bank.classifier, (bank.x, bank.weights, bank.p_tol, bank.rule)
+        self.classifier_names = list(self.classifier.trace(classifier_states[0]))
+        self.round_size, self.warmup, self.fewest_draws = 2 * Effort.of(model).round_size, 1500, 2000
+        self.parameters = model.theta_space.size
+        self.blocks = {"hyperparameters": slice(self.parameters, model.space.size), "theta": model.theta}
+        if model.space.size == self.parameters:
+            del self.blocks["hyperparameters"]
+
+    @property
+    def device(self) -> torch.device:
+        return self.model.device
+
+    def report(self, trace: Tensor) -> tuple[list[str], Tensor]:
+        space = self.model.space
+        names = [*space.names, *(f"classifier.{name}" for name in self.classifier_names)]
+        return names, torch.cat([space.report(trace[..., : space.size]), trace[..., space.size :]], -1)
+
+    def diagnose(self, trace: Tensor) -> list[Diagnosis]:
+        """Algorithm 1's own hyperparameters are not held to the rule; the bank's are."""
+        space = self.model.space
+        return diagnose(host.to_numpy(space.report(trace[..., : space.size])), space.names, self.parameters)
+
+    def start(self, chains: int, generator: Generator) -> State:
+        free = self.starts[randomness.integers(generator, len(self.starts), chains)]
+        state = {"free": free}
+        for name, span in self.blocks.items():
+            state |= prefixed(RandomWalk.initial_state(free[:, span], 0.05), f"{name}.")
+        return state
+
+    def pool(self, states: list[State], trace: Tensor | None, generator: Generator) -> list[State]:
+        if trace is not None:
+            return states
+        return [state | prefixed(own, "classifier.") for state, own in zip(states, self.classifier_states, strict=True)]
+
+    def _log_density(self, free: Tensor) -> Tensor:
+        values, log_prior, _ = self.model.space.evaluate(free)
+        return log_prior + log_likelihood(self.model, values, False)[0] + Gate(self.model)(free.unsqueeze(1))[:, 0]
+
+    def _admits(self, latent: State, free: Tensor, generator: Generator) -> Tensor:
+        """Step 1.3: a fresh predictive draw on the slice at each chain's theta."""
+        seeds = randomness.integers(generator, 2**62, len(free)).tolist()
+        draw = Bank(self.classifier, self.classifier.precompute(kept(latent), seeds), seeds, *self.slice)
+        theta = self.model.theta_space.values(free[:, self.model.theta])
+        return draw.tester(draw.members())(theta.unsqueeze(1))[:, 0]
+
+    def run(self, state: State, iterations: int, tuning: bool, generator: Generator) -> Round:
+        free, latent = state["free"], part(state, "classifier.")
+        walks = {name: RandomWalk(part(state, f"{name}.")) for name in self.blocks}
+        current, trace = self._log_density(free), []
+        totals = free.new_zeros(len(walks) + 1)
+        for _ in range(iterations):
+            with blame(self.classifier.name):
+                latent = self.classifier.paper_step(latent, generator, tuning)
+            for i, (name, span) in enumerate(self.blocks.items()):
+                proposal = free.clone()
+                proposal[:, span] = walks[name].propose(free[:, span], generator)
+                density = self._log_density(proposal)
+                moved = accept(density - current, generator)
+                if name == "theta":
+                    with blame(self.classifier.name):
+                        moved &= self._admits(latent, proposal, generator)
+                free, current = torch.where(moved.unsqueeze(-1), proposal, free), torch.where(moved, density, current)
+                if tuning:
+                    walks[name].tune(free[:, span], moved)
+                totals[i] += moved.double().mean() / iterations
+                totals[-1] += density.isnan().sum()
+            trace.append(torch.cat([free, trace_row(self.classifier, latent)], -1))
+        state = {"free": free} | prefixed(latent, "classifier.")
+        for name, walk in walks.items():
+            state |= prefixed(walk.state, f"{name}.")
+        names = [*(f"acceptance/{name}" for name in walks), "count.failed_factorisations"]
+        return Round(state, torch.stack(trace, 1), {}, dict(zip(names, totals.tolist(), strict=True)))

@@ -1,0 +1,230 @@
+"""The fast sampler of the ordinary posterior, and of the coupling "marginal"."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Generator, Tensor
+
+from torchcal import randomness
+from torchcal.calibration import estimate
+from torchcal.calibration.blocks import Block, EmulatorBlock, ErrorBlock, FieldEmulator, MainBlock
+from torchcal.calibration.model import Model
+from torchcal.calibration.search import survey
+from torchcal.calibration.weight import Gate
+from torchcal.classifiers.admissibility import Bank
+from torchcal.gp import linalg
+from torchcal.mcmc import tempering
+from torchcal.mcmc.chains import Round, Sampler
+from torchcal.mcmc.hamiltonian import Hamiltonian
+from torchcal.mcmc.jump import jump
+from torchcal.mcmc.metric import find_mode, laplace_root
+from torchcal.mcmc.mixture import Mixture, blend, fit_mixture
+from torchcal.mcmc.types import State, part, prefixed
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How a sweep is made up. It follows from the problem's size, never from a clock, so that runs repeat.
+
+    Attributes:
+        tries: candidates in a jump.
+        every: the costly blocks move once in this many sweeps.
+    """
+
+    tries: int
+    every: int
+    particles: int
+    round_size: int
+    warmup: int
+    fewest_draws: int
+
+    @classmethod
+    def of(cls, model: Model) -> "Effort":
+        runs = len(model.fitted["inducing"]) if model.sparse else len(model.emulator.points)
+        settings = len(model.field.x)
+        flops = model.components * 2 * settings * (runs**2 + 20 * runs + settings * (runs + settings))
+        if model.linked:
+            flops += 3 * min(len(model.field.value), model.components * settings) ** 3
+        slow = model.components * runs**3 * model.joint + len(model.field.value) ** 3 * model.linked * bool(
+            model.error_space.size
+        )
+        cheap = flops < 3e6 and slow < 2e7
+        return cls(
+            tries=int(min(15, max(3, 4e7 // flops))),
+            every=4 if cheap else 2,
+            particles=int(min(128, max(32, 1e9 // flops))),
+            round_size=4 * int(min(50, max(1, 2e9 // (5 * flops + slow)))),
+            warmup=160,
+            fewest_draws=600 if cheap else 150,
+        )
+
+
+def _mixture_state(mixture: Mixture, prefix: str) -> State:
+    return prefixed(mixture._asdict(), prefix)
+
+
+class CalibrationSampler(Sampler):
+    """A sweep moves each block by Hamiltonian Monte Carlo, and the main block by a jump as well.
+
+    With a bank, `ordinary` is a tuned state of the sampler without one, and `hints` are draws from it.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        bank: Bank | None = None,
+        ordinary: State | None = None,
+        hints: Tensor | None = None,
+        members: int = 8,
+    ) -> None:
+        self.model, self.bank, self.ordinary, self.hints, self.members = model, bank, ordinary, hints, members
+        self.effort = effort = Effort.of(model)
+        self.round_size, self.warmup, self.fewest_draws = effort.round_size, effort.warmup, effort.fewest_draws
+        self.parameters = model.theta_space.size
+        self.blocks = {"main": model.main}
+        if model.linked and model.error_space.size:
+            self.blocks["errors"] = model.error
+        if model.joint and model.emulator_space.size:
+            self.blocks["emulator"] = model.hyper
+
+    @property
+    def device(self) -> torch.device:
+        return self.model.device
+
+    def report(self, trace: Tensor) -> tuple[list[str], Tensor]:
+        return self.model.space.names, self.model.space.report(trace)
+
+    def start(self, chains: int, generator: Generator) -> State:
+        model = self.model
+        free, state = self._start_other_blocks(chains, generator)
+        hints = None if self.hints is None else self.hints[:, model.main]
+        found = survey(model, model.space.values(free[:1]), self.effort.particles, generator, self.bank, hints)
+        free[:, model.main] = found.particles[tempering.far_apart(found.particles, chains, generator)]
+        state |= prefixed(Hamiltonian.initial_state(chains, found.root), "main.")
+        if self.bank is not None:
+            state["members"] = found.gate.refreshed(free, self.members, generator).members  # type: ignore[assignment]
+        return state | {"free": free, "particles": found.particles}
+
+    def _start_other_blocks(self, chains: int, generator: Generator) -> tuple[Tensor, State]:
+        """Positions, of which the first is typical, and the tuning of every block but the main one."""
+        model, state = self.model, {}
+        if self.ordinary is not None and self.hints is not None:
+            for name in self.blocks.keys() - {"main"}:
+                tuned = part(self.ordinary, f"{name}.")
+                state |= prefixed(Hamiltonian.initial_state(chains, tuned["root"]), f"{name}.")
+                state[f"{name}.step"] = tuned["step"].mean().expand(chains, 1)
+                state[f"{name}.tuned"] = tuned["tuned"].clamp(min=130)
+            return self.hints[randomness.integers(generator, len(self.hints), chains)], state
+        free = model.fitted["free"].new_zeros(chains, model.space.size)
+        apart = 1.5 * (torch.arange(chains, device=self.device) > 0).unsqueeze(-1)
+        if "emulator" in self.blocks:
+            everything, roots = torch.arange(len(model.emulator.points), device=self.device), []
+            for c, mode in enumerate(model.fitted["free"].split(1)):
+                one = replace(model.emulator, basis=model.basis.subset(slice(c, c + 1), everything))
+                roots.append(laplace_root(estimate.runs_density(one, model.component_space, True), mode, 1.0))
+            root = torch.block_diag(*roots)
+            free[:, model.hyper] = (
+                model.fitted["free"].flatten() + apart * randomness.normal(generator, chains, len(root)) @ root
+            )
+            state |= prefixed(Hamiltonian.initial_state(chains, root), "emulator.")
+        if "errors" in self.blocks:
+            root = self._settle_errors(free, generator)
+            free[:, model.error] += apart * randomness.normal(generator, chains, len(root)) @ root
+            state |= prefixed(Hamiltonian.initial_state(chains, root), "errors.")
+        return free, state
+
+    def _settle_errors(self, free: Tensor, generator: Generator) -> Tensor:
+        """Put the errors' block at its mode given a theta that fits, and return a root of its spread there."""
+        model = self.model
+        free[:, model.error] = -1.0
+        emulator = FieldEmulator(model, model.split(model.space.values(free[:1]))[2])
+        candidates = model.main_space.sample(self.effort.particles, generator)
+        for _ in range(2):
+            main = MainBlock(model, model.space.values(free[:1]), emulator)
+            best = main(candidates, False)[0].nan_to_num(-math.inf).argmax()
+            free[:, model.main] = find_mode(main, candidates[best][None], 30)[0]
+            errors = ErrorBlock(model, model.space.values(free[:1]), emulator)
+            free[:, model.error] = find_mode(errors, free[:1, model.error], 20)[0]
+        return laplace_root(errors, free[:1, model.error], 1.0)
+
+    def pool(self, states: list[State], trace: Tensor | None, generator: Generator) -> list[State]:
+        """Fit the jumps' mixture. It keeps every mode that the survey saw, and a little of the prior."""
+        like, size = states[0]["free"], self.model.main_space.size
+        if trace is None:
+            particles = torch.cat([state["particles"] for state in states])
+            surveyed = learnt = fit_mixture(
+                particles + 1e-5 * randomness.normal(generator, *particles.shape), generator
+            )
+        else:
+            surveyed = Mixture(**part(states[0], "surveyed."))
+            learnt = fit_mixture(trace[..., self.model.main].flatten(0, 1), generator)
+        prior = Mixture.of(like.new_ones(1), like.new_zeros(1, size), 1.2 * linalg.identity(size, like)[None])
+        parts = [
+            (0.65, learnt),
+            (0.12, learnt.widened(1 + 2 / size**0.5)),
+            (0.15, surveyed.widened(1.1)),
+            (0.05, prior),
+        ]
+        if self.ordinary is not None:
+            parts.append((0.05, Mixture(**part(self.ordinary, "learnt."))))
+        shared = (
+            _mixture_state(surveyed, "surveyed.")
+            | _mixture_state(learnt, "learnt.")
+            | _mixture_state(blend(*parts), "jump.")
+        )
+        return [state | shared for state in states]
+
+    def run(self, state: State, iterations: int, tuning: bool, generator: Generator) -> Round:
+        return self.sweep(state, iterations, tuning, generator, self.effort.every, refresh=True)
+
+    def sweep(
+        self, state: State, iterations: int, tuning: bool, generator: Generator, every: int, refresh: bool
+    ) -> Round:
+        """Without `refresh` each chain keeps its bank members, and so stays within their admissible sets."""
+        model, free = self.model, state["free"].clone()
+        gate = Gate(model, self.bank, state.get("members"))
+        walls = gate.log_weight is not None
+        moves = {name: Hamiltonian(part(state, f"{name}."), walls and name == "main") for name in self.blocks}
+        mixture = Mixture(**part(state, "jump."))
+        trace, accepted, used = [], defaultdict(list), []
+
+        def move(name: str, block: Block) -> None:
+            span, weight = self.blocks[name], gate.log_weight if name == "main" else None
+            step = moves[name].move(block, free[:, span].clone(), generator, tuning, weight)
+            free[:, span] = step.position
+            accepted[name].append(step.accepted)
+
+        for i in range(iterations):
+            if i == 0 or (
+                i % (1 if tuning and refresh and self.ordinary is None and every <= 2 else every) == 0
+                and len(moves) > 1
+            ):
+                if "emulator" in moves:
+                    hyper = EmulatorBlock(model, model.space.values(free))
+                    move("emulator", hyper)
+                    used.append(hyper.failures)
+                if i == 0 or "emulator" in moves:
+                    emulator = FieldEmulator(model, model.split(model.space.values(free))[2])
+                if "errors" in moves:
+                    errors = ErrorBlock(model, model.space.values(free), emulator)
+                    move("errors", errors)
+                    used.append(errors.failures)
+                main = MainBlock(model, model.space.values(free), emulator)
+                used.append(main.failures)
+            if refresh and gate.members is not None:
+                gate = gate.refreshed(free, gate.members.shape[1], generator)
+            move("main", main)
+            free[:, model.main], jumped = jump(
+                main, free[:, model.main], mixture, self.effort.tries, generator, gate.log_weight
+            )
+            accepted["jump"].append(jumped)
+            trace.append(free.clone())
+
+        state = state | {"free": free} | ({} if gate.members is None else {"members": gate.members})
+        for name, hamiltonian in moves.items():
+            state |= prefixed(hamiltonian.state, f"{name}.")
+        names = [*(f"acceptance/{name}" for name in accepted), "count.failed_factorisations"]
+        rates = [*(torch.stack(flags).double().mean() for flags in accepted.values()), torch.stack(used).sum().double()]
+        return Round(state, torch.stack(trace, 1), {}, dict(zip(names, torch.stack(rates).tolist(), strict=True)))

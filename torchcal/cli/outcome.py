@@ -1,0 +1,89 @@
+"""What a finished job prints: tables on standard output, and the rest on standard error."""
+
+import json
+import math
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from torchcal.results.result import Result
+from torchcal.study.wording import listing, quote
+
+
+def _print_table(rows: Sequence[Sequence[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+def _interval(row: dict[str, float]) -> str:
+    """With enough digits to show the interval's width."""
+    size, width = max(abs(row["q05"]), abs(row["q95"])), row["q95"] - row["q05"]
+    digits = min(15, 3 + max(0, math.floor(math.log10(size / width)))) if width > 0 else 6
+    median, low, high = (f"{float(f'{row[key]:.{digits}g}'):.15g}" for key in ("q50", "q05", "q95"))
+    return f"{median} [{low}, {high}]"
+
+
+def _parameters(details: dict[str, Any]) -> None:
+    coupled = "informativeness" in details
+    rows = [["Parameter", *(["With the failures", "Ignoring them"] if coupled else ["Posterior"]), "R-hat", "ESS"]]
+    noise = {name: row for name, row in details["hyperparameters"].items() if name.startswith("noise.")}
+    for name, row in (details["parameters"] | (noise if len(noise) <= 8 else {})).items():
+        both = [_interval(row), *([_interval(details["ignoring_failures"][name])] if coupled else [])]
+        rows.append([quote(name)[1:-1], *both, f"{row['r_hat']:.3f}", f"{min(row['ess_bulk'], row['ess_tail']):.0f}"])
+    _print_table(rows)
+    print("Each is a median with its 90% interval.")
+    if coupled:
+        print(
+            f"The failures rule out {1 - details['informativeness']['admissible_share']:.0%} of the ordinary posterior."
+        )
+
+
+def _classifier(details: dict[str, Any]) -> None:
+    section, indices = details["classifier"], details["sensitivity"]["failure"]
+    drivers = [f"{quote(name)[1:-1]} ({indices[name]['total']:.2f})" for name in section["causes"]]
+    print(f"Causes of failure, with total Sobol index: {listing(drivers, 8) or 'none stands out'}.")
+    rate = section["loocv"]
+    print(
+        f"LOOCV rate of {section['name']}: {rate['q50']:.3f} (95% interval {rate['q025']:.3f} to {rate['q975']:.3f})."
+    )
+    if scores := section.get("held_out"):
+        print(f"Held out in {scores['folds']} folds: {_scores(scores, 'AUC {}, Brier score {}, log loss {}.')}")
+
+
+def _with_error(scores: dict[str, Any], key: str) -> str:
+    return f"{scores[key]:.3f} +- {scores[f'{key}_se']:.3f}"
+
+
+def _scores(scores: dict[str, Any], pattern: str) -> str:
+    return pattern.format(*(_with_error(scores, key) for key in ("auc", "brier", "log_loss")))
+
+
+def _comparison(details: dict[str, Any]) -> None:
+    rows = [["Rank", "Classifier", "Case", "Log loss", "Behind the best", "AUC", "Brier score"]]
+    for row in details["comparison"]:
+        figures = [_with_error(row, key) for key in ("log_loss", "behind", "auc", "brier")]
+        rows.append([str(row["rank"]), row["classifier"], f"C{1 + row['depends_on_x']}", *figures])
+    _print_table(rows)
+    print("A classifier less than two standard errors behind is as good as the best. Then prefer C1, which is simpler.")
+
+
+def show(result: Result, folder: Path) -> None:
+    details = result.details
+    chosen = ", ".join(f"{key} = {json.dumps(value)}" for key, value in details["automatic"].items())
+    print(f'\n"auto" became: {chosen or "nothing was left to choose"}.\n', file=sys.stderr, flush=True)
+    if "comparison" in details:
+        _comparison(details)
+    if "parameters" in details:
+        _parameters(details)
+    if "loocv" in details.get("classifier", {}):
+        _classifier(details)
+    if details["failed"] == 0:
+        print("No run failed, so this is the ordinary calibration.")
+    sys.stdout.flush()
+    for message in reversed(result.warnings):  # the one on convergence ends up last, where it is seen
+        rule = "!" * 79 + "\n" if message.startswith("NOT CONVERGED") else ""
+        print(f"\n{rule}Warning: {message}\n{rule}", end="", file=sys.stderr)
+    verdict = "Converged" if result.converged and "comparison" not in details else "Done"
+    print(f"\n{verdict}. The result is in {folder}; open {folder / 'report.html'} first.", file=sys.stderr)

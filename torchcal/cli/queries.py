@@ -1,0 +1,88 @@
+"""The commands that ask a saved result, and `plugins`."""
+
+import inspect
+import json
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from torchcal.cli.app import app
+from torchcal.cli.jobs import FolderArgument
+from torchcal.errors import TorchcalWarning
+from torchcal.study import write_csv
+
+if TYPE_CHECKING:
+    from torchcal.results.result import Result
+
+TableArgument = Annotated[Path, typer.Argument(metavar="TABLE", help="A table with one row for each question.")]
+DeviceOption = Annotated[str, typer.Option(help='"auto", "cpu", "cuda" or "cuda:1".')]
+
+
+def _ask(folder: Path, device: str, question: Callable[["Result"], Any]) -> None:
+    from torchcal.results.result import load
+
+    result = load(folder, device=device)
+    if not result.converged:
+        print(f"Warning: {result.warnings[0]}", file=sys.stderr)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", TorchcalWarning)
+        answer = question(result)
+    for warning in caught:
+        print(f"Warning: {warning.message}", file=sys.stderr)
+    if answer is not None:
+        write_csv(answer, sys.stdout)
+
+
+@app.command()
+def admissible(folder: FolderArgument, table: TableArgument, device: DeviceOption = "auto") -> None:
+    """Print TABLE with p_admissible added, and p_success where the classifier's columns are all there."""
+    _ask(folder, device, lambda result: result.admissible(table))
+
+
+@app.command()
+def predict(
+    folder: FolderArgument,
+    table: Annotated[
+        Path | None, typer.Argument(metavar="TABLE", help="Inputs; not needed if the study has none.")
+    ] = None,
+    what: Annotated[str, typer.Option(help="simulator, discrepancy, reality or measurement.")] = "reality",
+    ignoring_failures: Annotated[bool, typer.Option("--ignoring-failures", help="Use the ordinary posterior.")] = False,
+    device: DeviceOption = "auto",
+) -> None:
+    """Print TABLE with each output's mean, sd and 90% interval added."""
+    _ask(folder, device, lambda result: result.predict(table, what, ignoring_failures))
+
+
+@app.command()
+def suggest(
+    folder: FolderArgument,
+    runs: Annotated[int, typer.Option("--runs", metavar="N", help="How many runs.")] = 10,
+    device: DeviceOption = "auto",
+) -> None:
+    """Print the next simulator runs, for finding the boundary of the failures."""
+    _ask(folder, device, lambda result: result.suggest(runs))
+
+
+@app.command()
+def report(folder: FolderArgument, device: DeviceOption = "auto") -> None:
+    """Draw the report again."""
+    _ask(folder, device, lambda result: result.report(folder / "report.html"))
+    print(f"The report is {folder / 'report.html'}.", file=sys.stderr)
+
+
+@app.command()
+def plugins() -> None:
+    """List the installed classifiers and their options."""
+    from torchcal.classifiers import registry
+
+    working, broken = registry.available()
+    for name, plugin in working.items():
+        options = ", ".join(f"{key} = {json.dumps(value, default=repr)}" for key, value in plugin.defaults.items())
+        purpose = inspect.cleandoc(plugin.__doc__ or "No description.").splitlines()[0]
+        print(f'{name}\n  {purpose}\n  Options: {options or "none"}. Its admissibility.rule is "{plugin.rule}".')
+    for problem in broken.values():
+        print(f"Warning: {problem}", file=sys.stderr)

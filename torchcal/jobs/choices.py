@@ -1,0 +1,98 @@
+"""What each "auto" becomes. A choice is a dotted key and a plain value."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchcal.classifiers.admissibility import slice_size
+from torchcal.classifiers.interface import Classifier
+from torchcal.classifiers.setup import SHARED_OPTIONS, Recipe
+from torchcal.errors import InputError
+from torchcal.study import Study
+from torchcal.study.objects import type_name
+from torchcal.study.requirements import MAX_SEPARATE_OUTPUTS
+
+MOST_JOINT_RUNS = 1000
+MOST_EXACT_RUNS = 2500
+DEFAULT_RANK = 2000
+
+
+def for_model(study: Study) -> dict[str, Any]:
+    """The emulator and the discrepancy. An "auto" basis stays so until its components have been counted."""
+    settings, runs, outputs = study.settings.emulator, int(study.success.sum()), len(study.outputs)
+    approximation = settings.approximation
+    if approximation == "auto":
+        approximation = "exact" if runs <= MOST_EXACT_RUNS or settings.fit == "joint" else "sparse"
+    fit = settings.fit
+    if fit == "auto":
+        fit = "joint" if outputs == 1 and runs <= MOST_JOINT_RUNS and approximation == "exact" else "runs_only"
+    if fit == "joint" and approximation == "sparse":
+        raise InputError(
+            'emulator.fit = "joint" needs the exact emulator. Set emulator.fit = "runs_only", or '
+            'emulator.approximation = "exact".'
+        )
+    rank = runs if approximation == "exact" else min(runs, DEFAULT_RANK if settings.rank == "auto" else settings.rank)
+    enabled = study.settings.discrepancy.enabled
+    if enabled == "auto":
+        curves = any(output.position is not None for output in study.outputs)
+        enabled = curves or len(np.unique(study.field_x, axis=0)) > 1
+    return {
+        "emulator.fit": fit,
+        "emulator.approximation": approximation,
+        "emulator.rank": rank,
+        "emulator.basis": "none" if settings.basis == "auto" and outputs <= MAX_SEPARATE_OUTPUTS else settings.basis,
+        "discrepancy.enabled": enabled,
+    }
+
+
+def possible_dependence(study: Study, plugin: type[Classifier]) -> list[bool]:
+    """The values of `depends_on_x` that are left to choose from, C1 first."""
+    setting = study.settings.classifier.depends_on_x
+    options = [False] if not study.inputs else [False, True] if setting == "auto" else [bool(setting)]
+    if not study.parameters:
+        options = [True]
+    if plugin.deterministic:
+        study.require_separable(options[-1])
+        options = [option for option in options if not study.label_conflicts(option)]
+    return options
+
+
+def for_classifier(study: Study, depends_on_x: bool, device: torch.device) -> tuple[dict[str, Any], list[str]]:
+    """The classifier's choices, and notes on the settings that have no effect."""
+    recipe, settings = Recipe.of(study, depends_on_x, device), study.settings
+    classifier, rule = recipe.build(), settings.admissibility.rule
+    recipe.check_priors([f"length.{column.name}" for column in study.inputs])
+    rule = classifier.rule if rule == "auto" else rule
+    if rule == "mean" and type(classifier).mean is Classifier.mean:
+        raise InputError(
+            f'admissibility.rule: the classifier "{classifier.name}" has no rule "mean". Use "predictive".'
+        )
+    choices = {"classifier.depends_on_x": depends_on_x, "admissibility.rule": rule}
+    choices |= {
+        f"classifier.{key}": classifier.options[key] for key in ("approximation", "rank") if key in classifier.options
+    }
+    if settings.admissibility.slice == "auto":
+        choices["admissibility.slice"] = slice_size(study) if depends_on_x else 1
+    given = settings.classifier.model_fields_set
+    notes = [
+        f'The classifier "{classifier.name}" has no {key}, and ignores classifier.{key}.'
+        for key in SHARED_OPTIONS
+        if key in given and key not in classifier.defaults
+    ]
+    if not depends_on_x and (settings.admissibility.slice != "auto" or settings.admissibility.p_tol > 0):
+        notes.append("The classifier does not depend on the inputs (C1), so the slice and p_tol have no effect.")
+    return choices, notes
+
+
+def as_settings(study: Study, found: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Every key for the summary, with what was `found` while running, and the user's objects by name."""
+    sections = {name: dict(section) for name, section in study.settings}
+    for dotted, value in found.items():
+        section, key = dotted.split(".", 1)
+        sections[section][key] = value
+
+    def plain(value: Any) -> Any:
+        return value if value is None or isinstance(value, str | int | float) else type_name(value)
+
+    return {name: {key: plain(value) for key, value in section.items()} for name, section in sections.items()}

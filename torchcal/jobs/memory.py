@@ -1,0 +1,105 @@
+"""An estimate of the memory that a job needs, made before it starts."""
+
+import math
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import psutil
+import torch
+
+from torchcal.calibration.basis import MOST_AUTOMATIC_COMPONENTS
+from torchcal.classifiers.admissibility import SMALLEST_BANK
+from torchcal.classifiers.interface import Classifier
+from torchcal.errors import InputError
+from torchcal.gp.paths import WAVES
+from torchcal.study import Study
+
+_GB = 1e9
+_PROCESS = 0.45 * _GB  # Python, torch and the other libraries
+
+
+def available(device: torch.device) -> float:
+    """Bytes, within any container limit."""
+    if device.type == "cuda":
+        return float(torch.cuda.mem_get_info(device)[0])
+    limits = [psutil.virtual_memory().available + psutil.Process().memory_info().rss]
+    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return float(min(limits))
+
+
+def _model_parts(study: Study, chains: int, processes: int) -> list[tuple[float, str, str]]:
+    """Numbers held at the peak, what for, and the setting that would make them fewer."""
+    settings, runs, outputs = study.settings.emulator, int(study.success.sum()), len(study.outputs)
+    count = outputs if settings.basis == "none" else min(outputs, MOST_AUTOMATIC_COMPONENTS)
+    rank, copies, parts = int(settings.rank), processes + (processes > 1), []
+    if settings.fit == "joint":
+        parts.append(
+            (8.0 * chains * count * runs**2, f"a joint emulator of {runs:,} runs", 'emulator.fit = "runs_only"')
+        )
+    elif settings.approximation == "exact":
+        size = (7.0 * min(processes, count) + (1 + 2 * copies) * count) * runs**2
+        parts.append((size, f"an exact emulator of {runs:,} runs", 'emulator.approximation = "sparse"'))
+    else:
+        size = 1.3 * runs * rank + (8.0 + (1 + 2 * copies) * count) * rank**2
+        parts.append((size, f"a sparse emulator of rank {rank:,}", f"emulator.rank = {max(1, rank // 2)}"))
+    if settings.basis == "none" and outputs > MOST_AUTOMATIC_COMPONENTS:
+        parts[-1] = (parts[-1][0], f"{outputs:,} emulators", 'emulator.basis = "auto"')
+    distinct = len(np.unique(study.field_x, axis=0))
+    fewer = "fewer distinct settings of the inputs in the field table, or fewer sampler.chains"
+    parts.append((24.0 * chains * count * distinct * (distinct + rank), f"{distinct:,} field settings", fewer))
+    if (
+        settings.basis != "none"
+        or study.noise_covariance is not None
+        or any(o.position is not None for o in study.outputs)
+    ):
+        cells = outputs * (distinct if study.noise_covariance is None else len(study.field_y))
+        parts.append((12.0 * chains * cells**2, f"{cells:,} linked measurements", f'emulator.basis = "none", {fewer}'))
+    return parts
+
+
+def _classifier_parts(
+    study: Study, classifier: Classifier, chains: int, processes: int
+) -> list[tuple[float, str, str]]:
+    (runs, coordinates), options = classifier.runs.points.shape, classifier.options
+    if "rank" not in options:
+        return []
+    rank, bank = int(options["rank"]), study.settings.admissibility.bank
+    if options.get("approximation") == "sparse":
+        fit = (
+            1.5 * runs * rank + 10.0 * rank**2,
+            f"a sparse classifier of rank {rank:,}",
+            f"classifier.rank = {max(1, rank // 2)}",
+        )
+    else:
+        fit = (11.0 * chains * runs**2, f"an exact classifier of {runs:,} runs", 'classifier.approximation = "sparse"')
+    size = SMALLEST_BANK if bank == "auto" else int(bank)
+    held = size * (processes + 1) * (4.0 * rank + 2 * WAVES * (coordinates + 2))
+    return [fit, (held, f"a bank of {size:,} realisations", "a smaller admissibility.bank")]
+
+
+def require_memory(
+    study: Study, calibrating: bool, classifier: Classifier | None, processes: int, device: torch.device
+) -> float:
+    """Refuse a job that cannot fit on this machine. Returns the estimate, in GB."""
+    chains = study.settings.sampler.chains
+    parts = _model_parts(study, chains, processes) if calibrating else []
+    parts += [] if classifier is None else _classifier_parts(study, classifier, chains, processes)
+    base = _PROCESS * (processes + (processes > 1)) * (device.type == "cpu")
+    needed, setting = base + 8 * sum(size for size, *_ in parts), study.settings.sampler.max_memory_gb
+    limit = available(device) if setting == "auto" else float(setting) * _GB
+    if needed > limit:
+        excess, large = needed - limit, []
+        for size, what, remedy in sorted(
+            [*parts, (base / 8, "the processes themselves", "sampler.workers = 1")], reverse=True
+        ):
+            if excess > 0:
+                large.append(f"{8 * size / _GB:.1f} GB is for {what}: use {remedy}")
+                excess -= 8 * size
+        where = "is free" if setting == "auto" else "is allowed by sampler.max_memory_gb"
+        raise InputError(
+            f"This job needs about {needed / _GB:.1f} GB of memory, and {limit / _GB:.1f} GB {where}. {'; '.join(large)}."
+        )
+    return math.ceil(10 * needed / _GB) / 10

@@ -1,0 +1,81 @@
+"""Sets a job up on its device and workers, runs it, and writes its result."""
+
+from pathlib import Path
+
+import torch
+
+from torchcal.errors import InputError, TorchcalError
+from torchcal.jobs import calibration, classification
+from torchcal.jobs.context import Context
+from torchcal.mcmc.chains import Job
+from torchcal.mcmc.distributed import Cluster
+from torchcal.mcmc.store import Store
+from torchcal.mcmc.workers import Pool, Workers, available_cores
+from torchcal.results.fitted import choose_device
+from torchcal.results.logs import Logs
+from torchcal.results.progress import Narrator
+from torchcal.results.result import Result
+from torchcal.study import Study
+
+_KINDS = {"calibrate": calibration.calibrate, "classify": classification.classify, "compare": classification.compare}
+
+
+def check_extension(store: Store, study: Study) -> None:
+    """Refuse to "extend" a job to fewer draws than it has."""
+    draws = study.settings.sampler.draws
+    stages = [store.get(name) for name in store.names() if name.split(".")[0] in ("ordinary", "coupled")]
+    held = max(
+        (s["trace"].shape[1] for s in stages if s["trace"] is not None and s["warmed"] == s["warmup"]), default=0
+    )
+    if isinstance(draws, int) and draws < held:
+        raise InputError(
+            f"sampler.draws = {draws}, but the job has {held} draws a chain already. Ask for at least that."
+        )
+
+
+def _hire(study: Study, device: torch.device) -> Workers:
+    """One process for each group of chains, and the cores shared among them. A GPU takes all chains at once."""
+    settings = study.settings.sampler
+    cores = available_cores() if settings.workers == "auto" else int(settings.workers)
+    count = min(cores, settings.chains)
+    return Workers() if count == 1 or device.type == "cuda" else Pool(count, cores // count)
+
+
+def run_job(store: Store, study: Study, folder: Path | None, progress: bool, cluster: Cluster | None) -> Result:
+    """Do whatever the store shows is still to be done."""
+    settings, record = study.settings.sampler, store.get("job")
+    device = choose_device(settings.device)
+    store.device = device = cluster.use(device) if cluster else device
+    workers = cluster or _hire(study, device)
+    narrator = Narrator(progress, None if folder is None else Logs(folder / "tensorboard"))
+    abandon = True
+    try:
+        # Chains stay in the batches they began in, since rounding depends on the batch.
+        groups = store.remember("groups", lambda: min(workers.count, settings.chains))
+        job = Job(store, workers, narrator, settings.seed, settings.chains, groups, settings.max_minutes)
+        context = Context(study, job, record["kind"], record["revision"], local=cluster is None)
+        if "outcome" not in store or store.get("outcome")["revision"] != record["revision"]:
+            with torch.no_grad():
+                store.put("outcome", _KINDS[record["kind"]](context))
+        result = Result(store.detached(device), study.user_objects())
+        if "model" in vars(context.fitted):
+            result._fitted.model = context.fitted.model
+        if folder is not None:
+            from torchcal.results.export import export
+
+            narrator.begin("Writing the result and the report")
+            export(result, folder, replay=False)
+            store.put("exported", record["revision"])
+        abandon = False
+        return result
+    except TorchcalError:
+        abandon = False
+        raise
+    except (MemoryError, torch.OutOfMemoryError) as error:
+        raise TorchcalError(
+            'The job ran out of memory. Use fewer sampler.chains or sampler.workers, or approximation = "sparse" '
+            "with a smaller rank for the emulator and the classifier."
+        ) from error
+    finally:
+        narrator.close()
+        workers.close(abandon)

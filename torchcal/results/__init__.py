@@ -1,0 +1,1 @@
+"""A result, its files, TensorBoard logs, figures and the report."""

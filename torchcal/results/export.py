@@ -1,0 +1,92 @@
+"""The files of a result folder that people and other programs read."""
+
+import io
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from torchcal.mcmc.store import atomically
+from torchcal.results.logs import Logs
+from torchcal.results.report import render
+from torchcal.results.result import Result, draws_frame
+from torchcal.study import write_csv
+
+_TABLES = {
+    "coupled": ("draws.csv", "posterior"),
+    "ordinary": ("ignoring_failures.csv", "ignoring_failures"),
+    "classifier": ("classifier.csv", "classifier"),
+    "paper_classifier": ("paper_classifier.csv", "paper_classifier"),
+}
+
+
+def strict_json(value: Any) -> Any:
+    """JSON has no NaN or infinity: they become null."""
+    if isinstance(value, dict):
+        return {key: strict_json(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [strict_json(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_report(result: Result, path: Path) -> dict[str, bytes]:
+    """Returns the report's figures, as PNG files by name."""
+    html, pictures = render(result)
+    with atomically(path) as partial:
+        partial.write_text(html, encoding="utf-8")
+    return pictures
+
+
+def _dataset(chains: dict[str, Any]) -> xr.Dataset:
+    draws, variables = chains["draws"], {}
+    for i, name in enumerate(chains["names"]):
+        key = name.replace("/", "\N{DIVISION SLASH}")  # a slash would open a netCDF group
+        variables[key] = (("chain", "draw"), draws[..., i], {"long_name": name})
+    coordinates = {"chain": range(draws.shape[0]), "draw": range(draws.shape[1])}
+    return xr.Dataset(variables, coordinates, {"inference_library": "torchcal"})
+
+
+def export(result: Result, folder: Path, replay: bool) -> None:
+    """Write every file, summary.json last. With `replay`, write the logs that a live job writes as it goes."""
+    outcome = result._outcome
+    tables = {_TABLES[key][0]: draws_frame(outcome[key]) for key in _TABLES if key in outcome}
+    if "comparison" in outcome["summary"]:
+        tables["comparison.csv"] = pd.DataFrame(outcome["summary"]["comparison"])
+    for name, frame in tables.items():
+        with atomically(folder / name) as partial:
+            write_csv(frame, partial)
+    if "coupled" in outcome:
+        tree = xr.DataTree.from_dict({_TABLES[key][1]: _dataset(outcome[key]) for key in _TABLES if key in outcome})
+        with atomically(folder / "posterior.nc") as partial:
+            partial.write_bytes(_netcdf(tree))
+
+    logs = Logs(folder / "tensorboard")
+    for key in _TABLES if replay else ():
+        if key in outcome:
+            _replay(logs, key, outcome[key])
+    scores = outcome["summary"].get("classifier", {}).get("held_out", {})
+    logs.scalars({f"held_out/{key}": scores[key] for key in ("auc", "brier", "log_loss") if key in scores})
+    logs.images(write_report(result, folder / "report.html"))
+    with atomically(folder / "summary.json") as partial:
+        partial.write_text(
+            json.dumps(strict_json(outcome["summary"]), indent=2, ensure_ascii=False) + "\n", encoding="utf-8"
+        )
+
+
+def _netcdf(tree: xr.DataTree) -> bytes:
+    """Made in memory: HDF5 does not survive a failed write to a full disk."""
+    buffer = io.BytesIO()
+    tree.to_netcdf(buffer, engine="h5netcdf")
+    return buffer.getvalue()
+
+
+def _replay(logs: Logs, stage: str, chains: dict[str, Any]) -> None:
+    history, draws = chains.get("history", []), chains["draws"]
+    first, done = (history[-1]["iteration"] if history else 0) - draws.shape[1], 0
+    for entry in history:
+        reached = max(0, int(entry["iteration"] - first))
+        logs.round(stage, entry, chains["names"], draws[:, done:reached])
+        done = reached

@@ -1,0 +1,164 @@
+"""Tables in, tables out: admissibility, predictions and the next runs, in native units."""
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.stats import qmc
+from torch import Tensor
+
+from torchcal import host, randomness
+from torchcal.analysis.design import choose_runs
+from torchcal.calibration import predict as prediction
+from torchcal.calibration.model import Model
+from torchcal.classifiers.admissibility import Bank, spread_over
+from torchcal.errors import InputError, TorchcalWarning
+from torchcal.study import Column, RawTable, Study, as_frame
+from torchcal.study.tables import as_array, as_table
+
+MOST_SUGGESTIONS = 2000
+_PREDICTION_DRAWS = 400
+
+
+def _is_fixed(column: Column) -> bool:
+    return column.prior is not None and column.prior.kind == "fixed"
+
+
+def _read(table: Any, columns: Sequence[Column]) -> tuple[RawTable, pd.DataFrame]:
+    """A table to read from, and a copy to add to. A bare array holds `columns` in order."""
+    names = [column.name for column in columns if not _is_fixed(column)]
+    if not isinstance(table, pd.DataFrame | Mapping | RawTable | str | os.PathLike) and not getattr(
+        getattr(table, "dtype", None), "names", None
+    ):
+        array = as_array(table)
+        array = array.reshape(-1, 1) if array.ndim < 2 and len(names) == 1 else np.atleast_2d(array)
+        if array.ndim != 2 or array.shape[1] != len(names):
+            raise InputError(f"An array of shape {array.shape} cannot be the columns {', '.join(names)}. Pass a table.")
+        table = dict(zip(names, array.T, strict=True))
+    raw = as_table(table, "table", names)
+    if not len(raw):
+        raise InputError(f"{raw.name} has no rows.")
+    return raw, as_frame(table if isinstance(table, pd.DataFrame) else raw)
+
+
+def _encode(study: Study, raw: RawTable, columns: Sequence[Column], device: torch.device) -> Tensor:
+    """Unit-cube coordinates. A fixed parameter that the table leaves out takes its value."""
+    parts = [np.empty((len(raw), 0))]
+    for column in columns:
+        if column.prior is not None and _is_fixed(column) and not study.has_columns(raw, [column]):
+            parts.append(column.to_unit(np.full(len(raw), column.prior.value)))
+            continue
+        parts.append(study.encode(raw, [column]))
+        if outside := int((np.abs(parts[-1] - 0.5) > 0.55).any(1).sum()):
+            message = f'{raw.name}: "{column.name}" is outside [{column.low:g}, {column.high:g}] in {outside} of '
+            warnings.warn(f"{message}{len(raw)} rows, which are extrapolated.", TorchcalWarning, stacklevel=4)
+    return host.to_tensor(np.hstack(parts), device)
+
+
+def _with(frame: pd.DataFrame, added: dict[str, np.ndarray]) -> pd.DataFrame:
+    if replaced := [name for name in added if name in frame.columns]:
+        warnings.warn(f"The table's own {', '.join(replaced)} is replaced.", TorchcalWarning, stacklevel=4)
+    return pd.concat([frame.drop(columns=replaced), pd.DataFrame(added, index=frame.index)], axis=1)
+
+
+def admissible(study: Study, bank: Bank | None, table: Any, device: torch.device) -> pd.DataFrame:
+    """With no bank, no run failed, and everything is admissible."""
+    raw, frame = _read(table, study.parameters)
+    theta = _encode(study, raw, study.parameters, device)
+    inputs = study.inputs if study.settings.classifier.depends_on_x is True else ()
+    added = {"p_admissible": np.ones(len(raw)) if bank is None else host.to_numpy(bank.p_admissible(theta))}
+    if study.has_columns(raw, inputs):
+        points = torch.cat([_encode(study, raw, inputs, device), theta], 1)
+        added["p_success"] = np.ones(len(raw)) if bank is None else host.to_numpy(bank.p_success(points))
+    return _with(frame, added)
+
+
+def _known_noise(study: Study, raw: RawTable) -> np.ndarray:
+    """A new measurement's sd, in scaled units: from the table's own column, or else as typical of the field."""
+    scales = np.array([output.scale for output in study.outputs])
+    known = ~np.isnan(study.field_noise)
+    typical = np.sqrt(
+        np.where(known, (study.field_noise / scales) ** 2, 0).sum(0) / np.where(known.any(0), known.sum(0), np.nan)
+    )
+    noise = np.tile(typical, (len(raw), 1))
+    for j, output in enumerate(study.outputs):
+        column = study.noise_columns.get(output.name)
+        if column is not None and raw.find(column) is not None:
+            noise[:, j] = raw.complete_numbers(column) / output.scale
+        elif column is not None:
+            message = (
+                f'{raw.name} has no column "{column}", so {output.name} gets the field\'s root-mean-square noise sd.'
+            )
+            warnings.warn(message, TorchcalWarning, stacklevel=4)
+    return noise
+
+
+def predict(
+    study: Study, model: Model, values: Tensor, table: Any, what: str, draws: int = _PREDICTION_DRAWS
+) -> pd.DataFrame:
+    """`values` are posterior draws of all the model's values."""
+    if what not in prediction.KINDS:
+        raise InputError(f'Cannot predict "{what}". Choose from {", ".join(prediction.KINDS)}.')
+    if table is None and study.inputs:
+        raise InputError(f"Give a table with the inputs {', '.join(column.name for column in study.inputs)}.")
+    raw, frame = _read({"row": [1]} if table is None else table, study.inputs)
+    x = _encode(study, raw, study.inputs, model.device)
+    given = [study.has_columns(raw, [column]) for column in study.parameters if not _is_fixed(column)]
+    at_parameters = what == "simulator" and any(given)
+    if at_parameters:
+        x = torch.cat([x, _encode(study, raw, study.parameters, model.device)], 1)
+    elif any(given):
+        message = f'"{what}" averages over the posterior, and ignores the table\'s parameters. "simulator" uses them.'
+        warnings.warn(message, TorchcalWarning, stacklevel=3)
+    noise = _known_noise(study, raw) if what == "measurement" else np.zeros((len(raw), len(study.outputs)))
+    values = values[
+        randomness.spread(len(values), min(len(values), draws // 4 if at_parameters else draws), model.device)
+    ]
+    size, parts = max(1, 2**23 // (len(values) * len(study.outputs))), []
+    for some, own_noise in zip(x.split(size), host.to_tensor(noise, model.device).split(size), strict=True):
+        normals = (
+            prediction.emulate(model, values, some)
+            if at_parameters
+            else prediction.predict(model, values, some, what, own_noise)
+        )
+        parts.append(normals.summary((0.05, 0.95)))
+    figures, added = host.to_numpy(torch.cat(parts, 1)), {}
+    for j, output in enumerate(study.outputs):
+        for row, suffix in enumerate(("mean", "sd", "q05", "q95")):
+            centre = 0.0 if suffix == "sd" or what == "discrepancy" else output.centre
+            added[f"{output.name}_{suffix}"] = centre + output.scale * figures[row, :, j]
+    return _with(frame.iloc[:, :0] if table is None else frame, added)
+
+
+def suggest(study: Study, bank: Bank, theta: Tensor | None, count: int, seed: int) -> pd.DataFrame:
+    """`theta` are draws of the ordinary posterior on the unit cube, if there is one."""
+    if isinstance(count, bool) or not isinstance(count, int | np.integer) or not 1 <= count <= MOST_SUGGESTIONS:
+        raise InputError(
+            f"The number of runs to suggest must be a whole number from 1 to {MOST_SUGGESTIONS}, not {count}."
+        )
+    device, columns, size = bank.x.device, [*study.inputs, *study.parameters], max(4096, 8 * count)
+    generator, inputs = randomness.stream(device, seed, "suggest", len(study.success)), study.run_x.shape[1]
+    design = qmc.Halton(len(columns), seed=randomness.derive_seed(seed, "candidates", len(study.success)))
+    candidates = host.to_tensor(spread_over(columns, design.random(size)), device)
+    for i, column in enumerate(study.parameters):
+        if column.prior is not None and _is_fixed(column):
+            candidates[:, inputs + i] = float(column.to_unit([column.prior.value])[0, 0])
+    first, reference = inputs - bank.x.shape[1], None
+    if theta is not None:
+        low, high = candidates[:, inputs:].amin(0), candidates[:, inputs:].amax(0)
+        near = theta[randomness.integers(generator, len(theta), size // 2)]
+        near = near + 0.3 * theta.std(0) * randomness.normal(generator, *near.shape)
+        candidates[: size // 2, inputs:] = near.clamp(low, high)
+        rows = randomness.categorical(generator, bank.weights.log().expand(1500, -1))
+        reference = torch.cat([bank.x[rows], theta[randomness.spread(len(theta), 1500, device)]], 1)
+    chosen = choose_runs(bank, candidates[:, first:], count, reference, generator)
+    # Where the classifier ignores the inputs, they fill their space, for the emulator's sake.
+    points = host.to_numpy(torch.cat([candidates[:count, :first], candidates[chosen, first:]], 1))
+    edges = np.cumsum([0, *(column.width for column in columns)])
+    return pd.DataFrame(
+        {c.name: c.from_unit(points[:, a:b]) for c, a, b in zip(columns, edges, edges[1:], strict=False)}
+    )
