@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 
 _MISSING = re.compile(
@@ -16,8 +17,10 @@ _COMMA = re.compile(rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:\.\d{{3}})+)(?:,\d+)?|,\d
 _SPACED = re.compile(r"[+-]?[1-9]\d{0,2}(?:[ '’]\d{3})+(?:[.,]\d+)?")
 # Fortran drops the letter when the exponent needs three digits.
 _BARE_EXPONENT = re.compile(r"([+-]?\d?\.\d+)([+-]\d{3})")
-_SPELLINGS = str.maketrans("−–\u00a0\u202f\u2009EdD", "--   eee")
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}
+_SPELLINGS = str.maketrans("−–\u00a0\u202f\u2009EdD", "--   eee") | _FULL_WIDTH
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060"))
+_COLOUR = re.compile(r"\x1b\[[\d;]*m")
 _GUARDED = re.compile(r"'*\s*[=+\-@#]")
 
 
@@ -61,10 +64,20 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
 
 def word(value: object) -> str:
     """A status or level in the form in which it is compared: `Ran` is `ran`, and `1.0` is `1`."""
-    text = " ".join(trim(str(value)).split())
+    text = " ".join(trim(_COLOUR.sub("", str(value))).split())
     values = readings(text)
     number = values.get(".", values.get(",", math.nan))
-    return repr(number).removesuffix(".0") if math.isfinite(number) else text.casefold()
+    return repr(number).removesuffix(".0") if math.isfinite(number) else unicodedata.normalize("NFKC", text).casefold()
+
+
+def spell(value: object) -> str:
+    """A stored value as text that reads back as the same value: 1.234 is `1.2340`, which cannot mean 1234."""
+    if isinstance(value, float):
+        text = repr(float(value))
+        return text + "0" if re.search(r"\.\d{3}$", text) else text
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return "" if value is None else str(value)
 
 
 def guard(text: str) -> str:

@@ -15,7 +15,7 @@ from torchcal.study.raw import RawTable
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
 _COMMENT = re.compile(r"\s*#+(?!#|N/?A\b|NV\b|[A-Z/0]+[!?]) ?")
-_NUMBERED = re.compile(r"\s*#\d+[\s,;|]")
+_ANY_SEPARATOR = re.compile(r"[\s,;|]+")
 _SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 _SAMPLE_CHARACTERS = 100_000
 
@@ -30,15 +30,20 @@ def parse_text(text: str, name: str, expected: Sequence[str]) -> RawTable:
         raise InputError(f"{name} is empty.\nIt needs a header row, and the data under it.")
     for line in filled:
         limits.check_shape(name, 0, max(*map(line.count, ",;\t|"), len(line.split(None, limits.MAX_COLUMNS * 4)) // 4))
-    # Where most rows start with #1, #2 and so on, those are labels.
-    comments = sum(bool(_NUMBERED.match(line)) for line in filled) * 2 < len(filled)
+    # Where every row of data starts with a #, it is part of a label such as #12.
+    plain = [line for line in filled if not _COMMENT.match(line)]
+    comments = len(plain) != 1 or plain[0] != filled[0] or len(filled) < 3
 
     separator, header = _layout(lines, name, separators, expected, comments)
     limits.check_shape(name, len(lines) - header.row - 1, len(header.cells))
-    if separator == " " and (aligned := _aligned(lines, header, comments)):
-        return build_table(name, *aligned, separator)
+    if separator == " ":
+        if aligned := _aligned(lines, header, comments):
+            return build_table(name, *aligned, separator)
+        wide_apart = re.split(r"\s{2,}|\t", lines[header.row - 1].strip().lstrip("# "))
+        if len(header.cells) > len(wide_apart) == usual_width(_sample(lines, name, separator, comments)) > 1:
+            header = header._replace(cells=wide_apart)
     body = (record for record in _records(lines, name, separator, comments) if record.row > header.row)
-    return build_table(name, header, body, separator)
+    return build_table(name, header, body, separator, quoted_start=filled[-1].startswith('"'))
 
 
 def _layout(
@@ -69,7 +74,7 @@ def _layout(
             best = rank, separator, header
     if failures and (best is None or not best[0][1]):
         raise failures[0]
-    if best is None or (not best[0][0] and any(map(cells.is_number, re.split(r"[,;\t|]", best[2].cells[0])))):
+    if best is None or (not best[0][0] and not any(map(cells.is_text, _ANY_SEPARATOR.split(" ".join(best[2].cells))))):
         raise InputError(f"{name} has no header row.\nAdd a first row that names each column.")
     return best[1], best[2]
 
@@ -116,13 +121,11 @@ def _quoted(lines: list[str], start: int, name: str, separator: str, row: int) -
     except csv.Error:
         values = None
     taken = lines[start : start + reader.line_num]
-    if len(taken) > 1:
-        # A stray mark would swallow whole rows, so lines as wide as a row may not sit inside a cell.
-        width = max(1, taken[0].count(separator))
-        if sum(line.count('"') for line in taken) % 2 or all(
-            line.count(separator) >= width and any(map(cells.is_number, line.split(separator)[:-1]))
-            for line in taken[1:]
-        ):
+    if values is not None and len(taken) > 1:
+        # Two stray marks would swallow the rows between them, so a cell may not hold a row's worth of data.
+        inside = [value.split(separator) for value in values if "\n" in value]
+        swallowed = any(len(parts) >= len(values) and any(map(cells.is_number, parts)) for parts in inside)
+        if swallowed or sum(line.count('"') for line in taken) % 2:
             values = None
     if values is None:
         raise InputError(f"{name}, row {row}: a quotation mark is not closed.\nClose it, or remove it.")
@@ -146,10 +149,20 @@ def _aligned(lines: list[str], header: Record, comments: bool) -> tuple[Record, 
     used = np.zeros(max(map(len, texts)) + 2, dtype=bool)
     for line in texts:
         used[1 : len(line) + 1] |= np.frombuffer(line.encode("utf-32-le"), dtype="<u4") != ord(" ")
-    spans = np.flatnonzero(np.diff(used)).reshape(-1, 2).tolist()
+    # A single space inside a name is no gap between columns, unless there is data on both sides of it.
+    spans: list[list[int]] = []
+    for start, stop in np.flatnonzero(np.diff(used)).reshape(-1, 2).tolist():
+        if spans and start == spans[-1][1] + 1 and not (_filled(body, *spans[-1]) and _filled(body, start, stop)):
+            spans[-1][1] = stop
+        else:
+            spans.append([start, stop])
     names = [top[start:stop].strip() for start, stop in spans]
     records = [Record(row, [line[start:stop].strip() for start, stop in spans]) for row, line in body]
     merged = any(" " in cell and all(map(cells.is_number, cell.split())) for _, row, _ in records for cell in row)
-    if merged or not all(names[1:]) or not all(any(row[i] for _, row, _ in records) for i in range(len(spans))):
+    if merged or not all(names[1:]) or not all(_filled(body, *span) for span in spans):
         return None
     return Record(header.row, names), records
+
+
+def _filled(body: list[tuple[int, str]], start: int, stop: int) -> bool:
+    return any(line[start:stop].strip() for _, line in body)

@@ -62,8 +62,10 @@ def find_header(sample: Sequence[Record], expected: Sequence[str]) -> Record | N
     return best[1] if best else None
 
 
-def build_table(name: str, header: Record, body: Iterable[Record], separator: str | None) -> RawTable:
-    """Collect the rows under a header."""
+def build_table(
+    name: str, header: Record, body: Iterable[Record], separator: str | None, quoted_start: bool = False
+) -> RawTable:
+    """Collect the rows under a header. `quoted_start` says that each row's first cell was in quotation marks."""
     headers = [cells.unguard(" ".join(cells.trim(cell).split())) for cell in header.cells]
     width = len(headers)
     limits.check_shape(name, 0, width)
@@ -72,7 +74,7 @@ def build_table(name: str, header: Record, body: Iterable[Record], separator: st
         raise InputError(f"{name} has a header (row {header.row}) and no rows under it.\nAdd the data.")
 
     overflow = np.flatnonzero(np.strings.strip(grid[:, width]) != "")
-    if len(overflow) and _has_row_names(grid[:, 0], lengths, width, separator):
+    if len(overflow) and _has_row_names(grid[:, 0], lengths, width, separator == "," and not quoted_start):
         headers, width = ["", *headers], width + 1
     elif len(overflow):
         raise _too_long(name, rows[overflow[0]], width + 1, width)
@@ -130,14 +132,14 @@ def _is_units(values: list[str]) -> bool:
     return all(map(_UNIT.fullmatch, values))
 
 
-def _has_row_names(first: np.ndarray, lengths: np.ndarray, width: int, separator: str | None) -> bool:
+def _has_row_names(first: np.ndarray, lengths: np.ndarray, width: int, bare_commas: bool) -> bool:
     """Whether every row starts with a label that has no header, as R writes them."""
     labels = first.tolist()
     if (lengths <= width).any() or len(set(labels)) < len(labels):
         return False
     if all(label.strip().isdecimal() for label in labels):
         # Between commas, whole numbers could also be the first halves of numbers with a decimal comma.
-        return separator != "," or sorted(map(int, labels)) == list(range(1, len(labels) + 1))
+        return not bare_commas or sorted(map(int, labels)) == list(range(1, len(labels) + 1))
     return all(map(cells.is_text, labels))
 
 

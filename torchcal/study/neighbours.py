@@ -16,7 +16,7 @@ def first_identical(rows: np.ndarray) -> np.ndarray:
 def shared_points(points: np.ndarray) -> list[np.ndarray]:
     """The indices of each group of two or more points (`n x d`) that coincide, or nearly."""
     # Near points are near along any direction, so only neighbours in that order need comparing.
-    direction = np.random.default_rng(0).uniform(0.5, 1.0, points.shape[1])
+    direction = np.random.default_rng(0).uniform(0.5, 1.0, size=(int(points.shape[1]),))
     heights = points @ direction
     order = np.argsort(heights, kind="stable")
     heights, ordered = heights[order], points[order]

@@ -120,7 +120,7 @@ def _dump_column(column: Column) -> dict[str, Any]:
 
 
 def _load_column(stored: dict[str, Any], objects: Mapping[str, Any]) -> Column:
-    restored = {
+    restored: dict[str, Any] = {
         "bounds": tuple(stored["bounds"]),
         "levels": stored["levels"] and tuple(stored["levels"]),
         "prior": stored["prior"] and _load_prior(stored["prior"], objects.get(f"parameters.{stored['name']}")),

@@ -1,5 +1,6 @@
 """A table as it was given, and the one place where its cells become numbers."""
 
+import re
 from collections import defaultdict
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,6 +14,7 @@ from torchcal.study.wording import quote, suggest
 
 TEXT = np.dtypes.StringDType()
 _SAMPLE_CELLS = 5000
+_THREE_DECIMALS = re.compile(r"[+-]?0[.,]\d{3}")
 
 
 @dataclass(eq=False)
@@ -130,13 +132,15 @@ class RawTable:
         readings = [cells.readings(text) for text in texts]
         own_marks = {next(iter(options)) for options in readings if len(options) == 1}
         marks = own_marks or self._decimal_marks or ({","} if self.separator == ";" else set())
+        # Beside 0.125, a 1,250 is as likely to be a slip of the decimal mark as a thousand.
+        doubtful = {".", ","} - own_marks if any(map(_THREE_DECIMALS.fullmatch, texts)) else set()
         values = np.full(len(texts), np.nan)
         for position, (text, options) in enumerate(zip(texts, readings, strict=True)):
             if len(set(options.values())) == 1:
                 values[position] = next(iter(options.values()))
             elif options and "." in text and "," not in (own_marks or self._decimal_marks):
                 values[position] = options["."]
-            elif options and len(marks) == 1 and (own_marks or "," in text):
+            elif options and len(marks) == 1 and (own_marks or "," in text) and not doubtful & set(text):
                 values[position] = options[next(iter(marks))]
             elif options:
                 low, high = sorted(options.values(), key=abs)

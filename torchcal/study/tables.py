@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchcal.errors import InputError
-from torchcal.study import limits
+from torchcal.study import cells, limits
 from torchcal.study.decoding import decode, read_bytes
 from torchcal.study.delimited import parse_text
 from torchcal.study.raw import TEXT, RawTable
@@ -92,7 +92,7 @@ def as_array(values: Any) -> np.ndarray:
         values = values.detach().cpu()
         values = (values.double() if values.is_floating_point() else values).tolist()
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(object).filled(np.nan)
+        values = np.ma.filled(values.astype(object), np.nan)
     return np.asarray(values)
 
 
@@ -107,7 +107,7 @@ def as_column(values: Any, where: str) -> np.ndarray:
     array = array.reshape(-1)
     if array.dtype.kind in "biuf":
         return array
-    return np.array([_text(value) for value in array], dtype=TEXT)
+    return np.array([cells.spell(value) for value in array], dtype=TEXT)
 
 
 def as_frame(table: Any) -> "pd.DataFrame":
@@ -117,18 +117,12 @@ def as_frame(table: Any) -> "pd.DataFrame":
     if isinstance(table, pd.DataFrame):
         return table.copy()
     raw = as_table(table, "table")
-    columns = [column.tolist() if column.dtype == TEXT else column.copy() for column in raw.columns]
+    columns = [
+        list(map(cells.unguard, column.tolist())) if column.dtype == TEXT else column.copy() for column in raw.columns
+    ]
     frame = pd.DataFrame(dict(enumerate(columns)))
     frame.columns = pd.Index(raw.headers)
     return frame
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, bytes):
-        return value.decode(errors="replace")
-    if isinstance(value, float | np.floating):
-        return f"{value:.17e}" if np.isfinite(value) else ""
-    return "" if value is None else str(value)
 
 
 def _parse_parquet(data: bytes, name: str) -> RawTable:

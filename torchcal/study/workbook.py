@@ -8,7 +8,7 @@ from itertools import islice
 from typing import Any
 
 from torchcal.errors import InputError
-from torchcal.study import limits
+from torchcal.study import cells, limits
 from torchcal.study.grid import SAMPLE_ROWS, Record, build_table, find_header, names_found
 from torchcal.study.raw import RawTable
 from torchcal.study.wording import listing, quote, suggest
@@ -77,13 +77,7 @@ def _records(values: Any, formulas: Any, name: str) -> Iterator[Record]:
                     f"{name}, cell {cell.coordinate}: the formula has no stored value.\n"
                     "Open the workbook in a spreadsheet program and save it again."
                 )
-        texts = [_text(cell.value) for cell in computed]
+        texts = [cells.spell(cell.value) for cell in computed]
         if any(texts):
             comment = texts[0].startswith("# ")
             yield Record(row, [texts[0].removeprefix("# "), *texts[1:]], comment)
-
-
-def _text(value: object) -> str:
-    if isinstance(value, float) and len(repr(value).partition(".")[2]) == 3:
-        return f"{value!r}0"  # a stored 1.234 must never be taken for thousands
-    return "" if value is None else str(value)
