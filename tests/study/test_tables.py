@@ -131,6 +131,10 @@ def test_one_column_with_decimal_commas(read):
     assert read("t\n0,5\n1,25\n2\n").numbers("t").tolist() == [0.5, 1.25, 2]
 
 
+def test_a_table_of_text_alone(read):
+    assert read("material,solver\nsteel,a\nbrass,b\n").texts("material") == ["steel", "brass"]
+
+
 def test_names_that_differ_only_in_case_stay_apart(read):
     table = read("T,t,y_1,y_-1\n1,2,3,4\n")
     assert [table.numbers(name)[0] for name in ("t", "T", "Y_-1", "Y 1")] == [2, 1, 4, 3]

@@ -1,7 +1,7 @@
 """The keys of one input, parameter, output, hyperparameter or table in a study."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import KeysView, Mapping
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator
@@ -13,7 +13,7 @@ from torchcal.study.wording import quote
 
 def _as_list(value: Any) -> list[Any] | None:
     value = value.tolist() if hasattr(value, "tolist") else value
-    return list(value) if isinstance(value, list | tuple | range | set) else None
+    return list(value) if isinstance(value, list | tuple | range | KeysView) else None
 
 
 def _interval(value: Any) -> tuple[float, float]:

@@ -44,6 +44,8 @@ def names_found(record: Record, expected: Sequence[str]) -> int:
 def find_header(sample: Sequence[Record], expected: Sequence[str]) -> Record | None:
     """The row above the data that names the most expected columns, or else holds the most text."""
     width = usual_width(sample)
+    # Of two rows of text above numbers, the first is a title. Where there are no numbers, the second is data.
+    has_numbers = any(cells.is_number(cell) for record in sample for cell in record.cells[:_SAMPLE_COLUMNS])
     best: tuple[tuple[int, ...], Record] | None = None
     for record in sample:
         start = record.cells[:_SAMPLE_COLUMNS]
@@ -55,7 +57,7 @@ def find_header(sample: Sequence[Record], expected: Sequence[str]) -> Record | N
             break
         if texts and not (is_data and best and best[0][3] > texts) and not _is_units(record.cells):
             rank = (found, fits, not is_data, min(texts, width), len(record.cells) == width, not record.comment)
-            if best is None or rank > best[0] or (rank == best[0] and not found and not is_data):
+            if best is None or rank > best[0] or (rank == best[0] and has_numbers and not found and not is_data):
                 best = rank, record
         elif is_data and not texts:
             break

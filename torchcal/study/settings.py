@@ -71,7 +71,7 @@ class AdmissibilitySettings(Section):
     rule: Annotated[Literal["auto", "predictive", "mean"], one_of("auto", "predictive", "mean")] = "auto"
     slice: Annotated[
         Literal["auto", "field", "table"] | int,
-        one_of("auto", "field", at_least=1, other=lambda v: v == "table", described="a table of inputs"),
+        one_of("auto", "field", at_least=1, other=lambda v: str(v) == "table", described="a table with named inputs"),
     ] = "auto"
     bank: Annotated[Literal["auto"] | int, one_of("auto", at_least=2000)] = "auto"
 
