@@ -69,7 +69,8 @@ def _layout(
         # Tabs that only line the columns up leave gaps in the header.
         gaps = separator == "\t" and "" in "\t".join(header.cells).strip().split("\t")
         fits = abs(usual_width(body) - width) <= (width > 1)
-        rank = (names_found(header, expected), splits and fits, not gaps, splits and separator != " ", fits, numeric)
+        marked = width > 1 and separator != " "
+        rank = (names_found(header, expected), splits and fits, not gaps, splits and marked, fits, numeric, marked)
         if best is None or rank > best[0]:
             best = rank, separator, header
     if failures and (best is None or not best[0][1]):
