@@ -1,5 +1,6 @@
 """The exact sampler of a GP classifier's hyperparameters and latent values, and the paper's Algorithm 1."""
 
+import copy
 import math
 
 import numpy as np
@@ -24,6 +25,8 @@ from . import sweeps
 from .latent_model import LatentModel
 
 _BOUNCES_PER_RUN = 12
+_GUIDE_LEAVES = 0.15  # the log mass, on average, of the runs that the guide leaves out
+_GUIDE_FROM = 120  # with fewer runs than this, a guide saves nothing
 
 
 class QuantileTarget:
@@ -38,26 +41,38 @@ class QuantileTarget:
         self.latent = to_numpy(latent).copy()
         self.log_quantiles = np.empty_like(self.latent)
         self.first: tuple[Tensor, Tensor] | None = None
+        self.known: tuple[Tensor, Tensor] | None = None  # the first call's covariance and factor, if in hand
         self.failures = latent.new_zeros(len(latent))
+
+    def guide(self, count: int) -> "QuantileTarget":
+        """The same density for the first `count` runs alone. The others are far from the boundary, and add little."""
+        guide = copy.copy(self)
+        guide.points, guide.signs, guide.latent = self.points[:count], self.signs[:count], self.latent[:, :count].copy()
+        guide.log_quantiles, guide.known = np.empty_like(guide.latent), None
+        return guide
 
     def __call__(self, free: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
         model = self.model
         values, log_prior, to_free = model.space.evaluate(free)
-        correlation, covariance = model.covariance(self.points, values, model.noise)
-        factor = linalg.cholesky(covariance)
+        if self.known is not None and self.first is None and not gradient:
+            covariance, factor = self.known
+        else:
+            correlation, covariance = model.covariance(self.points, values, model.noise)
+            factor = linalg.cholesky(covariance)
         self.failures += factor[:, 0, 0].isnan()
-        out = np.empty((len(free), 3, len(self.signs)))
+        out = np.empty((len(free), 4, len(self.signs)))
         arrays = to_numpy(factor.mT), self.signs, to_numpy(values[:, 0])
         totals = sweeps.sweep(*arrays, self.first is None, self.latent, self.log_quantiles, out)
         self.last = covariance, factor
-        self.first = self.first or self.last
+        if self.first is None:
+            self.first, self.log_masses = self.last, out[:, 3]
         log_mass, by_mean = from_numpy(totals, free.device).unbind(-1)
         if not gradient:
             return log_prior + log_mass, free
 
         # The covariance's adjoint is L^-T S L^-1 / 2. S is symmetric with c e^T below its diagonal, so its
         # product with L^-1 is two running sums.
-        white, below, on = from_numpy(out, free.device).unsqueeze(2).unbind(1)
+        white, below, on = from_numpy(out[:, :3], free.device).unsqueeze(2).unbind(1)
         inverse = linalg.invert_lower(factor)
         columns = inverse.mT
         half = (columns * white).cumsum_(-1).mul_(below)
@@ -72,6 +87,10 @@ class LatentMoves:
 
     def __init__(self, model: LatentModel, points: Tensor, success: Tensor) -> None:
         self.model, self.points, self.signs = model, points, to_numpy(2 * success.double() - 1)
+        self._factorised: tuple[Tensor, tuple[Tensor, Tensor]] | None = None  # for the values last returned
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_factorised": None}
 
     def start(self, free: Tensor, generator: Generator) -> State:
         """Draw the latent values one after another, each within its truncation given those before it."""
@@ -79,7 +98,7 @@ class LatentMoves:
         factor = linalg.cholesky(self.model.covariance(self.points, values, self.model.noise)[1])
         latent = np.empty((len(free), len(self.signs)))
         log_quantiles = to_numpy((-draw_uniform(generator, *latent.shape)).log1p())
-        unused = np.empty((len(free), 3, len(self.signs)))
+        unused = np.empty((len(free), 4, len(self.signs)))
         sweeps.sweep(to_numpy(factor.mT), self.signs, to_numpy(values[:, 0]), False, latent, log_quantiles, unused)
         state = {"values": values, "latent": from_numpy(latent, free.device), "_free": free}
         state["_duration"] = free.new_full((len(free),), 0.1)
@@ -92,7 +111,12 @@ class LatentMoves:
         if model.space.size:
             target = QuantileTarget(model, self.points, self.signs, state["latent"])
             hamiltonian = Hamiltonian(part(state, "_hmc."))
-            step = hamiltonian.move(target, state["_free"], generator, tuning)
+            if self._factorised is not None and self._factorised[0] is state["values"]:
+                target.known = self._factorised[1]
+            guide = target.guide(int(state["_guide"])) if "_guide" in state else None
+            step = hamiltonian.move(target, state["_free"], generator, tuning, guide=guide)
+            if tuning and len(self.signs) >= _GUIDE_FROM:
+                self._tune_guide(state, target.log_masses)
             assert target.first is not None
             moved = step.accepted.unsqueeze(-1)
             state |= prefixed(hamiltonian.state, "_hmc.") | {"_accepted": step.accepted, "_failures": target.failures}
@@ -104,11 +128,26 @@ class LatentMoves:
         else:
             covariance = model.covariance(self.points, state["values"], model.noise)[1]
             factor = linalg.cholesky(covariance)
-        self._bounce(state, covariance, factor, generator, tuning)
-        self._draw_mean(state, factor, generator)
+        whole = to_numpy(linalg.symmetric(covariance).mT)
+        for _ in range(
+            1 if len(self.signs) < _GUIDE_FROM else 2
+        ):  # cheap beside the move above, and it frees the lengths
+            self._bounce(state, whole, factor, generator, tuning)
+            self._draw_mean(state, factor, generator)
+        self._factorised = state["values"], (covariance, factor)
         return state
 
-    def _bounce(self, state: State, covariance: Tensor, factor: Tensor, generator: Generator, tuning: bool) -> None:
+    def _tune_guide(self, state: State, log_masses: np.ndarray) -> None:
+        """Keep a running mean of each run's log mass, and guide by as few runs as hold nearly all of it."""
+        new = from_numpy(np.nan_to_num(log_masses).mean(0).clip(-5, 0), self.points.device)
+        state["_seen"] = seen = state.get("_seen", new.new_zeros(())) + 1
+        state["_masses"] = torch.lerp(state.get("_masses", new), new, (2 / (seen + 1)))
+        count = (state["_masses"].flip(0).cumsum(0) < -_GUIDE_LEAVES).sum().clamp(min=32)
+        state.pop("_guide", None)
+        if count < 0.85 * len(self.signs):
+            state["_guide"] = count
+
+    def _bounce(self, state: State, covariance: np.ndarray, factor: Tensor, generator: Generator, tuning: bool) -> None:
         chains, size = state["latent"].shape
         velocity = (factor @ draw_normal(generator, chains, size, 1)).squeeze(-1)
         duration = state["_duration"] * (0.5 + 0.5 * draw_uniform(generator, chains))
@@ -116,7 +155,7 @@ class LatentMoves:
         latent, budget = packed[:, :size].copy(), _BOUNCES_PER_RUN * size + 200
         counts = [
             sweeps.bounce(matrix, self.signs, row[-2], own, row[size:-2], row[-1], 50 * budget)
-            for matrix, row, own in zip(to_numpy(linalg.symmetric(covariance).mT), packed, latent, strict=True)
+            for matrix, row, own in zip(covariance, packed, latent, strict=True)
         ]
         state["latent"] = from_numpy(latent, factor.device)
         if tuning:

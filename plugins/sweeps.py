@@ -51,8 +51,8 @@ def sweep(
     """Build each latent value from the earlier ones and its quantile within its truncation, and differentiate.
 
     With `recover`, the quantiles are found from `latents`; otherwise `latents` is filled from the quantiles.
-    Returns each chain's sum of log masses, and its derivative by the mean. `out` is `chains x 3 x n` and gets
-    e, c and d, where L^T times the adjoint of L has c e^T below its diagonal and d on it.
+    Returns each chain's sum of log masses, and its derivative by the mean. `out` is `chains x 4 x n` and gets
+    e, c and d, where L^T times the adjoint of L has c e^T below its diagonal and d on it, then the log masses.
     """
     size = len(signs)
     totals = np.zeros((len(factors), 2))
@@ -73,6 +73,7 @@ def sweep(
             hazards[i] = math.exp(-0.5 * bound * bound - _LOG_ROOT_TWO_PI - log_mass)
             slopes[i] = -math.exp(min(log_quantiles[chain, i] + 0.5 * (excess * excess - bound * bound), 0.0))
             totals[chain, 0] += log_mass
+            out[chain, 3, i] = log_mass
             later = centres[i:]
             for k in range(len(later)):
                 later[k] += column[k] * value

@@ -68,11 +68,11 @@ def quantiles(values: Tensor, levels: dict[str, float]) -> dict[str, float]:
     return dict(zip(levels, points.tolist(), strict=True))
 
 
-def summarise(measured: dict[str, Any], model: Model, ordinary: Tensor) -> dict[str, Any]:
-    """The section "informativeness" of the summary."""
+def summarise(measured: dict[str, Any], model: Model, columns: Tensor) -> dict[str, Any]:
+    """The section "informativeness" of the summary. `columns` are the free draws that B was measured at."""
     levels = {"q05": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
     weights, kept = measured["column_means"], measured["plug_in"]
-    shortcut = model.theta_space.report(ordinary[measured["index"]][kept][:, model.theta])
+    shortcut = model.theta_space.report(columns[kept][:, model.theta])
     return {
         "row_means": quantiles(measured["row_means"], levels),
         "column_means": quantiles(weights, levels),

@@ -30,10 +30,12 @@ class Effort:
 
     Attributes:
         tries: candidates in a jump.
+        jumps: there is a jump once in this many sweeps.
         every: the costly blocks move once in this many sweeps.
     """
 
     tries: int
+    jumps: int
     every: int
     particles: int
     round_size: int
@@ -53,7 +55,8 @@ class Effort:
         cheap = flops < 3e6 and slow < 2e7
         return cls(
             tries=int(min(15, max(3, 4e7 // flops))),
-            every=4 if cheap else 2,
+            jumps=1 if cheap else 2,
+            every=4,
             particles=int(min(128, max(32, 1e9 // flops))),
             round_size=4 * int(min(50, max(1, 2e9 // (5 * flops + slow)))),
             warmup=160,
@@ -177,7 +180,8 @@ class CalibrationSampler(Sampler):
         return [state | shared for state in states]
 
     def run(self, state: State, iterations: int, tuning: bool, generator: Generator) -> Round:
-        return self.sweep(state, iterations, tuning, generator, self.effort.every, refresh=True)
+        every = self.effort.every // (2 if tuning and self.ordinary is None else 1)
+        return self.sweep(state, iterations, tuning, generator, every, refresh=True)
 
     def sweep(
         self, state: State, iterations: int, tuning: bool, generator: Generator, every: int, refresh: bool
@@ -197,10 +201,7 @@ class CalibrationSampler(Sampler):
             accepted[name].append(step.accepted)
 
         for i in range(iterations):
-            if i == 0 or (
-                i % (1 if tuning and refresh and self.ordinary is None and every <= 2 else every) == 0
-                and len(moves) > 1
-            ):
+            if i == 0 or (i % every == 0 and len(moves) > 1):
                 if "emulator" in moves:
                     hyper = EmulatorBlock(model, model.space.values(free))
                     move("emulator", hyper)
@@ -216,10 +217,10 @@ class CalibrationSampler(Sampler):
             if refresh and gate.members is not None:
                 gate = gate.refreshed(free, gate.members.shape[1], generator)
             move("main", main)
-            free[:, model.main], jumped = jump(
-                main, free[:, model.main], mixture, self.effort.tries, generator, gate.log_weight
-            )
-            accepted["jump"].append(jumped)
+            if i % self.effort.jumps == 0 or walls:
+                tries, weight = self.effort.tries, gate.log_weight
+                free[:, model.main], jumped = jump(main, free[:, model.main], mixture, tries, generator, weight)
+                accepted["jump"].append(jumped)
             trace.append(free.clone())
 
         state = state | {"free": free} | ({} if gate.members is None else {"members": gate.members})

@@ -38,8 +38,8 @@ class ClassifierSampler(Sampler):
     def __init__(self, classifier: Classifier, generator: Generator) -> None:
         self.classifier = classifier
         size = min(len(classifier.runs.points), 1200)
-        self.round_size = max(4, min(100, 4_000_000 // size**2))
-        self.warmup, self.fewest_draws = (150, 500) if size <= 200 else (100, 125)
+        self.round_size = max(4, min(100, 10_000_000 // size**2))
+        self.warmup, self.fewest_draws = (150, 600) if size <= 50 else (100, 300) if size <= 200 else (90, 125)
         with blame(classifier.name), torch.no_grad():
             self.names = list(classifier.trace(self.start(1, generator)))
 

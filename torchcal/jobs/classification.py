@@ -71,6 +71,9 @@ class ClassifierStage:
     def __init__(self, context: Context, options: list[bool]) -> None:
         self.context, job = context, context.job
         self.held_out: HeldOut | None = None
+        self._goal: dict[str, Any] | None = None
+        self.chains: Chains
+        self.bank: Bank
         depends = self._choose_dependence(options)
         chosen, notes = choices.for_classifier(context.study, depends, job.store.device)
         context.choose(chosen)
@@ -112,6 +115,9 @@ class ClassifierStage:
         goal = job.store.remember(
             "bank_goal", lambda: {"draws": 0, "size": SMALLEST_BANK if setting == "auto" else setting}
         )
+        if goal == self._goal:
+            return self.chains, self.bank
+        self._goal = goal
         job.monitor.begin("Sampling the classifier")
         self.chains = run_chains(
             "classifier", self.sampler, Plan(time_share=time_share, fewest_draws=goal["draws"]), job

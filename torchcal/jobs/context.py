@@ -8,7 +8,7 @@ import numpy as np
 
 from torchcal import host, randomness
 from torchcal.jobs import choices as autos
-from torchcal.mcmc.chains import Chains, Job, Sampler
+from torchcal.mcmc.chains import Chains, Job, Plan, Sampler
 from torchcal.mcmc.diagnostics import Diagnosis, describe_slowest
 from torchcal.results.fitted import Fitted
 from torchcal.results.folder import FORMAT
@@ -61,9 +61,17 @@ class Context:
     def seed(self, *labels: int | str) -> int:
         return randomness.derive_seed(self.job.seed, *labels)
 
+    def plan(self, time_share: float, fewest: int = 0) -> Plan:
+        """When calibration chains stop: at the study's counts or on convergence, but not before `fewest` draws."""
+        settings = self.study.settings.sampler
+        warmup, draws = (None if value == "auto" else int(value) for value in (settings.warmup, settings.draws))
+        return Plan(warmup, draws and max(draws, fewest), time_share, fewest)
+
     def choose(self, choices: dict[str, Any]) -> None:
         self.choices |= choices
         self.fitted.study = self.given.with_settings(self.choices)
+        for line in autos.announcement(self.given, choices):
+            self.job.monitor.say(line)
 
     def note(self, *messages: str) -> None:
         for message in messages:
@@ -84,13 +92,14 @@ class Context:
 
     def _unconverged(self) -> str:
         settings = self.given.settings.sampler
-        if isinstance(settings.draws, int) and self.kind == "calibrate":
-            more = f"sampler.draws={4 * settings.draws}, or sampler.draws=auto"
-        else:
-            more = f"sampler.max_minutes={4 * settings.max_minutes:g}"
+        changes = []
+        if isinstance(settings.draws, int) and any("calibration" in part.split(",")[0] for part in self.slow):
+            changes.append("--set sampler.draws=auto")
+        if not changes or any("calibration" not in part.split(",")[0] for part in self.slow):
+            changes.append(f"--set sampler.max_minutes={max(10, 4 * settings.max_minutes):g}")
         return (
             f"NOT CONVERGED: do not rely on these numbers yet. Slowest {'; '.join(self.slow)}. Continue with "
-            f"`torchcal resume DIR --set {more}`. If a hyperparameter stays slow, fix it or narrow its prior under "
+            f"`torchcal resume DIR {' '.join(changes)}`. If a hyperparameter stays slow, fix it or narrow its prior under "
             "[hyperparameters]; if a parameter does, look for several modes in the report's traces."
         )
 

@@ -33,20 +33,28 @@ def leapfrog_move(
     steps: int,
     generator: Generator,
     log_weight: LogWeight | None = None,
+    guide: LogDensity | None = None,
 ) -> Step:
-    """One move of `chains x size` positions, with `chains x 1` step sizes and covariance root @ root.T."""
-    start, gradient = log_density(position, True)
+    """One move of `chains x size` positions, with `chains x 1` step sizes and covariance root @ root.T.
+
+    A `guide` is a cheaper density whose gradient steers the path. The move stays exact whatever it is.
+    """
+    start, gradient = log_density(position, guide is None)
+    guided, gradient = guide(position, True) if guide else (start, gradient)
     first = gradient = gradient.nan_to_num(0.0, 0.0, 0.0)
     momentum = randomness.normal(generator, *position.shape)
-    energy = 0.5 * momentum.square().sum(-1) - start
+    kinetic = 0.5 * momentum.square().sum(-1)
     proposal, half = position, 0.5 * step
     for i in range(steps):
         momentum = torch.addcmul(momentum, step if i else half, gradient @ root)
         proposal = torch.addcmul(proposal, step, momentum @ root.T)
-        end, gradient = log_density(proposal, True)
+        end, gradient = (guide or log_density)(proposal, True)
         gradient = gradient.nan_to_num(0.0, 0.0, 0.0)
     momentum = torch.addcmul(momentum, half, gradient @ root)
-    smooth = log_ratio = (energy - 0.5 * momentum.square().sum(-1) + end).nan_to_num(-math.inf)
+    kinetic = kinetic - 0.5 * momentum.square().sum(-1)
+    smooth = log_ratio = (kinetic + end - guided).nan_to_num(-math.inf)  # the part that the step size controls
+    if guide:
+        log_ratio = kinetic + log_density(proposal, False)[0] - start
     if log_weight is not None:
         weights = log_weight(torch.stack([position, proposal], 1))
         log_ratio = log_ratio + weights[:, 1] - weights[:, 0]
@@ -84,12 +92,14 @@ class Hamiltonian:
         generator: Generator,
         tuning: bool,
         log_weight: LogWeight | None = None,
+        guide: LogDensity | None = None,
     ) -> Step:
         """Move `chains x size` positions. While `tuning`, the draws are not from the target."""
         # Varied steps avoid resonance; the short ones get out of narrow corners and away from walls.
         jitter = randomness.uniform(generator, len(position), 1)
         step = self.state["step"] * (1.2 - (1.1 if self.walls else 0.9) * jitter**3)
-        result = leapfrog_move(log_density, position, self.state["root"], step, self.steps, generator, log_weight)
+        root = self.state["root"]
+        result = leapfrog_move(log_density, position, root, step, self.steps, generator, log_weight, guide)
         if tuning:
             self._tune(result)
         return result

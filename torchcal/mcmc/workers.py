@@ -2,6 +2,7 @@
 
 import io
 import os
+import shutil
 import signal
 import tempfile
 import threading
@@ -69,6 +70,7 @@ class Pool(Workers):
     def __init__(self, count: int, threads: int) -> None:
         self.count = count
         environment = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads))
+        environment["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e15"  # a worker that holds a bank has not leaked
         # glibc otherwise hands each freed matrix back to the system, and faults its pages in again.
         environment |= {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**28)}
         self._executor = loky.get_reusable_executor(
@@ -126,6 +128,8 @@ def _start_worker(parent: int) -> None:
 
         while psutil.pid_exists(parent) and (os.name == "nt" or os.getppid() == parent):
             time.sleep(0.5)
+        for path in _held:
+            shutil.rmtree(path.parent, ignore_errors=True)
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
