@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+from contextlib import suppress
 from importlib.metadata import version
 from typing import Annotated
 
@@ -31,13 +32,13 @@ def _options(
     """Bayesian calibration of simulators whose runs sometimes fail."""
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
     """Run a command. The exit status is 2 for bad input, 130 after Ctrl-C, and 1 if the output's reader has gone."""
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
         sys.stdout.reconfigure(encoding="utf-8")  # tables and study files are UTF-8 whatever the locale
     try:
         try:
-            app(prog_name="torchcal")
+            app(arguments, prog_name="torchcal")
         finally:
             sys.stdout.flush()
     except TorchcalError as error:
@@ -45,7 +46,10 @@ def main() -> None:
         sys.exit(2)
     except KeyboardInterrupt:
         sys.exit(130)
-    except BrokenPipeError:
+    except OSError as error:
+        if not isinstance(error, BrokenPipeError):
+            print(f"Error: {error.filename or 'cannot write the output'}: {error.strerror or error}.", file=sys.stderr)
         # Python flushes once more as it exits, which must not fail again.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        sys.exit(1)
+        with suppress(OSError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1 if isinstance(error, BrokenPipeError) else 2)

@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from importlib import resources
 from pathlib import Path
 from types import FrameType
@@ -12,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from torchcal.cli.app import SetOption, app
-from torchcal.errors import InputError
+from torchcal.errors import InputError, TorchcalError
 from torchcal.study import Study, parse_overrides
 
 if TYPE_CHECKING:
@@ -24,14 +25,17 @@ OutOption = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folde
 ForceOption = Annotated[bool, typer.Option("--force", help="Replace a result that DIR holds.")]
 
 
-def _stop(number: int, _: FrameType | None) -> None:
-    raise SystemExit(128 + number)
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, which unwinds as Ctrl-C does."""
+
+
+def _terminate(number: int, frame: FrameType | None) -> None:
+    raise _Terminated
 
 
 def _conduct(folder: Path, job: Callable[[Any], "Result"]) -> None:
     """Run a job and print its outcome. Under torchrun, only rank 0 does; the others serve it."""
     cluster = None
-    signal.signal(signal.SIGTERM, _stop)
     if "RANK" in os.environ and int(os.environ.get("WORLD_SIZE", "1")) > 1:
         from torchcal.mcmc.distributed import Cluster
 
@@ -39,16 +43,24 @@ def _conduct(folder: Path, job: Callable[[Any], "Result"]) -> None:
         if cluster.rank:
             cluster.serve()
             return
+    handler = signal.signal(signal.SIGTERM, _terminate)
     try:
         result = job(cluster)
-    except (KeyboardInterrupt, SystemExit):
+    except KeyboardInterrupt as stop:
+        from torchcal.results.folder import has_job
+
         cause = "Stopped, by a signal or because another worker died" if cluster else "Stopped"
-        print(f"{cause}. Nothing is lost: continue with `torchcal resume {folder}`.", file=sys.stderr)
-        raise
-    except InputError:
-        if cluster:
+        advice = f"Nothing is lost: continue with `torchcal resume {folder}`" if has_job(folder) else "No job had begun"
+        print(f"{cause}. {advice}.", file=sys.stderr)
+        sys.exit(128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT))
+    except TorchcalError as error:
+        if cluster:  # said here, since torchrun may end this process once the others have gone
+            print(f"Error: {error}", file=sys.stderr, flush=True)
             cluster.stop()
+            sys.exit(2)
         raise
+    finally:
+        signal.signal(signal.SIGTERM, handler)
     if cluster:
         cluster.stop()
     from torchcal.cli.outcome import show
@@ -65,28 +77,43 @@ def _start(kind: str, study: Callable[[], Study], out: Path, force: bool) -> Non
 @app.command()
 def demo(out: OutOption = Path("demo"), force: ForceOption = False, overrides: SetOption = None) -> None:
     """Write the paper's toy study into DIR, and run it."""
+    from torchcal.jobs.api import start
+    from torchcal.results import folder as folders
 
-    def write() -> Study:
-        files = {
-            name: (resources.files("torchcal.cli") / "toy" / name).read_bytes()
-            for name in ("runs.csv", "field.csv", "study.toml")
-        }
+    def job(cluster: Any) -> "Result":
+        toy = resources.files("torchcal.cli") / "toy"
+        files = {out / name: (toy / name).read_bytes() for name in ("runs.csv", "field.csv", "study.toml")}
+        made = [path for path in (*files, out, *out.parents) if not os.path.exists(path)]
         try:
-            for name, content in files.items():
-                if (out / name).exists() and (out / name).read_bytes() != content and not force:
-                    raise InputError(
-                        f"{out / name} exists, and is not the demo's. Choose another folder, or add --force."
-                    )
-            out.mkdir(parents=True, exist_ok=True)
-            for name, content in files.items():
-                (out / name).write_bytes(content)
-        except OSError as error:
-            raise InputError(
-                f"Cannot write to {out}: {error.strerror}. Choose a folder that you can write to."
-            ) from None
-        return Study.from_file(out / "study.toml", overrides or ())
+            _write_new(files, out)
+            return start("calibrate", Study.from_file(out / "study.toml", overrides or ()), out, force, True, cluster)
+        except InputError:
+            for path in () if folders.has_job(out) and out in made else made:
+                with suppress(OSError):
+                    path.unlink() if path in files else path.rmdir()
+            raise
 
-    _start("calibrate", write, out, force)
+    _conduct(out, job)
+
+
+def _write_new(files: dict[Path, bytes], out: Path) -> None:
+    from torchcal.mcmc.store import atomically
+    from torchcal.results.folder import unwritable
+
+    try:
+        for path, content in files.items():
+            if path.exists() and path.read_bytes() != content:
+                raise InputError(
+                    f"{path} is not the demo's own, so even --force leaves it alone. Choose another folder, or use "
+                    "`torchcal run` for a study that you have changed."
+                )
+        out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise unwritable(out, error) from None
+    for path, content in files.items():
+        if not path.exists():
+            with atomically(path) as partial:
+                partial.write_bytes(content)
 
 
 @app.command()

@@ -10,6 +10,8 @@ from typing import Any
 from torchcal.results.result import Result
 from torchcal.study.wording import listing, quote
 
+_LATE = ("sampler.draws", "sampler.warmup", "admissibility.bank")  # the other choices are said as they are made
+
 
 def _print_table(rows: Sequence[Sequence[str]]) -> None:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -71,8 +73,9 @@ def _comparison(details: dict[str, Any]) -> None:
 
 def show(result: Result, folder: Path) -> None:
     details = result.details
-    chosen = ", ".join(f"{key} = {json.dumps(value)}" for key, value in details["automatic"].items())
-    print(f'\n"auto" became: {chosen or "nothing was left to choose"}.\n', file=sys.stderr, flush=True)
+    print(file=sys.stderr)
+    if late := [f"{key} = {json.dumps(details['automatic'][key])}" for key in _LATE if key in details["automatic"]]:
+        print(f'While running, "auto" became: {", ".join(late)}\n', file=sys.stderr, flush=True)
     if "comparison" in details:
         _comparison(details)
     if "parameters" in details:

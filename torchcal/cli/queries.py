@@ -27,7 +27,7 @@ def _ask(folder: Path, device: str, question: Callable[["Result"], Any]) -> None
 
     result = load(folder, device=device)
     if not result.converged:
-        print(f"Warning: {result.warnings[0]}", file=sys.stderr)
+        print(f"Warning: the result in {folder} has NOT CONVERGED; its summary.json says what to try.", file=sys.stderr)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", TorchcalWarning)
         answer = question(result)

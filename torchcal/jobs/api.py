@@ -1,12 +1,13 @@
 """The entry points. A job is recorded in its folder before torch is imported, so it can always be resumed."""
 
 import os
+import sys
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torchcal.errors import InputError, TorchcalWarning
+from torchcal.errors import InputError, TorchcalError, TorchcalWarning
 from torchcal.mcmc.store import Store
 from torchcal.results import folder as folders
 from torchcal.study import Study
@@ -97,25 +98,46 @@ def start(
     study.require_objects()
     study.require_calibration() if kind == "calibrate" else study.require_success()
     if out is None:
-        from torchcal.jobs.session import run_job
-
         store = Store(None)
         _record(store, kind, study, 0)
-        return run_job(store, study, None, progress, cluster)
+        return _run(store, study, None, progress, cluster)
     folder = Path(out)
     with folders.locked(folder):
         work = folders.claim(folder, force)
         store = Store(work / folders.STATE)
-        _record(store, kind, study, 0)
-        from torchcal.jobs.session import run_job
-
         try:
-            result = run_job(store, study, work, progress, cluster)
-        except InputError:
-            folders.mark_refused(work) if "clock" in store else folders.discard(work)
+            _record(store, kind, study, 0)
+            if progress and work != folder:
+                print(f"The job works in {work}, and replaces what {folder} holds once it is done.", file=sys.stderr)
+            result = _run(store, study, work, progress, cluster)
+        except TorchcalError as error:
+            refused = isinstance(error, InputError)
+            if "job" not in store or (refused and (work != folder or "clock" not in store)):
+                folders.discard(work)
+            elif refused:
+                folders.set_refused(work, True)
             raise
         folders.commit(folder, work)
     return result
+
+
+def _run(store: Store, study: Study, work: Path | None, progress: bool, cluster: "Cluster | None") -> "Result":
+    try:
+        from torchcal.jobs.session import run_job
+
+        return run_job(store, study, work, progress, cluster)
+    except Exception as error:
+        # Imports and compiled code turn Ctrl-C into errors of their own, which must not pass for bad input.
+        cause: BaseException | None = error
+        while cause is not None and not isinstance(cause, KeyboardInterrupt):
+            cause = cause.__context__
+        if cause is not None:
+            raise cause from None
+        raise
+
+
+def _goal(study: Study) -> tuple[Any, float]:
+    return study.settings.sampler.draws, study.settings.sampler.max_minutes
 
 
 def continue_job(
@@ -129,26 +151,49 @@ def continue_job(
     for key in changes:
         if key not in _RESUMABLE:
             raise InputError(f"{key} cannot change once a job has started. `resume` takes {', '.join(_RESUMABLE)}.")
-    if not folder.is_dir():
-        folders.open_state(folder)
-    with folders.locked(folder):
-        work = folders.unfinished(folder)
-        store = folders.open_state(work).verified()
-        job = store.get("job")
-        before = Study.from_payload(job["study"], job["arrays"], objects)
-        study = before.with_settings(changes)
-        goals = [(each.settings.sampler.draws, each.settings.sampler.max_minutes) for each in (before, study)]
-        finished = (work / "summary.json").exists() and "exported" in store and store.get("exported") == job["revision"]
-        from torchcal.jobs.session import check_extension, run_job
-        from torchcal.results.result import load
-
-        if finished and goals[0] == goals[1]:
+    # A finished result is only read, so it needs no lock, and its folder may be read-only.
+    if (folder / folders.PENDING).exists() or _remaining(folder, changes, objects) is not None:
+        with folders.locked(folder):
+            work = folders.unfinished(folder)
+            remaining = _remaining(work, changes, objects)
+            result = None if remaining is None else _continue(work, *remaining, progress, cluster)
             folders.commit(folder, work)
-            return load(folder, objects)
-        study.require_objects()
-        check_extension(store, study)
-        if changes:
-            _record(store, job["kind"], study, job["revision"] + (goals[0] != goals[1]))
-        result = run_job(store, study, work, progress, cluster)
-        folders.commit(folder, work)
-    return result
+        if result is not None:
+            return result
+    elif progress:
+        print(f"The job in {folder} has finished, and is left as it is.", file=sys.stderr)
+    from torchcal.results.result import load
+
+    return load(folder, objects)
+
+
+def _remaining(work: Path, changes: dict[str, Any], objects: Mapping[str, Any] | None) -> tuple[Study, bool] | None:
+    """The changed study and whether its goal is new, or None if there is nothing to do."""
+    store = folders.open_state(work).verified()
+    job = store.get("job")
+    if "sampler.draws" in changes and job["kind"] != "calibrate":
+        raise InputError(
+            f"sampler.draws counts the calibration's draws, and this job is `{job['kind']}`. The classifier runs until "
+            "it has converged: give it more time with sampler.max_minutes."
+        )
+    before = Study.from_payload(job["study"], job["arrays"], objects)
+    study = before.with_settings(changes)
+    extended = _goal(study) != _goal(before)
+    return None if folders.is_complete(work, store) and not extended else (study, extended)
+
+
+def _continue(work: Path, study: Study, extended: bool, progress: bool, cluster: "Cluster | None") -> "Result":
+    from torchcal.jobs.session import check_extension
+
+    store = Store(work / folders.STATE)
+    study.require_objects()
+    check_extension(store, study)
+    job, clock = store.get("job"), "clock" in store and store.get("clock")
+    _record(store, job["kind"], study, job["revision"] + extended)
+    folders.set_refused(work, False)
+    try:
+        return _run(store, study, work, progress, cluster)
+    except InputError:
+        if clock == ("clock" in store and store.get("clock")):  # settings refused before any sampling are not kept
+            store.put("job", job)
+        raise

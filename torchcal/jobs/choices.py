@@ -1,5 +1,7 @@
 """What each "auto" becomes. A choice is a dotted key and a plain value."""
 
+import json
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -82,7 +84,45 @@ def for_classifier(study: Study, depends_on_x: bool, device: torch.device) -> tu
     ]
     if not depends_on_x and (settings.admissibility.slice != "auto" or settings.admissibility.p_tol > 0):
         notes.append("The classifier does not depend on the inputs (C1), so the slice and p_tol have no effect.")
+    if not depends_on_x:
+        keys = [f"classifier.length.{column.name}" for column in study.inputs]
+        notes += _idle([key for key in keys if key in study.hyperparameters], "the classifier ignores the inputs (C1)")
     return choices, notes
+
+
+def _idle(keys: list[str], reason: str) -> list[str]:
+    return [f"hyperparameters.{key} has no effect: {reason}." for key in keys]
+
+
+def without_effect(study: Study, kind: str) -> list[str]:
+    """Notes on the replaced priors that this kind of job will not use."""
+
+    def given(*prefixes: str) -> list[str]:
+        return [key for key in study.hyperparameters if key.startswith(prefixes)]
+
+    if kind != "calibrate":
+        return _idle(given("emulator.", "discrepancy.", "noise."), f"`{kind}` fits only the classifier")
+    notes = []
+    if not for_model(study)["discrepancy.enabled"]:
+        notes += _idle(given("discrepancy."), "the discrepancy is off")
+    if not np.isnan(study.field_noise).all(0).any():
+        notes += _idle(given("noise."), "every output's noise is known")
+    if study.success.all() or study.settings.sampler.coupling == "none":
+        notes += _idle(given("classifier."), "no classifier is fitted")
+    return notes
+
+
+def announcement(given: Study, chosen: Mapping[str, Any]) -> list[str]:
+    """Lines that say what became of those `chosen` keys that the user left on "auto"."""
+    lines = []
+    for name, section in given.settings:
+        open_keys = [key for key, value in section if isinstance(value, str) and value == "auto"]
+        became = {key: chosen.get(f"{name}.{key}", "auto") for key in open_keys}
+        if chosen.get(f"{name}.approximation") == "exact":
+            became.pop("rank", None)
+        if pairs := [f"{key} = {json.dumps(value)}" for key, value in became.items() if value != "auto"]:
+            lines.append(f'"auto" in [{name}]: {", ".join(pairs)}')
+    return lines
 
 
 def as_settings(study: Study, found: dict[str, Any]) -> dict[str, dict[str, Any]]:

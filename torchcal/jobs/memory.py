@@ -91,15 +91,17 @@ def require_memory(
     needed, setting = base + 8 * sum(size for size, *_ in parts), study.settings.sampler.max_memory_gb
     limit = available(device) if setting == "auto" else float(setting) * _GB
     if needed > limit:
+        fewer = "sampler.workers = 1" if processes > 1 else "a larger limit, since no setting shrinks it"
         excess, large = needed - limit, []
-        for size, what, remedy in sorted(
-            [*parts, (base / 8, "the processes themselves", "sampler.workers = 1")], reverse=True
-        ):
+        for size, what, remedy in sorted([*parts, (base / 8, "Python and its libraries", fewer)], reverse=True):
             if excess > 0:
-                large.append(f"{8 * size / _GB:.1f} GB is for {what}: use {remedy}")
+                large.append(f"{8 * size / _GB:.3g} GB is for {what}: use {remedy}")
                 excess -= 8 * size
         where = "is free" if setting == "auto" else "is allowed by sampler.max_memory_gb"
+        advice = "\n".join(f"{line}." for line in large)
+        if setting == "auto":
+            advice += "\nTo try all the same, set sampler.max_memory_gb above the estimate."
         raise InputError(
-            f"This job needs about {needed / _GB:.1f} GB of memory, and {limit / _GB:.1f} GB {where}. {'; '.join(large)}."
+            f"This job needs about {needed / _GB:.3g} GB of memory, and {limit / _GB:.3g} GB {where}.\n{advice}"
         )
     return math.ceil(10 * needed / _GB) / 10

@@ -5,17 +5,19 @@ from pathlib import Path
 import torch
 
 from torchcal.errors import InputError, TorchcalError
-from torchcal.jobs import calibration, classification
+from torchcal.jobs import calibration, choices, classification
 from torchcal.jobs.context import Context
 from torchcal.mcmc.chains import Job
 from torchcal.mcmc.distributed import Cluster
 from torchcal.mcmc.store import Store
 from torchcal.mcmc.workers import Pool, Workers, available_cores
+from torchcal.results import folder as folders
 from torchcal.results.fitted import choose_device
 from torchcal.results.logs import Logs
 from torchcal.results.progress import Narrator
 from torchcal.results.result import Result
 from torchcal.study import Study
+from torchcal.study.wording import count
 
 _KINDS = {"calibrate": calibration.calibrate, "classify": classification.classify, "compare": classification.compare}
 
@@ -37,8 +39,8 @@ def _hire(study: Study, device: torch.device) -> Workers:
     """One process for each group of chains, and the cores shared among them. A GPU takes all chains at once."""
     settings = study.settings.sampler
     cores = available_cores() if settings.workers == "auto" else int(settings.workers)
-    count = min(cores, settings.chains)
-    return Workers() if count == 1 or device.type == "cuda" else Pool(count, cores // count)
+    processes = min(cores, settings.chains)
+    return Workers() if processes == 1 or device.type == "cuda" else Pool(processes, cores // processes)
 
 
 def run_job(store: Store, study: Study, folder: Path | None, progress: bool, cluster: Cluster | None) -> Result:
@@ -46,17 +48,19 @@ def run_job(store: Store, study: Study, folder: Path | None, progress: bool, clu
     settings, record = study.settings.sampler, store.get("job")
     device = choose_device(settings.device)
     store.device = device = cluster.use(device) if cluster else device
+    logs = None if folder is None else Logs(folder / folders.LOGS)
     workers = cluster or _hire(study, device)
-    narrator = Narrator(progress, None if folder is None else Logs(folder / "tensorboard"))
+    narrator = Narrator(progress, logs)
     abandon = True
     try:
         # Chains stay in the batches they began in, since rounding depends on the batch.
         groups = store.remember("groups", lambda: min(workers.count, settings.chains))
         job = Job(store, workers, narrator, settings.seed, settings.chains, groups, settings.max_minutes)
         context = Context(study, job, record["kind"], record["revision"], local=cluster is None)
-        if "outcome" not in store or store.get("outcome")["revision"] != record["revision"]:
-            with torch.no_grad():
-                store.put("outcome", _KINDS[record["kind"]](context))
+        narrator.say(f"Running on {device}, with {count(workers.count, 'worker')}.")
+        context.note(*choices.without_effect(study, record["kind"]))
+        with torch.no_grad():
+            store.put("outcome", _KINDS[record["kind"]](context))
         result = Result(store.detached(device), study.user_objects())
         if "model" in vars(context.fitted):
             result._fitted.model = context.fitted.model
@@ -65,7 +69,7 @@ def run_job(store: Store, study: Study, folder: Path | None, progress: bool, clu
 
             narrator.begin("Writing the result and the report")
             export(result, folder, replay=False)
-            store.put("exported", record["revision"])
+            folders.seal(store, record["revision"])
         abandon = False
         return result
     except TorchcalError:

@@ -1,6 +1,7 @@
 """Workers started by torchrun. Rank 0 runs the job and hands tasks to the others, which only serve."""
 
 import os
+import signal
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import timedelta
@@ -13,28 +14,34 @@ from torchcal.errors import TorchcalError
 from torchcal.mcmc.workers import Task, Workers, pack, unpack
 
 
-@contextmanager
-def _talking() -> Iterator[None]:
-    try:
-        yield
-    except RuntimeError as error:
-        raise TorchcalError(
-            "Another worker of this job died or stopped answering. The checkpoints are intact: continue with "
-            f"`torchcal resume`. ({str(error).splitlines()[0][:200]})"
-        ) from error
-
-
 class Cluster(Workers):
     """Control messages and CPU tensors go over gloo. With CUDA, each worker takes one GPU and tasks use NCCL."""
 
     def __init__(self) -> None:
-        with _talking():
+        self._broken = False
+        with self._talking():
             # A dead worker closes its sockets, which ends a wait at once. The limit is for a silent network.
             distributed.init_process_group("gloo", timeout=timedelta(hours=2))
         self.rank, self.count = distributed.get_rank(), distributed.get_world_size()
         self.device = torch.device("cpu")
         self._group: Any = None
         self._shared: Any = None
+
+    @contextmanager
+    def _talking(self) -> Iterator[None]:
+        try:
+            yield
+        except (RuntimeError, ValueError) as error:
+            self._broken, reason = True, str(error).partition("\n")[0][:200]
+            if not distributed.is_initialized():
+                raise TorchcalError(
+                    f"RANK and WORLD_SIZE are set, but the workers cannot meet: {reason}. Start the job with "
+                    "torchrun, or unset the two."
+                ) from error
+            raise TorchcalError(
+                "Another worker of this job died or stopped answering. The checkpoints are intact: continue with "
+                f"`torchcal resume`. ({reason})"
+            ) from error
 
     def use(self, device: torch.device) -> torch.device:
         """On rank 0: put every worker on this kind of device. Returns this worker's own."""
@@ -56,7 +63,7 @@ class Cluster(Workers):
 
     def _send(self, message: Any) -> Any:
         box = [message]
-        with _talking():
+        with self._talking():
             distributed.broadcast_object_list(box, src=0)
         return box[0]
 
@@ -68,7 +75,7 @@ class Cluster(Workers):
         except TorchcalError as error:
             mine = error
         gathered: list[Any] | None = [None] * self.count if self.rank == 0 else None
-        with _talking():
+        with self._talking():
             distributed.gather_object(mine, gathered, dst=0, group=self._group)
         return gathered
 
@@ -87,6 +94,7 @@ class Cluster(Workers):
 
     def serve(self) -> None:
         """On the other ranks: do as rank 0 says until it is done."""
+        signal.signal(signal.SIGINT, signal.SIG_DFL)  # Python's own handler cannot end a wait for rank 0
         while (message := self._send(None))[0] != "stop":
             if message[0] == "device":
                 self._select(message[1])
@@ -98,6 +106,7 @@ class Cluster(Workers):
 
     def stop(self) -> None:
         """On rank 0: let the others go."""
-        with suppress(TorchcalError):
-            self._send(("stop",))
-        distributed.destroy_process_group()
+        if not self._broken:
+            with suppress(TorchcalError):
+                self._send(("stop",))
+            distributed.destroy_process_group()

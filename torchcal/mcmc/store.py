@@ -5,8 +5,6 @@ Importing this does not import torch, so a job is on the disk before that slow i
 
 import json
 import os
-import zipfile
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -112,7 +110,7 @@ class Store:
             (self.folder / f"{name}.npz").unlink(missing_ok=True)
 
     def copy_to(self, other: "Store") -> None:
-        for name in self.names():
+        for name in sorted(self.names(), key=lambda name: name != "job"):  # first, so that a part can be resumed
             other._write(name, self._read(name))
 
     def verified(self) -> "Store":
@@ -136,6 +134,8 @@ class Store:
 
     def _read(self, name: str) -> Arrays:
         if self.folder is None:
+            if name not in self._memory:
+                raise InputError(f"The result lacks its checkpoint {name}.npz. `torchcal resume` computes it again.")
             return self._memory[name]
         path = self.folder / f"{name}.npz"
         try:
@@ -143,7 +143,11 @@ class Store:
                 if archive.zip.testzip() is not None or "tree" not in archive:
                     raise ValueError("its checksum is wrong")
                 return dict(archive)
-        except (OSError, ValueError, EOFError, RuntimeError, TypeError, zipfile.BadZipFile, zlib.error) as error:
+        except MemoryError:
+            raise
+        except PermissionError as error:
+            raise InputError(f"Cannot read {path}: {error.strerror}. Ask its owner for access.") from error
+        except Exception as error:  # damage raises a different error in each layer of the file
             remedy = (
                 "start again from the study with `torchcal run`"
                 if name == "job"

@@ -3,6 +3,7 @@
 import io
 import json
 import math
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from torchcal.mcmc.store import atomically
+from torchcal.results import folder as folders
 from torchcal.results.logs import Logs
 from torchcal.results.report import render
 from torchcal.results.result import Result, draws_frame
@@ -32,12 +34,10 @@ def strict_json(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def write_report(result: Result, path: Path) -> dict[str, bytes]:
-    """Returns the report's figures, as PNG files by name."""
-    html, pictures = render(result)
+def write_report(result: Result, path: Path) -> None:
+    html = render(result)[0]
     with atomically(path) as partial:
         partial.write_text(html, encoding="utf-8")
-    return pictures
 
 
 def _dataset(chains: dict[str, Any]) -> xr.Dataset:
@@ -50,30 +50,33 @@ def _dataset(chains: dict[str, Any]) -> xr.Dataset:
 
 
 def export(result: Result, folder: Path, replay: bool) -> None:
-    """Write every file, summary.json last. With `replay`, write the logs that a live job writes as it goes."""
-    outcome = result._outcome
-    tables = {_TABLES[key][0]: draws_frame(outcome[key]) for key in _TABLES if key in outcome}
-    if "comparison" in outcome["summary"]:
-        tables["comparison.csv"] = pd.DataFrame(outcome["summary"]["comparison"])
-    for name, frame in tables.items():
-        with atomically(folder / name) as partial:
-            write_csv(frame, partial)
-    if "coupled" in outcome:
-        tree = xr.DataTree.from_dict({_TABLES[key][1]: _dataset(outcome[key]) for key in _TABLES if key in outcome})
-        with atomically(folder / "posterior.nc") as partial:
-            partial.write_bytes(_netcdf(tree))
+    """Write every file. With `replay`, write the logs that a live job writes as it goes.
 
-    logs = Logs(folder / "tensorboard")
+    No file takes its place until all are written, so a full disk leaves the result of a shorter run whole.
+    """
+    outcome = result._outcome
+    html, pictures = render(result)
+    logs = Logs(folder / folders.LOGS)
     for key in _TABLES if replay else ():
         if key in outcome:
             _replay(logs, key, outcome[key])
     scores = outcome["summary"].get("classifier", {}).get("held_out", {})
     logs.scalars({f"held_out/{key}": scores[key] for key in ("auc", "brier", "log_loss") if key in scores})
-    logs.images(write_report(result, folder / "report.html"))
-    with atomically(folder / "summary.json") as partial:
-        partial.write_text(
-            json.dumps(strict_json(outcome["summary"]), indent=2, ensure_ascii=False) + "\n", encoding="utf-8"
-        )
+    logs.images(pictures)
+
+    summary = json.dumps(strict_json(outcome["summary"]), indent=2, ensure_ascii=False) + "\n"
+    files: dict[str, bytes | pd.DataFrame] = {folders.SUMMARY: summary.encode(), "report.html": html.encode()}
+    files |= {_TABLES[key][0]: draws_frame(outcome[key]) for key in _TABLES if key in outcome}
+    if "comparison" in outcome["summary"]:
+        files["comparison.csv"] = pd.DataFrame(outcome["summary"]["comparison"])
+    if "coupled" in outcome:
+        tree = xr.DataTree.from_dict({_TABLES[key][1]: _dataset(outcome[key]) for key in _TABLES if key in outcome})
+        files["posterior.nc"] = _netcdf(tree)
+    folders.announce(folder, files)
+    with ExitStack() as stack:  # unwinds in reverse, so the summary lands last
+        for name, content in files.items():
+            partial = stack.enter_context(atomically(folder / name))
+            partial.write_bytes(content) if isinstance(content, bytes) else write_csv(content, partial)
 
 
 def _netcdf(tree: xr.DataTree) -> bytes:

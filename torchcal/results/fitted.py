@@ -1,5 +1,6 @@
 """The model and the bank, made from a store when they are first needed."""
 
+import re
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -18,6 +19,8 @@ from torchcal.study import Column, Study
 
 def choose_device(setting: str) -> torch.device:
     """The device that `sampler.device` names."""
+    if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", setting):
+        raise InputError(f'"{setting}" is not a device. Use "auto", "cpu", "cuda", or a numbered one such as "cuda:1".')
     if setting == "cpu" or (setting == "auto" and not torch.cuda.is_available()):
         return torch.device("cpu")
     if not torch.cuda.is_available():

@@ -1,10 +1,14 @@
-"""A result folder: who may write to it, and how an earlier result is replaced without ever being at risk."""
+"""A result folder: who may write to it, and how an earlier result is replaced without ever being at risk.
+
+A job that replaces a result works in a folder inside it, and its files move up once they are complete.
+Only files that torchcal wrote are ever removed.
+"""
 
 import json
-import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import filelock
 
@@ -12,12 +16,9 @@ from torchcal.errors import InputError
 from torchcal.mcmc.store import Store, atomically, write_error
 
 FORMAT = 1
-STATE = "state"
-_PENDING, _REFUSED, _MOVING = "pending", "refused", "moving.json"
-# summary.json is last: a folder that has it is complete.
-OWN_NAMES = (
-    STATE,
-    "tensorboard",
+STATE, LOGS, SUMMARY = "state", "tensorboard", "summary.json"
+PENDING = "torchcal-pending"
+_EXPORTS = (
     "draws.csv",
     "ignoring_failures.csv",
     "classifier.csv",
@@ -25,133 +26,205 @@ OWN_NAMES = (
     "comparison.csv",
     "posterior.nc",
     "report.html",
-    "summary.json",
+    SUMMARY,  # last: a folder that has it is complete
 )
+_WRITTEN, _REFUSED = f"{STATE}/written.json", f"{STATE}/refused"
+_CLEARING, _PLACING = f"{PENDING}/clearing.json", f"{PENDING}/placing.json"
+_INNER = (f"{LOGS}/events.out.tfevents.*.torchcal", f"{STATE}/*.npz", f"{STATE}/.*.partial", _WRITTEN, _REFUSED)
+_FORCE = "--force (force=True in Python)"
 
 
 def has_job(folder: Path) -> bool:
     return (folder / STATE / "job.npz").exists()
 
 
-def check_format(folder: Path, found: object = None) -> None:
-    """Refuse a result from a later release. Without `found`, the number is read from summary.json."""
-    if found is None:
-        with suppress(OSError, ValueError, AttributeError):
-            found = json.loads((folder / "summary.json").read_text(encoding="utf-8")).get("format")
-    if found is not None and found != FORMAT:
+def is_replacing(folder: Path) -> bool:
+    """Whether a new result's files are on their way into the folder."""
+    return (folder / _CLEARING).exists() or (folder / _PLACING).exists()
+
+
+def _json(path: Path, kind: type) -> Any:
+    """A file's content, or an empty `kind` if it holds none."""
+    with suppress(OSError, ValueError):
+        if isinstance(content := json.loads(path.read_text(encoding="utf-8")), kind):
+            return content
+    return kind()
+
+
+def _check_format(folder: Path, found: object) -> None:
+    if found != FORMAT:
         raise InputError(
             f"{folder} holds a result of format {found}, and this torchcal reads format {FORMAT}. Upgrade torchcal."
         )
 
 
 def open_state(folder: Path) -> Store:
-    """The store of a folder that holds a job."""
-    check_format(folder)
+    """The store of a folder that holds a job, in a format that this release reads."""
+    _check_format(folder, _json(folder / SUMMARY, dict).get("format", FORMAT))
+    if is_replacing(folder):
+        raise InputError(f"The result in {folder} is half replaced. Finish that with `torchcal resume {folder}`.")
     if not has_job(folder):
         problem = "does not exist" if not folder.exists() else f"holds no torchcal job ({STATE}/job.npz is missing)"
         raise InputError(f"{folder} {problem}. Give the folder that `torchcal run --out` wrote, or start a run.")
     store = Store(folder / STATE)
-    check_format(folder, store.get("job")["format"])
+    _check_format(folder, store.get("job")["format"])
     return store
+
+
+def seal(store: Store, revision: int) -> None:
+    """Record that this revision of the job is written out, and which checkpoints it rests on."""
+    store.put("exported", {"revision": revision, "entries": store.names()})
+
+
+def is_complete(folder: Path, store: Store) -> bool:
+    """Whether the job has met its latest goal, and none of its checkpoints has gone since."""
+    if not (folder / SUMMARY).exists() or "exported" not in store:
+        return False
+    sealed = store.get("exported")
+    return sealed["revision"] == store.get("job")["revision"] and all(name in store for name in sealed["entries"])
 
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """One job at a time. The system drops the lock when its process ends, however that happens."""
-    lock = filelock.FileLock(folder / ".lock", timeout=0)
+    """One job at a time. The system drops the lock when its process ends, however that happens.
+
+    A folder that is left without a job goes back to how it was.
+    """
+    lock, made = filelock.FileLock(folder / ".lock", timeout=0), []
     try:
+        made = [path for path in (folder, *folder.parents) if not path.exists()]
         folder.mkdir(parents=True, exist_ok=True)
         lock.acquire()
     except filelock.Timeout:
         raise InputError(f"Another torchcal job is using {folder}. Wait for it, or choose another folder.") from None
     except OSError as error:
-        raise InputError(
-            f"Cannot write to {folder}: {error.strerror or error}. Choose a folder that you can write to."
-        ) from None
+        raise unwritable(folder, error) from None
     try:
         yield
     finally:
+        unused = not has_job(folder) and not (folder / PENDING).exists()
+        if unused:
+            with suppress(OSError):
+                (folder / ".lock").unlink()
         lock.release()
+        if unused:
+            _remove_if_empty([folder / STATE, *made])
 
 
-def _remove(path: Path) -> None:
-    if path.is_dir() and not path.is_symlink():
-        shutil.rmtree(path)
-    else:
+def unwritable(folder: Path, error: OSError) -> InputError:
+    reason = "it is a file" if isinstance(error, FileExistsError) else error.strerror or error
+    return InputError(f"Cannot write to {folder}: {reason}. Choose a folder that you can write to.")
+
+
+def _remove_if_empty(folders: Iterable[Path]) -> None:
+    for folder in folders:
+        with suppress(OSError):
+            folder.rmdir()
+
+
+def announce(work: Path, names: Iterable[str]) -> None:
+    """Record that these files are torchcal's, before they are written."""
+    with atomically(work / _WRITTEN) as partial:
+        partial.write_text(json.dumps(sorted({*names, *_own_exports(work)})))
+
+
+def _own_exports(folder: Path) -> list[str]:
+    written = _json(folder / _WRITTEN, list)
+    if not written and {"format", "torchcal"} <= _json(folder / SUMMARY, dict).keys():
+        written = _EXPORTS  # a result whose state was deleted
+    return [name for name in _EXPORTS if name in written and (folder / name).exists()]
+
+
+def _inner_files(folder: Path) -> list[Path]:
+    """The logs and the checkpoints. The job's record is last, since it marks the others as torchcal's."""
+    return sorted((path for each in _INNER for path in folder.glob(each)), key=lambda path: path.name == "job.npz")
+
+
+def _clear(folder: Path, exports: Iterable[str]) -> None:
+    doomed = [folder / name for name in reversed(_EXPORTS) if name in exports]
+    for path in [*doomed, *(folder / f".{name}.partial" for name in _EXPORTS), *_inner_files(folder)]:
         path.unlink(missing_ok=True)
+    _remove_if_empty([folder / LOGS, folder / STATE])
 
 
 def discard(work: Path) -> None:
-    """Remove torchcal's own files from a folder, and nothing else."""
-    for name in reversed(OWN_NAMES):
-        _remove(work / name)
-    if work.name == _PENDING:
-        with suppress(OSError):
+    """Remove a job that is of no use, as far as the disk allows."""
+    with suppress(OSError):
+        _clear(work, _own_exports(work))
+        if work.name == PENDING:
             work.rmdir()
 
 
-def mark_refused(work: Path) -> None:
+def set_refused(work: Path, refused: bool) -> None:
     """A job that its own input stopped may be replaced without --force."""
     with suppress(OSError):
-        (work / STATE / _REFUSED).touch()
+        (work / _REFUSED).touch() if refused else (work / _REFUSED).unlink()
+
+
+def _require_no_strangers(folder: Path, own: list[str]) -> None:
+    strangers = [folder / name for name in _EXPORTS if name not in own and (folder / name).exists()]
+    strangers += [folder / name for name in (STATE, LOGS, PENDING) if (folder / name).is_file()]
+    if not own and not has_job(folder):
+        strangers += folder.glob(f"{STATE}/*.npz")
+    if strangers:
+        raise InputError(
+            f"{strangers[0]} is in the way of the result, and torchcal did not write it, so even --force leaves it "
+            "alone. Move it, or choose another folder."
+        )
 
 
 def claim(folder: Path, force: bool) -> Path:
     """Where a new job writes: the folder, or a folder inside it until the job can replace what is there."""
-    finish_replacement(folder)
-    present = [name for name in OWN_NAMES if (folder / name).exists()]
-    if present == [STATE] and not any((folder / STATE).glob("[!.]*")):
-        present = []
+    _finish_replacement(folder)
+    own = _own_exports(folder)
+    _require_no_strangers(folder, own)
+    if not own and (folder / _REFUSED).exists():
+        discard(folder)
+    if not own and not has_job(folder):
+        return folder
+    if not force and has_job(folder) and SUMMARY not in own:
+        raise InputError(
+            f"{folder} holds an unfinished job. Continue it with `torchcal resume {folder}`, or start again with "
+            f"{_FORCE}."
+        )
+    if not force:
+        raise InputError(f"{folder} already holds a result. Choose another folder, or replace it with {_FORCE}.")
     try:
-        if (folder / STATE / _REFUSED).exists() and "summary.json" not in present:
-            discard(folder)
-            return folder
-        if present and not force:
-            if has_job(folder) and "summary.json" not in present:
-                raise InputError(
-                    f"{folder} holds an unfinished job. Continue it with `torchcal resume {folder}`, or start again "
-                    "with --force (force=True in Python)."
-                )
-            raise InputError(
-                f"{folder} already holds a result ({present[-1]}). Choose another folder, or replace it with "
-                "--force (force=True in Python)."
-            )
-        discard(folder / _PENDING)
+        _clear(folder / PENDING, _EXPORTS)
     except OSError as error:
-        raise write_error(folder, error) from error
-    return folder / _PENDING if present else folder
+        raise write_error(folder / PENDING, error) from error
+    return folder / PENDING
 
 
 def unfinished(folder: Path) -> Path:
     """Where the job that `resume` continues is writing."""
-    finish_replacement(folder)
-    waiting = has_job(folder / _PENDING) and not (folder / _PENDING / STATE / _REFUSED).exists()
-    return folder / _PENDING if waiting else folder
+    _finish_replacement(folder)
+    return folder / PENDING if has_job(folder / PENDING) else folder
 
 
 def commit(folder: Path, work: Path) -> None:
     """Put a complete result in the place of the earlier one."""
     if work != folder:
-        with atomically(work / _MOVING) as partial:
-            partial.write_text(json.dumps([name for name in OWN_NAMES if (work / name).exists()]))
-        finish_replacement(folder)
+        own = _own_exports(folder)
+        _require_no_strangers(folder, own)
+        with atomically(folder / _CLEARING) as partial:
+            partial.write_text(json.dumps(own))
+        _finish_replacement(folder)
 
 
-def finish_replacement(folder: Path) -> None:
-    """Once the list of new files is written, moving them can be interrupted and repeated safely."""
-    work = folder / _PENDING
-    if not (work / _MOVING).exists():
-        return
+def _finish_replacement(folder: Path) -> None:
+    """Clear the old files, then place the new ones. Either step can be interrupted and repeated."""
+    work = folder / PENDING
     try:
-        new = json.loads((work / _MOVING).read_text())
-        if (work / "summary.json").exists():
-            _remove(folder / "summary.json")
-        for name in OWN_NAMES:
-            if name not in new or (work / name).exists():
-                _remove(folder / name)
-            if (work / name).exists():
-                (work / name).rename(folder / name)
-        (work / _MOVING).unlink()
-        discard(work)
+        if (folder / _CLEARING).exists():
+            _clear(folder, _json(folder / _CLEARING, list))
+            (folder / _CLEARING).rename(folder / _PLACING)
+        if (folder / _PLACING).exists():
+            for path in [*_inner_files(work), *(work / name for name in _EXPORTS if (work / name).exists())]:
+                target = folder / path.relative_to(work)
+                target.parent.mkdir(exist_ok=True)
+                path.replace(target)
+            (folder / _PLACING).unlink()
+            discard(work)
     except OSError as error:
         raise write_error(folder, error) from error

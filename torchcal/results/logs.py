@@ -2,7 +2,6 @@
 
 import os
 import time
-import uuid
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
@@ -21,7 +20,7 @@ class Logs:
     """One event file. Tags are `<stage>/...`, and a step is an iteration of that stage's chains."""
 
     def __init__(self, folder: Path) -> None:
-        self.path = folder / f"events.out.tfevents.{int(time.time())}.{uuid.uuid4().hex[:8]}"
+        self.path = folder / f"events.out.tfevents.{time.time():.6f}.torchcal"  # TensorBoard reads in name order
         self._write([Event(wall_time=time.time(), file_version="brain.Event:2")])
 
     def _write(self, events: Iterable[Event]) -> None:

@@ -28,7 +28,7 @@ def _is_fixed(column: Column) -> bool:
     return column.prior is not None and column.prior.kind == "fixed"
 
 
-def _read(table: Any, columns: Sequence[Column]) -> tuple[RawTable, pd.DataFrame]:
+def _read(study: Study, table: Any, columns: Sequence[Column]) -> tuple[RawTable, pd.DataFrame]:
     """A table to read from, and a copy to add to. A bare array holds `columns` in order."""
     names = [column.name for column in columns if not _is_fixed(column)]
     if not isinstance(table, pd.DataFrame | Mapping | RawTable | str | os.PathLike) and not getattr(
@@ -42,17 +42,35 @@ def _read(table: Any, columns: Sequence[Column]) -> tuple[RawTable, pd.DataFrame
     raw = as_table(table, "table", names)
     if not len(raw):
         raise InputError(f"{raw.name} has no rows.")
-    return raw, as_frame(table if isinstance(table, pd.DataFrame) else raw)
+    for note in raw.notes:
+        warnings.warn(note, TorchcalWarning, stacklevel=5)
+    if isinstance(table, pd.DataFrame):
+        return raw, as_frame(table)
+    frame = as_frame(raw)
+    for column in columns:  # as they were understood, whatever their decimal mark
+        if column.levels is None and _has(study, raw, column):
+            frame.isetitem(raw.index(column.name), raw.complete_numbers(column.name))
+    return raw, frame
+
+
+def _has(study: Study, raw: RawTable, column: Column) -> bool:
+    """A header may differ in case, but `T` does not stand for `t` in a study that has both."""
+    index = raw.find(column.name)
+    names = {each.name for each in (*study.inputs, *study.parameters)} | {output.name for output in study.outputs}
+    return index is not None and raw.headers[index] not in names - {column.name}
 
 
 def _encode(study: Study, raw: RawTable, columns: Sequence[Column], device: torch.device) -> Tensor:
     """Unit-cube coordinates. A fixed parameter that the table leaves out takes its value."""
     parts = [np.empty((len(raw), 0))]
     for column in columns:
-        if column.prior is not None and _is_fixed(column) and not study.has_columns(raw, [column]):
+        if column.prior is not None and _is_fixed(column) and not _has(study, raw, column):
             parts.append(column.to_unit(np.full(len(raw), column.prior.value)))
             continue
         parts.append(study.encode(raw, [column]))
+        if not _has(study, raw, column):
+            other = raw.headers[raw.index(column.name)]
+            raise InputError(f'{raw.name} has no column "{column.name}": in this study "{other}" is another quantity.')
         if outside := int((np.abs(parts[-1] - 0.5) > 0.55).any(1).sum()):
             message = f'{raw.name}: "{column.name}" is outside [{column.low:g}, {column.high:g}] in {outside} of '
             warnings.warn(f"{message}{len(raw)} rows, which are extrapolated.", TorchcalWarning, stacklevel=4)
@@ -67,11 +85,11 @@ def _with(frame: pd.DataFrame, added: dict[str, np.ndarray]) -> pd.DataFrame:
 
 def admissible(study: Study, bank: Bank | None, table: Any, device: torch.device) -> pd.DataFrame:
     """With no bank, no run failed, and everything is admissible."""
-    raw, frame = _read(table, study.parameters)
+    raw, frame = _read(study, table, study.parameters)
     theta = _encode(study, raw, study.parameters, device)
     inputs = study.inputs if study.settings.classifier.depends_on_x is True else ()
     added = {"p_admissible": np.ones(len(raw)) if bank is None else host.to_numpy(bank.p_admissible(theta))}
-    if study.has_columns(raw, inputs):
+    if all(_has(study, raw, column) for column in inputs):
         points = torch.cat([_encode(study, raw, inputs, device), theta], 1)
         added["p_success"] = np.ones(len(raw)) if bank is None else host.to_numpy(bank.p_success(points))
     return _with(frame, added)
@@ -89,6 +107,8 @@ def _known_noise(study: Study, raw: RawTable) -> np.ndarray:
         column = study.noise_columns.get(output.name)
         if column is not None and raw.find(column) is not None:
             noise[:, j] = raw.complete_numbers(column) / output.scale
+            for position in np.flatnonzero(noise[:, j] < 0)[:1]:
+                raise InputError(f"{raw.where(position, column)}: a noise sd cannot be negative.")
         elif column is not None:
             message = (
                 f'{raw.name} has no column "{column}", so {output.name} gets the field\'s root-mean-square noise sd.'
@@ -105,15 +125,15 @@ def predict(
         raise InputError(f'Cannot predict "{what}". Choose from {", ".join(prediction.KINDS)}.')
     if table is None and study.inputs:
         raise InputError(f"Give a table with the inputs {', '.join(column.name for column in study.inputs)}.")
-    raw, frame = _read({"row": [1]} if table is None else table, study.inputs)
+    raw, frame = _read(study, {"row": [1]} if table is None else table, study.inputs)
     x = _encode(study, raw, study.inputs, model.device)
-    given = [study.has_columns(raw, [column]) for column in study.parameters if not _is_fixed(column)]
-    at_parameters = what == "simulator" and any(given)
+    given = [column for column in study.parameters if _has(study, raw, column)]
+    at_parameters = what == "simulator" and not all(map(_is_fixed, given))
     if at_parameters:
         x = torch.cat([x, _encode(study, raw, study.parameters, model.device)], 1)
-    elif any(given):
-        message = f'"{what}" averages over the posterior, and ignores the table\'s parameters. "simulator" uses them.'
-        warnings.warn(message, TorchcalWarning, stacklevel=3)
+    elif given:
+        message = f'"{what}" averages over the posterior, and ignores the table\'s parameters.'
+        warnings.warn(f'{message} "simulator" uses them, if it is given every free one.', TorchcalWarning, stacklevel=3)
     noise = _known_noise(study, raw) if what == "measurement" else np.zeros((len(raw), len(study.outputs)))
     values = values[
         randomness.spread(len(values), min(len(values), draws // 4 if at_parameters else draws), model.device)

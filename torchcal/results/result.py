@@ -198,9 +198,13 @@ class Result:
         with folders.locked(folder):
             work = folders.claim(folder, force)
             saved = Store(work / folders.STATE)
-            self._store.copy_to(saved)
-            export(self, work, replay=True)
-            saved.put("exported", self._outcome["revision"])
+            try:
+                self._store.copy_to(saved)
+                export(self, work, replay=True)
+                folders.seal(saved, self._outcome["revision"])
+            except BaseException:
+                folders.discard(work)
+                raise
             folders.commit(folder, work)
 
 
@@ -210,6 +214,7 @@ def load(folder: PathLike, objects: Mapping[str, Any] | None = None, device: str
     Args:
         objects: your own kernels, priors, weight or plugin, by the names in `result.study.missing_objects`.
             Without them the draws and summary still open.
+        device: where predictions are computed, whichever device the job ran on.
     """
     folder = Path(folder)
     store = folders.open_state(folder)
