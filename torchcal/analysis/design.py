@@ -27,21 +27,28 @@ def choose_runs(bank: Bank, candidates: Tensor, count: int, reference: Tensor | 
     """Indices of `count` candidates, most useful first.
 
     After each choice the latent uncertainty is reduced as that run would reduce it, which spreads the batch.
-    With `reference` points from the posterior, a candidate counts by how much it says about those in doubt.
+    A candidate also counts by how much it says about the `reference` points that are in doubt. Those come from
+    the posterior; without one they fill the space, which keeps the batch out of the corners.
     """
     few = bank.thinned(_MEMBERS)
-    points = candidates if reference is None else torch.cat([candidates, reference])
-    latent = few.latent(points, few.members(), few.rule)
-    mean, scatter = latent.mean(0), (latent - latent.mean(0)) / math.sqrt(len(few) - 1)
+    emphasis, reference = (1, candidates[-1500:]) if reference is None else (2, reference)
+    latent = few.latent(torch.cat([candidates, reference]), few.members(), few.rule)
+    # Only the sign means anything, and realisations differ widely in scale, which is no doubt about the sign.
+    latent = latent / latent[:, : len(candidates)].square().mean(1, keepdim=True).sqrt()
+    succeeds = (latent > 0).double().mean(0)
+    doubt = torch.minimum(succeeds, 1 - succeeds) + 0.1 / len(few)
+    scatter = (latent - latent.mean(0)) / math.sqrt(len(few) - 1)
     size, spacing = len(candidates), 0.5 * (4 * count + len(bank.classifier.runs.points)) ** (-1 / candidates.shape[1])
-    room = torch.ones_like(mean[:size]) + 1e-9 * randomness.uniform(generator, size)
+    room = torch.ones_like(doubt[:size]) + 1e-9 * randomness.uniform(generator, size)
+    first_sd = scatter.square().sum(0).sqrt().clamp(min=1e-12)
+    mean = first_sd * torch.special.ndtri(doubt)  # the normal with this sd that has the right chance of each sign
     chosen, relevance = [], torch.ones_like(room)
     for i in range(count):
         sd = scatter.square().sum(0).sqrt().clamp(min=1e-12)
-        if reference is not None and i % max(1, count // 20) == 0:
-            unit, doubt = scatter / sd, torch.special.ndtr(-mean[size:].abs() / sd[size:]) + 1e-6
+        if i % max(2, count // 10) == 0:
+            unit, doubt = scatter / sd, torch.special.ndtr(mean[size:] / sd[size:]) + 1e-6
             shared = ((unit[:, :size].T @ unit[:, size:]).square() - 4 / len(few)).clamp(min=0) @ doubt
-            relevance = (shared / shared.max().clamp(min=1e-300)) ** 2 + 1e-6
+            relevance = (shared / shared.max().clamp(min=1e-300)) ** emphasis + 1e-6
         best = ((expected_improvement(mean[:size], sd[:size]) * relevance + 1e-200) * room).argmax()
         chosen.append(best)
         # A label tells less than the latent value would: about two thirds of its variance goes.

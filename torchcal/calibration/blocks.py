@@ -113,6 +113,8 @@ class EmulatorBlock(Block):
 def log_likelihood(model: Model, values: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
     """The whole log likelihood at `rows x all values`, and its gradient, put together from the blocks."""
     _, errors, hyper = model.split(values)
+    if model.joint and not gradient:
+        return EmulatorBlock(model, values).log_likelihood(hyper, False)[0], values
     main = MainBlock(model, values)
     density, by_main = main.log_likelihood(values[:, : len(main.space.quantities)], gradient)
     parts = [by_main]

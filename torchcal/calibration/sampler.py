@@ -56,7 +56,7 @@ class Effort:
         return cls(
             tries=int(min(15, max(3, 4e7 // flops))),
             jumps=1 if cheap else 2,
-            every=4,
+            every=2 if slow < 3e5 else 4,
             particles=int(min(128, max(32, 1e9 // flops))),
             round_size=4 * int(min(50, max(1, 2e9 // (5 * flops + slow)))),
             warmup=160,
@@ -70,6 +70,8 @@ def _mixture_state(mixture: Mixture, prefix: str) -> State:
 
 class CalibrationSampler(Sampler):
     """A sweep moves each block by Hamiltonian Monte Carlo, and the main block by a jump as well.
+
+    In a few dimensions the jumps alone are nearly independent draws, and most of the other moves are then skipped.
 
     With a bank, `ordinary` is a tuned state of the sampler without one, and `hints` are draws from it.
     """
@@ -108,6 +110,7 @@ class CalibrationSampler(Sampler):
         state |= prefixed(Hamiltonian.initial_state(chains, found.root), "main.")
         if self.bank is not None:
             state["members"] = found.gate.refreshed(free, self.members, generator).members  # type: ignore[assignment]
+        state["jumped"] = torch.zeros_like(free[0, model.main])
         return state | {"free": free, "particles": found.particles}
 
     def _start_other_blocks(self, chains: int, generator: Generator) -> tuple[Tensor, State]:
@@ -155,6 +158,7 @@ class CalibrationSampler(Sampler):
     def pool(self, states: list[State], trace: Tensor | None, generator: Generator) -> list[State]:
         """Fit the jumps' mixture. It keeps every mode that the survey saw, and a little of the prior."""
         like, size = states[0]["free"], self.model.main_space.size
+        sufficient = like.new_zeros((), dtype=torch.bool)
         if trace is None:
             particles = torch.cat([state["particles"] for state in states])
             surveyed = learnt = fit_mixture(
@@ -162,7 +166,10 @@ class CalibrationSampler(Sampler):
             )
         else:
             surveyed = Mixture(**part(states[0], "surveyed."))
-            learnt = fit_mixture(trace[..., self.model.main].flatten(0, 1), generator)
+            draws = trace[..., self.model.main].flatten(0, 1)
+            learnt = fit_mixture(draws, generator)
+            # An independent draw moves by twice the variance, in mean square.
+            sufficient = (torch.stack([state["jumped"] for state in states]).mean(0) > 0.55 * draws.var(0)).all()
         prior = Mixture.of(like.new_ones(1), like.new_zeros(1, size), 1.2 * linalg.identity(size, like)[None])
         parts = [
             (0.65, learnt),
@@ -177,7 +184,7 @@ class CalibrationSampler(Sampler):
             | _mixture_state(learnt, "learnt.")
             | _mixture_state(blend(*parts), "jump.")
         )
-        return [state | shared for state in states]
+        return [state | shared | {"jumps_suffice": sufficient} for state in states]
 
     def run(self, state: State, iterations: int, tuning: bool, generator: Generator) -> Round:
         every = self.effort.every // (2 if tuning and self.ordinary is None else 1)
@@ -192,6 +199,7 @@ class CalibrationSampler(Sampler):
         walls = gate.log_weight is not None
         moves = {name: Hamiltonian(part(state, f"{name}."), walls and name == "main") for name in self.blocks}
         mixture = Mixture(**part(state, "jump."))
+        jumps_suffice, jumped = bool(state["jumps_suffice"]) and refresh, state["jumped"]
         trace, accepted, used = [], defaultdict(list), []
 
         def move(name: str, block: Block) -> None:
@@ -216,14 +224,17 @@ class CalibrationSampler(Sampler):
                 used.append(main.failures)
             if refresh and gate.members is not None:
                 gate = gate.refreshed(free, gate.members.shape[1], generator)
-            move("main", main)
-            if i % self.effort.jumps == 0 or walls:
-                tries, weight = self.effort.tries, gate.log_weight
-                free[:, model.main], jumped = jump(main, free[:, model.main], mixture, tries, generator, weight)
-                accepted["jump"].append(jumped)
+            if i % 4 == 0 or not jumps_suffice:
+                move("main", main)
+            if i % self.effort.jumps == 0 or walls or jumps_suffice:
+                before = free[:, model.main].clone()
+                free[:, model.main], moved = jump(main, before, mixture, self.effort.tries, generator, gate.log_weight)
+                accepted["jump"].append(moved)
+                if tuning:
+                    jumped = torch.lerp(jumped, (free[:, model.main] - before).square().mean(0), 0.04)
             trace.append(free.clone())
 
-        state = state | {"free": free} | ({} if gate.members is None else {"members": gate.members})
+        state = state | {"free": free, "jumped": jumped} | ({} if gate.members is None else {"members": gate.members})
         for name, hamiltonian in moves.items():
             state |= prefixed(hamiltonian.state, f"{name}.")
         names = [*(f"acceptance/{name}" for name in accepted), "count.failed_factorisations"]

@@ -142,7 +142,8 @@ class ClassifierStage:
         """Ask for longer chains and a larger bank if p bar's error calls for them and there is time."""
         context, job = self.context, self.context.job
         goal = job.store.get("bank_goal")
-        if error < MOST_ERROR or goal.get("kept_at") == job.max_minutes or job.seconds > 30 * job.max_minutes:
+        settled = job.max_minutes in (goal.get("kept_at"), self.chains.out_of_time_at)
+        if error < MOST_ERROR or settled or job.seconds > 30 * job.max_minutes:
             return False
         factor = min(4.0, 1.3 * (error / MOST_ERROR) ** 2)
         size = goal["size"]

@@ -125,7 +125,8 @@ class Coupler:
 
     def _cut(self) -> Coupled | None:
         name = self._name("cut", self.draws.shape[1])
-        account = self.job.store.remember(name, lambda: cut.sample_cut(self._sampler(), self.draws, self.job))
+        sampler = self._sampler()
+        account = self.job.store.remember(name, lambda: cut.sample_cut(sampler, self.draws, self.job))
         verdicts = [
             replace(
                 v, ess_bulk=cut.effective_size(account, v.ess_bulk), ess_tail=cut.effective_size(account, v.ess_tail)
@@ -134,6 +135,8 @@ class Coupler:
         ]
         # The draws are resampled, so more precision can only come from the ordinary chains.
         progress = min(verdict.progress for verdict in verdicts)
+        if account["resampled"] > account["inner_chains"]:
+            progress = min(progress, 1.3 * self.draws.shape[1] * account["efficiency"] / sampler.fewest_draws)
         if progress < 1 and self.plan.draws is None and self._lengthen(1.2 / max(progress, 0.01)):
             return None
         coupled = Coupled(account.pop("free"), verdicts, summary={"cut": account})
