@@ -11,7 +11,7 @@ from pathlib import Path
 import arviz
 import numpy as np
 import pandas as pd
-from studies import MFIX_PARAMETERS, MFIX_SUCCESS_RATE, write_mfix
+from synthetic import MFIX_PARAMETERS, MFIX_SUCCESS_RATE, write_mfix
 from torch.utils.tensorboard import SummaryWriter
 
 import torchcal

@@ -14,10 +14,9 @@ from pathlib import Path
 
 import measure
 import pandas as pd
-from studies import write_mfix
+from synthetic import TOY, write_mfix
 from torch.utils.tensorboard import SummaryWriter
 
-TOY = Path(__file__).parents[1] / "tests" / "studies" / "toy" / "study.toml"
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

@@ -8,7 +8,7 @@ import math
 from pathlib import Path
 
 import numpy as np
-from studies import curve_study
+from synthetic import curve_study
 from torch.utils.tensorboard import SummaryWriter
 
 import torchcal

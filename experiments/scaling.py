@@ -10,7 +10,7 @@ from pathlib import Path
 import measure
 import numpy as np
 import pandas as pd
-from studies import mfix_design, mfix_output, mfix_stiffness, mfix_threshold, write_mfix
+from synthetic import mfix_design, mfix_output, mfix_stiffness, mfix_threshold, write_mfix
 from torch.utils.tensorboard import SummaryWriter
 
 import torchcal

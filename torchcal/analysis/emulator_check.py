@@ -64,13 +64,15 @@ def summarise(study: Study, predicted: dict[str, np.ndarray]) -> tuple[dict[str,
     messages = []
     if weak := [name for name, own in scores.items() if own["r_squared"] < POOR_R_SQUARED]:
         messages.append(
-            f"The emulator is poor: left-out runs show that it explains little of the variance of {worst('r_squared', weak)}. "
+            "The emulator is poor: left-out runs show that it explains little of the variance of "
+            f"{worst('r_squared', weak)}. "
             "Its uncertainty is carried into the posterior, which is wider for it. Add runs, transform the output "
             '(a log often helps), or try emulator.kernel = "matern52".'
         )
     if narrow := [n for n, own in scores.items() if own["coverage_90"] + 0.3 / own["runs"] ** 0.5 < POOR_COVERAGE]:
         messages.append(
-            f"The emulator is overconfident: its 90% intervals cover too few left-out runs of {worst('coverage_90', narrow)}. "
+            "The emulator is overconfident: its 90% intervals cover too few left-out runs of "
+            f"{worst('coverage_90', narrow)}. "
             'The posterior may be too narrow. Set emulator.nugget = "estimate", or try emulator.kernel = "matern32".'
         )
     return scores, messages

@@ -64,7 +64,7 @@ def _emulator_replicate(model: Model, columns: Sequence[Column], values: Tensor,
 
 def _failure_replicate(bank: Bank, columns: Sequence[Column], member: Tensor, seed: int) -> Tensor:
     def chance(points: Tensor) -> Tensor:
-        return bank.classifier.success_probability(bank.latent(points, member, bank.smooth_rule)).T
+        return bank.chances(points, member, bank.smooth_rule).T
 
     return sobol_indices(chance, columns, randomness.stream(member.device, seed))
 

@@ -75,7 +75,8 @@ def _impute(outputs: Tensor, rounds: int = 40) -> tuple[Tensor, Tensor, list[tup
     for width in lacking.unique().tolist():
         for rows in (lacking == width).nonzero()[:, 0].split(max(1, 2**22 // max(width, 1) ** 2)) if width else ():
             batches.append((rows, missing[rows].nonzero()[:, 1].view(len(rows), width)))
-    hidden, gaps = outputs.new_zeros(size, size), []
+    hidden = outputs.new_zeros(size, size)
+    gaps: list[tuple[Tensor, Tensor, Tensor]] = []
     for step in range(rounds + 1):
         centred = filled - filled.mean(0)
         covariance = (centred.T @ centred + hidden) / (count - 1)

@@ -4,15 +4,15 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import pyro
-import pyro.distributions as dist
 import torch
 from torch import Tensor
 
 from torchcal.calibration import blocks
 from torchcal.calibration.model import Model
 from torchcal.calibration.weight import Weight, call_weight
-from torchcal.priors.distributions import distribution
-from torchcal.priors.space import Quantity
+from torchcal.priors.distributions import Rescaled, distribution
+from torchcal.priors.general import CPU
+from torchcal.priors.space import Quantity, uniform
 
 
 class _LogLikelihood(torch.autograd.Function):
@@ -34,28 +34,12 @@ def _native_prior(quantity: Quantity, device: torch.device) -> Any:
     """The prior in the units that users see. Priors of sds are declared relative to the output's scale."""
     prior, factor = quantity.prior, quantity.factor
     assert prior is not None
-    declared = distribution(prior, device)
-    if factor == 1:
-        return declared
+    if factor == 1 and prior.kind != "object":
+        return distribution(prior, device)
+    if prior.kind == "uniform":
+        return distribution(uniform(prior.low * factor, prior.high * factor), device)
     low, high = torch.tensor([prior.low * factor, prior.high * factor], dtype=torch.float64, device=device)
-    with torch.device(device):
-        return (
-            dist.Uniform(low, high, validate_args=False)
-            if prior.kind == "uniform"
-            else _Scaled(declared, factor, low, high)
-        )
-
-
-class _Scaled(dist.TransformedDistribution):
-    """A distribution times a positive constant, which keeps track of its support."""
-
-    def __init__(self, base: Any, factor: float, low: Tensor, high: Tensor) -> None:
-        self._support = dist.constraints.interval(low, high) if high.isfinite() else dist.constraints.greater_than(low)
-        super().__init__(base, [dist.transforms.AffineTransform(0.0, factor)], validate_args=False)
-
-    @property
-    def support(self) -> Any:
-        return self._support
+    return Rescaled(distribution(prior, CPU), factor, low, high)
 
 
 def declare(model: Model, weights: Sequence[Weight]) -> Callable[[], dict[str, Tensor]]:

@@ -88,7 +88,8 @@ def condition_sparsely(emulator: Emulator, values: Tensor, inducing: Tensor) -> 
     Also returns each run's leave-one-out residual and variance.
     """
     parts = [_sparse_component(emulator, c, values[c : c + 1], inducing) for c in range(len(values))]
-    return _stack([part[0] for part in parts]), *(torch.stack([part[i] for part in parts]) for i in (1, 2))  # type: ignore[return-value]
+    fits, residuals, variances = zip(*parts, strict=True)
+    return _stack(list(fits)), torch.stack(residuals), torch.stack(variances)
 
 
 def _sparse_component(

@@ -46,7 +46,8 @@ class Field:
         row, output = np.nonzero(~np.isnan(study.field_y))
         value, variance = scaled(study, study.field_y)[row, output], (study.field_noise / scales)[row, output] ** 2
         setting, correlated = setting_of_row.reshape(-1)[row], None
-        spare, squares = np.zeros(size), np.zeros(size)
+        spare: np.ndarray = np.zeros(size)
+        squares: np.ndarray = np.zeros(size)
         if study.noise_covariance is not None:
             covariance = study.noise_covariance / np.outer(scales, scales)
             correlated = host.to_tensor(covariance[np.ix_(output, output)] * (row[:, None] == row), device)

@@ -83,13 +83,13 @@ class PaperSampler(Sampler):
                 proposal = free.clone()
                 proposal[:, span] = walks[name].propose(free[:, span], generator)
                 density = self._log_density(proposal)
-                moved = accept(density - current, generator)
+                moved = fits = accept(density - current, generator)
                 if name == "theta":
                     with blame(self.classifier.name):
-                        moved &= self._admits(latent, proposal, generator)
+                        moved = fits & self._admits(latent, proposal, generator)
                 free, current = torch.where(moved.unsqueeze(-1), proposal, free), torch.where(moved, density, current)
-                if tuning:
-                    walks[name].tune(free[:, span], moved)
+                if tuning:  # shorter steps would not get a theta out of a region that has become inadmissible
+                    walks[name].tune(free[:, span], fits)
                 totals[i] += moved.double().mean() / iterations
                 totals[-1] += density.isnan().sum()
             trace.append(torch.cat([free, trace_row(self.classifier, latent)], -1))

@@ -115,7 +115,8 @@ class CalibrationSampler(Sampler):
 
     def _start_other_blocks(self, chains: int, generator: Generator) -> tuple[Tensor, State]:
         """Positions, of which the first is typical, and the tuning of every block but the main one."""
-        model, state = self.model, {}
+        model = self.model
+        state: State = {}
         if self.ordinary is not None and self.hints is not None:
             for name in self.blocks.keys() - {"main"}:
                 tuned = part(self.ordinary, f"{name}.")

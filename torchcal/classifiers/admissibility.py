@@ -12,7 +12,7 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from torchcal import host, randomness
-from torchcal.classifiers.interface import Classifier, OnSlice, check_numbers, check_shape
+from torchcal.classifiers.interface import Classifier, OnSlice, check_numbers, check_shape, check_state
 from torchcal.classifiers.setup import blame
 from torchcal.mcmc.types import State
 from torchcal.mcmc.workers import Workers
@@ -59,7 +59,7 @@ def make_slice(study: Study, depends_on_x: bool, device: torch.device) -> tuple[
     """The inputs at which a theta is tested, and their weights (the paper's G). Under C1 it is one empty row."""
     if not (depends_on_x and study.inputs):
         return host.to_tensor(np.empty((1, 0)), device), host.to_tensor([1.0], device)
-    if study.slice_x is not None:
+    if study.slice_x is not None and study.slice_weights is not None:
         return host.to_tensor(study.slice_x, device), host.to_tensor(study.slice_weights, device)
     count, widths = slice_size(study), [column.width for column in study.inputs]
     if all(column.levels is not None for column in study.inputs) and math.prod(widths) <= count:
@@ -74,7 +74,10 @@ def make_slice(study: Study, depends_on_x: bool, device: torch.device) -> tuple[
 
 def _precompute(classifier: Classifier, states: State, seeds: list[int]) -> State:
     with blame(classifier.name), torch.no_grad():
-        return classifier.precompute(states, seeds)
+        stored = check_state(classifier.name, "precompute", classifier.precompute(states, seeds))
+    for name, value in stored.items():
+        check_shape(classifier.name, f'precompute (entry "{name}")', value, (len(seeds), *value.shape[1:]))
+    return stored
 
 
 def fill_bank(classifier: Classifier, draws: State, size: int, seed: int, workers: Workers) -> tuple[State, list[int]]:
@@ -178,10 +181,17 @@ class Bank:
         """The latent function's posterior mean, `points x slice`."""
         return self._chunked(self.members(), self.x, self.smooth_rule, theta, lambda part: part).mean(0)
 
+    def chances(self, points: Tensor, index: Tensor, rule: str = "predictive") -> Tensor:
+        """The `len(index) x points` probabilities that one run succeeds, under each realisation."""
+        latent, name = self.latent(points, index, rule), self.classifier.name
+        with blame(name):
+            chances = self.classifier.success_probability(latent)
+        check_shape(name, "success_probability", chances, latent.shape)
+        return check_numbers(name, "success_probability", chances)
+
     def p_success(self, points: Tensor) -> Tensor:
         """The posterior probability that one new run at each point succeeds."""
-        parts = (self.latent(part, self.members()) for part in points.split(2000))
-        return torch.cat([self.classifier.success_probability(part).mean(0) for part in parts])
+        return torch.cat([self.chances(part, self.members()).mean(0) for part in points.split(2000)])
 
     def p_admissible(self, theta: Tensor) -> Tensor:
         """The posterior probability that each theta is admissible (p bar)."""

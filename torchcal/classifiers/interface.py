@@ -158,6 +158,13 @@ def check_shape(plugin: str, source: str, value: Any, shape: tuple[int, ...]) ->
         )
 
 
+def check_state(plugin: str, source: str, state: Any) -> State:
+    """Refuse what a plugin returned unless it is tensors by name."""
+    if not isinstance(state, dict) or not all(isinstance(value, Tensor) for value in state.values()):
+        raise InputError(f'The classifier "{plugin}" is at fault: {source} must return a dict of tensors.')
+    return state
+
+
 def check_numbers(plugin: str, source: str, value: Tensor) -> Tensor:
     """Refuse what a plugin returned if it holds NaN."""
     if value.isnan().any():

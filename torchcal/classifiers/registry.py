@@ -53,15 +53,15 @@ def find(name: Any) -> type[Classifier]:
         raise InputError(f'Several packages offer a classifier "{name}": {", ".join(matches)}. Uninstall all but one.')
     ((target, point),) = matches.items()
     try:
-        plugin = point.load()
+        plugin = _checked(point.load())
     except (Exception, SystemExit) as error:
         raise InputError(
             f'The classifier "{name}" ({target}) cannot be imported: {type(error).__name__}: {error}. '
             "Repair or uninstall its package; the other classifiers still work."
         ) from error
-    if _checked(plugin).name != name:
+    if plugin.name != name:
         raise InputError(f'The entry point "{name}" leads to a classifier called "{plugin.name}". Make the two agree.')
-    return _checked(plugin)
+    return plugin
 
 
 def available() -> tuple[dict[str, type[Classifier]], dict[str, str]]:

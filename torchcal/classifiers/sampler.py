@@ -1,11 +1,9 @@
 """A classifier plugin as a sampler that the chain runner can drive."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Generator, Tensor
 
-from torchcal.classifiers.interface import Classifier, check_numbers, check_shape
+from torchcal.classifiers.interface import Classifier, check_numbers, check_shape, check_state
 from torchcal.classifiers.setup import blame
 from torchcal.errors import InputError
 from torchcal.mcmc.chains import Round, Sampler
@@ -19,8 +17,8 @@ def kept(state: State) -> State:
 
 def checked(classifier: Classifier, source: str, state: State, chains: int) -> State:
     """Refuse a state that breaks the interface."""
-    if not isinstance(state, dict) or not kept(state) or not all(isinstance(v, Tensor) for v in state.values()):
-        raise InputError(f'The classifier "{classifier.name}" is at fault: {source} must return a dict of tensors.')
+    if not kept(check_state(classifier.name, source, state)):
+        raise InputError(f'The classifier "{classifier.name}" is at fault: {source} returned no entry to keep.')
     for name, value in kept(state).items():
         check_shape(classifier.name, f'{source} (entry "{name}")', value, (chains, *value.shape[1:]))
         check_numbers(classifier.name, f'{source} (entry "{name}")', value)
@@ -29,11 +27,14 @@ def checked(classifier: Classifier, source: str, state: State, chains: int) -> S
 
 def trace_row(classifier: Classifier, state: State) -> Tensor:
     """The monitored hyperparameters, `chains x names`."""
-    return torch.stack(list(classifier.trace(state).values()), -1).double()
+    columns = check_state(classifier.name, "trace", classifier.trace(state))
+    for name, column in columns.items():
+        check_shape(classifier.name, f'trace (entry "{name}")', column, next(iter(kept(state).values())).shape[:1])
+    return torch.stack(list(columns.values()), -1).double()
 
 
 class ClassifierSampler(Sampler):
-    """Runs `advance`, or any other step of the plugin's, and keeps every state."""
+    """Runs `advance`, and keeps every state."""
 
     def __init__(self, classifier: Classifier, generator: Generator) -> None:
         self.classifier = classifier
@@ -53,11 +54,10 @@ class ClassifierSampler(Sampler):
 
     def run(self, state: State, iterations: int, tuning: bool, generator: Generator) -> Round:
         classifier, chains = self.classifier, len(next(iter(kept(state).values())))
-        advance: Callable[..., State] = classifier.advance
         draws, rows, reports = [], [], []
         with blame(classifier.name):
             for i in range(iterations):
-                state = advance(state, generator, tuning)
+                state = classifier.advance(state, generator, tuning)
                 if i in (0, iterations - 1):
                     checked(classifier, "advance", state, chains)
                 draws.append({name: value.clone() for name, value in kept(state).items()})
@@ -71,7 +71,8 @@ class ClassifierSampler(Sampler):
             rates["acceptance"] = float(torch.stack([report["_accepted"] for report in reports]).double().mean())
         if "_failures" in state:
             rates["count.failed_factorisations"] = float(sum(report["_failures"].sum() for report in reports))
-        return Round(state, torch.stack(rows, 1), {} if tuning else states, rates)
+        trace = check_numbers(classifier.name, "trace", torch.stack(rows, 1))
+        return Round(state, trace, {} if tuning else states, rates)
 
     def report(self, trace: Tensor) -> tuple[list[str], Tensor]:
         return self.names, trace

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchcal import host, randomness
 from torchcal.classifiers import registry
-from torchcal.classifiers.interface import Classifier, Runs
+from torchcal.classifiers.interface import Classifier, Runs, check_state
 from torchcal.errors import InputError, TorchcalError
 from torchcal.mcmc.types import State
 from torchcal.study import Prior, Study
@@ -80,7 +80,9 @@ class Recipe:
 
     def fit(self, seed: int) -> State:
         with blame(self.plugin.name), torch.no_grad():
-            return self.build().fit(randomness.stream(self.runs.points.device, seed))
+            return check_state(
+                self.plugin.name, "fit", self.build().fit(randomness.stream(self.runs.points.device, seed))
+            )
 
     def check_priors(self, spare: list[str]) -> None:
         """Refuse a prior that the plugin would not use. `spare` names are let through."""

@@ -121,8 +121,8 @@ def leave_one_out_rates(bank: Bank, draws: State, generator: Generator, count: i
         with blame(classifier.name):
             latent = classifier.leave_one_out({name: value[i] for name, value in flat.items()}, generator)
         if latent is None:
-            chance = classifier.success_probability(bank.latent(runs.points, bank.members(count)))
+            chance = bank.chances(runs.points, bank.members(count))
             return ((randomness.uniform(generator, *chance.shape) < chance) == runs.success).double().mean(1), False
         check_shape(classifier.name, "leave_one_out", latent, runs.success.shape)
-        rates.append(((latent > 0) == runs.success).double().mean())
+        rates.append(((check_numbers(classifier.name, "leave_one_out", latent) > 0) == runs.success).double().mean())
     return torch.stack(rates), True

@@ -1,8 +1,9 @@
 """A user's own GPyTorch kernel, behind the same interface as the built-in ones."""
 
 import copy
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import gpytorch
 import numpy as np
@@ -45,21 +46,27 @@ class CustomCorrelation(Correlation):
         self.names, self.priors, self.notes = [], {}, []
         self._slots: list[tuple[Any, str, Tensor, tuple[int, ...], bool]] = []
         owner = np.repeat(np.arange(len(widths)), widths)
-        declared = {
-            (id(module), name.rsplit(".", 1)[-1].removesuffix("_prior")): prior
-            for name, module, prior, *_ in self.kernel.named_priors()
-        }
+        declared = {}
+        for name, module, prior, *_ in self.kernel.named_priors():
+            if math.prod((*prior.batch_shape, *prior.event_shape)) != 1:
+                raise InputError(
+                    f"{key}: {name} is a prior for several numbers at once. Give it a scalar prior, which applies to "
+                    "each; [hyperparameters] can then replace the prior of a single length."
+                )
+            declared[id(module), name.rsplit(".", 1)[-1].removesuffix("_prior")] = prior
         kept = []
         for module in self.kernel.modules():
             for raw, parameter in list(module.named_parameters(recurse=False)):
                 name = raw.removeprefix("raw_")
-                prior = declared.get((id(module), name))
+                prior = declared.pop((id(module), name), None)
                 if name == "lengthscale" and parameter.requires_grad:
                     active = module.active_dims
                     seen = owner if active is None else owner[host.to_numpy(active)]
                     module.ard_num_dims = len(seen)
-                    self._add(module, raw, [f"length.{columns[c]}" for c in seen], (1, len(seen)), prior, device)
-                elif prior is not None:
+                    self._add(
+                        module, raw, [f"length.{columns[c]}" for c in seen.tolist()], (1, len(seen)), prior, device
+                    )
+                elif prior is not None and name != "lengthscale":
                     labels = [name if parameter.numel() == 1 else f"{name}.{i}" for i in range(parameter.numel())]
                     self._add(module, raw, labels, tuple(parameter.shape), prior, device)
                 else:
@@ -67,6 +74,11 @@ class CustomCorrelation(Correlation):
                     kept.append(name)
         if kept:
             self.notes.append(f"{key}: {', '.join(kept)} stays as you set it. Give it a GPyTorch prior to sample it.")
+        if declared:
+            self.notes.append(
+                f"{key}: the prior registered as {', '.join(name for _, name in declared)} is ignored. To be used, "
+                'it must be named after its parameter, as "outputscale_prior" is.'
+            )
         self._batched = self._accepts_batches(len(owner), device)
 
     def _add(
@@ -78,7 +90,9 @@ class CustomCorrelation(Correlation):
         self.names += dict.fromkeys(labels)
         is_length = raw == "raw_lengthscale"
         if prior is not None:
-            self.priors |= dict.fromkeys(labels, _scaled(prior) if is_length else prior)
+            factor = 1 / float(to_lengthscale(torch.ones((), dtype=torch.float64, device="cpu"))) if is_length else 1.0
+            constraint = module._modules.get(f"{raw}_constraint")
+            self.priors |= dict.fromkeys(labels, _DeclaredPrior(prior, constraint, factor))
         del module._parameters[raw]
         if f"{raw}_constraint" in module._modules:
             with torch.device(device):
@@ -144,23 +158,43 @@ class CustomCorrelation(Correlation):
         return at
 
 
-def _scaled(prior: Any) -> Any:
-    """The prior of lambda that goes with a GPyTorch prior on the lengthscale."""
-    prior = copy.deepcopy(prior).to(device="cpu", dtype=torch.float64)
-    factor = 1 / float(to_lengthscale(torch.ones((), dtype=torch.float64, device="cpu")))
-    with torch.device("cpu"):
-        scaled = torch.distributions.TransformedDistribution(prior, [_Stretch(factor, prior.support)])
-    return scaled
+class _DeclaredPrior(torch.distributions.Distribution):
+    """A GPyTorch prior within its parameter's constraint, as a prior of `factor` times that parameter.
 
+    It stays on the CPU, where every prior without a closed form is evaluated.
+    """
 
-class _Stretch(torch.distributions.AffineTransform):
-    """Multiplication by a constant that, unlike its parent, keeps track of the support."""
+    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
 
-    def __init__(self, factor: float, support: Any) -> None:
-        super().__init__(0.0, factor)
-        low, high = getattr(support, "lower_bound", 0.0), getattr(support, "upper_bound", float("inf"))
-        self._range = torch.distributions.constraints.interval(factor * float(low), factor * float(high))
+    def __init__(self, prior: Any, constraint: Any, factor: float) -> None:
+        self.prior, self.factor = copy.deepcopy(prior).to(device="cpu", dtype=torch.float64), factor
+        limits = (self.prior.support, constraint)
+        self.low = factor * max(_bound(each, "lower_bound", -math.inf) for each in limits)
+        self.high = factor * min(_bound(each, "upper_bound", math.inf) for each in limits)
+        super().__init__(validate_args=False)
 
     @property
-    def codomain(self) -> Any:  # type: ignore[override]
-        return self._range
+    def support(self) -> Any:
+        return torch.distributions.constraints.interval(self.low, self.high)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        own = (value / self.factor).reshape(-1, *self.prior.batch_shape, *self.prior.event_shape)
+        result: Tensor = self.prior.log_prob(own).reshape(value.shape) - math.log(self.factor)
+        return result
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        """From a fine grid, since the constraint truncates the prior, and some GPyTorch priors cannot be sampled."""
+        edges = torch.linspace(0, 1, 20_001, dtype=torch.float64, device="cpu")
+        if math.isfinite(self.high - self.low):
+            edges = self.low + (self.high - self.low) * edges
+        else:
+            edges = (1e-6 * (60 * edges - 30).sinh()).clamp(self.low, self.high).unique()
+        widths = edges.diff()
+        mass = (self.log_prob(edges[:-1] + widths / 2) + widths.log()).softmax(0)
+        cell = torch.multinomial(mass, math.prod(sample_shape), replacement=True)
+        return (edges[cell] + widths[cell] * torch.rand_like(widths[cell])).view(tuple(sample_shape))
+
+
+def _bound(limit: Any, name: str, default: float) -> float:
+    bound = getattr(limit, name, default)
+    return float(bound.flatten()[0] if isinstance(bound, Tensor) else bound)

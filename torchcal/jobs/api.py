@@ -187,7 +187,8 @@ def _continue(work: Path, study: Study, extended: bool, progress: bool, cluster:
 
     store = Store(work / folders.STATE)
     study.require_objects()
-    check_extension(store, study)
+    if extended:
+        check_extension(store, study)
     job, clock = store.get("job"), "clock" in store and store.get("clock")
     _record(store, job["kind"], study, job["revision"] + extended)
     folders.set_refused(work, False)

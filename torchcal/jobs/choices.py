@@ -63,14 +63,14 @@ def possible_dependence(study: Study, plugin: type[Classifier]) -> list[bool]:
 def for_classifier(study: Study, depends_on_x: bool, device: torch.device) -> tuple[dict[str, Any], list[str]]:
     """The classifier's choices, and notes on the settings that have no effect."""
     recipe, settings = Recipe.of(study, depends_on_x, device), study.settings
-    classifier, rule = recipe.build(), settings.admissibility.rule
+    classifier = recipe.build()
     recipe.check_priors([f"length.{column.name}" for column in study.inputs])
-    rule = classifier.rule if rule == "auto" else rule
+    rule = classifier.rule if settings.admissibility.rule == "auto" else settings.admissibility.rule
     if rule == "mean" and type(classifier).mean is Classifier.mean:
         raise InputError(
             f'admissibility.rule: the classifier "{classifier.name}" has no rule "mean". Use "predictive".'
         )
-    choices = {"classifier.depends_on_x": depends_on_x, "admissibility.rule": rule}
+    choices: dict[str, Any] = {"classifier.depends_on_x": depends_on_x, "admissibility.rule": rule}
     choices |= {
         f"classifier.{key}": classifier.options[key] for key in ("approximation", "rank") if key in classifier.options
     }

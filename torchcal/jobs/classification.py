@@ -112,9 +112,9 @@ class ClassifierStage:
         """The chains and the bank, as far as `grow` has asked for."""
         context, job = self.context, self.context.job
         setting = context.study.settings.admissibility.bank
-        goal = job.store.remember(
-            "bank_goal", lambda: {"draws": 0, "size": SMALLEST_BANK if setting == "auto" else setting}
-        )
+        # A bank of a size that the user chose gets a posterior draw for each realisation.
+        first = (0, SMALLEST_BANK) if setting == "auto" else (math.ceil(int(setting) / job.chains), setting)
+        goal = job.store.remember("bank_goal", lambda: dict(zip(("draws", "size"), first, strict=True)))
         if goal == self._goal:
             return self.chains, self.bank
         self._goal = goal
@@ -161,13 +161,13 @@ class ClassifierStage:
         rates, left_out = validation.leave_one_out_rates(self.bank, self.chains.kept, job.stream("loocv"))
         if not left_out:
             context.note(
-                f'"{self.classifier.name}" has no leave-one-out draw, so its LOOCV rate is the rate on the runs themselves.'
+                f'"{self.classifier.name}" has no leave-one-out draw, so its LOOCV rate is that on the fitted runs.'
             )
         share, depends = study.success.mean(), study.settings.classifier.depends_on_x is True
         doubtful = not left_out or 1 - float(rates.median()) > 0.6 * share * (1 - share)
         if not validation.fold_count(study.success):
             context.warnings.append(
-                "With a single run of one outcome, the classifier cannot be cross-validated, and rests mostly on its prior."
+                "With a single run of one outcome, the classifier cannot be cross-validated, and rests on its prior."
             )
         elif refit:
             job.monitor.begin("Cross-validating the classifier")
@@ -218,7 +218,7 @@ def classify(context: Context) -> dict[str, Any]:
     study, job = context.study, context.job
     if study.success.all():
         raise InputError(
-            f"No run failed in {study.runs_name}, so there is nothing to classify. `run` calibrates without a classifier."
+            f"No run failed in {study.runs_name}, so there is nothing to classify. `run` needs no classifier."
         )
     stage = ClassifierStage(context, check_classifier(context))
     while True:
@@ -258,15 +258,10 @@ def compare(context: Context) -> dict[str, Any]:
             check_memory(context, recipe.build())
             job.monitor.begin(f"Cross-validating {plugin.name} under C{1 + depends}")
             try:
-                entrants.append(
-                    (
-                        plugin.name,
-                        depends,
-                        _held_out(context, f"held_out.{context.seed(plugin.name, depends)}", [recipe], False)[0],
-                    )
-                )
-            except InputError as error:
-                context.warnings.append(f"{plugin.name} is left out under C{1 + depends}. {error}")
+                held = _held_out(context, f"held_out.{context.seed(plugin.name, depends)}", [recipe], False)[0]
+                entrants.append((plugin.name, depends, held))
+            except InputError as problem:
+                context.warnings.append(f"{plugin.name} is left out under C{1 + depends}. {problem}")
     if not entrants:
         raise InputError(f"No classifier could be fitted. {' '.join(context.warnings)}")
     entrants.sort(key=lambda entrant: entrant[2].log_losses.mean())

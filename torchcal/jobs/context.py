@@ -99,8 +99,8 @@ class Context:
             changes.append(f"--set sampler.max_minutes={max(10, 4 * settings.max_minutes):g}")
         return (
             f"NOT CONVERGED: do not rely on these numbers yet. Slowest {'; '.join(self.slow)}. Continue with "
-            f"`torchcal resume DIR {' '.join(changes)}`. If a hyperparameter stays slow, fix it or narrow its prior under "
-            "[hyperparameters]; if a parameter does, look for several modes in the report's traces."
+            f"`torchcal resume DIR {' '.join(changes)}`. If a hyperparameter stays slow, fix it or narrow its prior "
+            "under [hyperparameters]; if a parameter does, look for several modes in the report's traces."
         )
 
     def automatic(self) -> dict[str, Any]:

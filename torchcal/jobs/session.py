@@ -25,10 +25,11 @@ _KINDS = {"calibrate": calibration.calibrate, "classify": classification.classif
 def check_extension(store: Store, study: Study) -> None:
     """Refuse to "extend" a job to fewer draws than it has."""
     draws = study.settings.sampler.draws
-    stages = [store.get(name) for name in store.names() if name.split(".")[0] in ("ordinary", "coupled")]
-    held = max(
-        (s["trace"].shape[1] for s in stages if s["trace"] is not None and s["warmed"] == s["warmup"]), default=0
-    )
+    stages = [store.get(name) for name in store.names() if name.startswith("coupled.")]
+    lengths = [s["trace"].shape[1] for s in stages if s["trace"] is not None and s["warmed"] == s["warmup"]]
+    if "outcome" in store and "coupled" in (outcome := store.get("outcome")):
+        lengths.append(outcome["coupled"]["draws"].shape[1])
+    held = max(lengths, default=0)
     if isinstance(draws, int) and draws < held:
         raise InputError(
             f"sampler.draws = {draws}, but the job has {held} draws a chain already. Ask for at least that."

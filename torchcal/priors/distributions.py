@@ -1,5 +1,6 @@
 """The study's priors as Pyro distributions."""
 
+import copy
 import math
 from typing import Any, ClassVar
 
@@ -7,6 +8,7 @@ import pyro.distributions as dist
 import torch
 from pyro.distributions import constraints
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from torchcal.study import Prior
 
@@ -87,10 +89,36 @@ class LogUniform(_Bounded):
         return self.low * (self.high / self.low) ** self._uniform(sample_shape)
 
 
+class Rescaled(_Bounded):
+    """Any scalar distribution on the CPU times a positive constant, with values on the device of its bounds."""
+
+    def __init__(self, base: Any, factor: float, low: Tensor, high: Tensor) -> None:
+        super().__init__(low, high)
+        self.base, self.factor = base, factor
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        result: Tensor = self.base.log_prob((value / self.factor).cpu()).to(value) - math.log(self.factor)
+        return result
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        result: Tensor = self.factor * self.base.sample(torch.Size(sample_shape)).to(self.low)
+        return result
+
+
+class _CopyAsFloat64(TorchFunctionMode):
+    """While this is active, a deep copy of any object has its floating-point tensors in float64 on the CPU."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.__deepcopy__:
+            return args[0].detach().to("cpu", torch.float64 if args[0].is_floating_point() else None, copy=True)
+        return func(*args, **(kwargs or {}))
+
+
 def distribution(prior: Prior, device: torch.device) -> Any:
-    """The Pyro distribution that a prior declares. A user's own is returned as it is."""
+    """The Pyro distribution that a prior declares. A user's own is copied to the CPU, whatever the `device`."""
     if prior.kind == "object":
-        return prior.distribution
+        with _CopyAsFloat64():  # some, such as Gamma, would round their argument to their own float32
+            return copy.deepcopy(prior.distribution)
 
     def tensors(*values: float) -> tuple[Tensor, ...]:
         return torch.tensor(values, dtype=torch.float64, device=device).unbind()
@@ -101,5 +129,6 @@ def distribution(prior: Prior, device: torch.device) -> Any:
             mean, sd = tensors(prior.mean, prior.sd)
             return TruncatedNormal(mean, sd, low, high)
         if prior.kind == "beta":
-            return dist.AffineBeta(*tensors(prior.alpha, prior.beta), low, high - low, validate_args=False)
+            alpha, beta = tensors(prior.alpha, prior.beta)
+            return dist.AffineBeta(alpha, beta, low, high - low, validate_args=False)
         return LogUniform(low, high) if prior.kind == "log_uniform" else dist.Uniform(low, high, validate_args=False)

@@ -41,17 +41,19 @@ class Logs:
     def scalars(self, values: Mapping[str, float], step: int = 0) -> None:
         self._write([self._event(step, values)])
 
-    def round(self, stage: str, entry: Mapping[str, float], names: list[str], draws: np.ndarray) -> None:
-        """A round's rates and diagnostics, and a few of its `chains x iterations x names` draws."""
+    def round(
+        self, stage: str, entry: Mapping[str, float], names: list[str], draws: np.ndarray, after: int | None = None
+    ) -> None:
+        """A round's rates and diagnostics, and a few of its `chains x iterations x names` draws.
+
+        The draws follow the iteration `after`. By default they end where the round does.
+        """
         end, length, stage = int(entry["iteration"]), draws.shape[1], stage.split(".")[0]
+        after, stride = end - length if after is None else after, max(1, length // _POINTS_PER_ROUND)
         tags = [f"{stage}/trace/{name}/chain_{c}" for c in range(min(len(draws), 8)) for name in names[:_MOST_TRACES]]
         events = [
-            self._event(
-                end - length + i + 1, dict(zip(tags, draws[:8, i, :_MOST_TRACES].ravel().tolist(), strict=True))
-            )
-            for i in range(
-                (length - 1) % max(1, length // _POINTS_PER_ROUND), length, max(1, length // _POINTS_PER_ROUND)
-            )
+            self._event(after + i + 1, dict(zip(tags, draws[:8, i, :_MOST_TRACES].ravel().tolist(), strict=True)))
+            for i in range((length - 1) % stride, length, stride)
         ]
         rates = {f"{stage}/{key.replace('count.', '')}": value for key, value in entry.items() if key != "iteration"}
         self._write([*events, self._event(end, rates)])

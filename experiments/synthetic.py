@@ -8,6 +8,8 @@ from scipy.stats import qmc
 
 import torchcal
 
+TOY = Path(__file__).parents[1] / "tests" / "studies" / "toy" / "study.toml"
+
 # The ranges and priors of Marcy and Storlie's Table 1.
 MFIX_INPUTS = {"inflow_rate": (15, 30), "co2_pressure": (10, 20), "coil_temp": (39, 81.5), "inflow_temp": (23.6, 38.4)}
 MFIX_PARAMETERS = {
