@@ -90,7 +90,8 @@ def test_a_browser_draws_every_figure_within_the_window(folder, tmp_path):
     if browser is None:
         pytest.skip("chromium is not on the PATH")
     page = tmp_path / "report.html"
-    page.write_text((folder / "report.html").read_text(encoding="utf-8") + PROBE, encoding="utf-8")
+    text = (folder / "report.html").read_text(encoding="utf-8")
+    page.write_text(text.replace("default-src 'none'", "script-src 'unsafe-inline'") + PROBE, encoding="utf-8")
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
     flags += " disable-sync dump-dom window-size=700,900" + " no-sandbox" * (
         hasattr(os, "geteuid") and os.geteuid() == 0

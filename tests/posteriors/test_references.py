@@ -45,7 +45,13 @@ def test_marginal_with_default_settings(name, plugin):
 
     found = result.admissible({"t": [float(t) for t in expected["p_admissible_at"]]})["p_admissible"]
     np.testing.assert_allclose(found, list(expected["p_admissible_at"].values()), atol=0.05)
-    np.testing.assert_allclose(np.quantile(result.row_means, LEVELS), expected["row_means"], atol=0.05)
+    means, wanted = result.row_means, expected["row_means"]
+    if plugin == "probit_gp":
+        # Its row means are so sparse near 0.9 that their 95% quantile has a Monte Carlo error of 0.08, and of 0.03
+        # with a bank of 16,000. The share beyond the reference's quantile is known far better.
+        assert (means > wanted[-1]).mean() == pytest.approx(0.05, abs=4 * np.sqrt(0.05 * 0.95 / len(means)))
+        wanted = wanted[:-1]
+    np.testing.assert_allclose(np.quantile(means, LEVELS[: len(wanted)]), wanted, atol=0.05)
     for key in ("almost_always_fail", "almost_always_succeed"):
         assert result.details["informativeness"][key] == pytest.approx(expected[key], abs=0.05)
     assert any("where the data fit best" in warning for warning in result.warnings) == (name == "tiny")

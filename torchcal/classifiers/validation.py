@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from scipy import stats
-from torch import Generator, Tensor
+from torch import Tensor
 
 from torchcal import host, randomness
 from torchcal.classifiers.admissibility import Bank, fill_bank
@@ -21,6 +21,7 @@ from torchcal.mcmc.workers import Workers
 
 FOLDS = 5
 _REALISATIONS = 400
+_LOOCV_DRAWS = 200
 
 
 @dataclass(frozen=True)
@@ -109,20 +110,28 @@ def cross_validate(recipes: Sequence[Recipe], seed: int, workers: Workers, quick
     return [HeldOut(row, success, count) for row in probability]
 
 
-def leave_one_out_rates(bank: Bank, draws: State, generator: Generator, count: int = 200) -> tuple[Tensor, bool]:
-    """The paper's LOOCV classification rate for `count` posterior draws, and whether it really leaves one out.
+def _left_out_rate(classifier: Classifier, state: State, seed: int) -> Tensor | None:
+    runs = classifier.runs
+    with blame(classifier.name), torch.no_grad():
+        latent = classifier.leave_one_out(state, randomness.stream(runs.points.device, seed))
+    if latent is None:
+        return None
+    check_shape(classifier.name, "leave_one_out", latent, runs.success.shape)
+    return ((check_numbers(classifier.name, "leave_one_out", latent) > 0) == runs.success).double().mean()
+
+
+def leave_one_out_rates(bank: Bank, draws: State, seed: int, workers: Workers) -> tuple[Tensor, bool]:
+    """The paper's LOOCV classification rate for some posterior draws, and whether it really leaves one out.
 
     A plugin with no `leave_one_out` gets the rate at which its realisations match the runs.
     """
-    classifier: Classifier = bank.classifier
-    flat, runs = {name: value.flatten(0, 1) for name, value in draws.items()}, classifier.runs
-    size, rates = len(next(iter(flat.values()))), []
-    for i in randomness.spread(size, min(size, count), runs.points.device).tolist():
-        with blame(classifier.name):
-            latent = classifier.leave_one_out({name: value[i] for name, value in flat.items()}, generator)
-        if latent is None:
-            chance = bank.chances(runs.points, bank.members(count))
-            return ((randomness.uniform(generator, *chance.shape) < chance) == runs.success).double().mean(1), False
-        check_shape(classifier.name, "leave_one_out", latent, runs.success.shape)
-        rates.append(((check_numbers(classifier.name, "leave_one_out", latent) > 0) == runs.success).double().mean())
-    return torch.stack(rates), True
+    flat, runs = {name: value.flatten(0, 1) for name, value in draws.items()}, bank.classifier.runs
+    size = len(next(iter(flat.values())))
+    rows = randomness.spread(size, min(size, _LOOCV_DRAWS), runs.points.device).tolist()
+    tasks = [({name: v[i].clone() for name, v in flat.items()}, randomness.derive_seed(seed, i)) for i in rows]
+    rates = workers.map(_left_out_rate, bank.classifier, tasks)
+    if all(rate is not None for rate in rates):
+        return torch.stack(rates), True
+    chance = bank.chances(runs.points, bank.members(_LOOCV_DRAWS))
+    succeeded = randomness.uniform(randomness.stream(runs.points.device, seed), *chance.shape) < chance
+    return (succeeded == runs.success).double().mean(1), False
