@@ -8,7 +8,7 @@ demo: .venv/.installed
 	@echo "The results are in $(CURDIR)/demo. Open report.html there first."
 
 test: lint
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -11,3 +11,9 @@ def _quiet():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", torchcal.TorchcalWarning)
         yield
+
+
+@pytest.fixture(autouse=True)
+def _few_sobol_replicates(monkeypatch):
+    """They take a third of a short job, and no posterior depends on them."""
+    monkeypatch.setattr("torchcal.analysis.sensitivity.REPLICATES", 4)

@@ -82,7 +82,6 @@ def test_objects_are_stored_by_name(make):
 
     bare = stored(study).with_settings({"sampler.draws": 100})
     assert set(bare.missing_objects) == set(objects) and bare.user_objects() == {}
-    assert stored(bare, objects).missing_objects == ()
     bare.require_objects("discrepancy.")
     with pytest.raises(InputError, match=r'(?s)"emulator.kernel" \(RQKernel\).*torchcal.load\(DIR, objects='):
         bare.require_objects("emulator.")

@@ -63,6 +63,18 @@ def test_with_them_everything_is_as_it_was_and_nothing_is_unpickled(saved, monke
         torchcal.load(folder, objects={"emulator.kernal": None})
 
 
+def test_a_kernel_gets_its_tensors_back_and_a_different_object_is_refused(saved):
+    folder, original = saved
+    other = gpytorch.kernels.RQKernel().initialize(alpha=5.0)
+    result = torchcal.load(folder, objects=OBJECTS | {"emulator.kernel": other})
+    pd.testing.assert_frame_equal(result.predict([0.3]), original.predict([0.3]))
+    assert other.alpha.item() == pytest.approx(5)
+    with pytest.raises(torchcal.InputError, match="made with a RQKernel"):
+        torchcal.load(folder, objects={"emulator.kernel": gpytorch.kernels.RBFKernel()})
+    with pytest.raises(torchcal.InputError, match='"parameters.t" differs in concentration0'):
+        torchcal.load(folder, objects={"parameters.t": dist.Kumaraswamy(2.0, 3.0)})
+
+
 class Marker:
     """Creates a file if it is unpickled."""
 

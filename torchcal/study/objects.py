@@ -1,7 +1,12 @@
-"""The stand-in for a user's Python object that a saved study holds only by name."""
+"""A user's Python objects in a saved study, which holds their names and tensors, and never their code."""
 
+import copy
+import inspect
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NoReturn
+
+import numpy as np
 
 from torchcal.errors import InputError
 from torchcal.study.wording import listing, quote
@@ -20,7 +25,7 @@ def missing_objects_error(missing: list[MissingObject]) -> InputError:
     named = listing((f"{quote(item.name)} ({item.type_name})" for item in missing), len(missing))
     example = ", ".join(f"{quote(item.name)}: ..." for item in missing)
     return InputError(
-        f"This needs your own {named}, which a saved result holds only by name.\n"
+        f"This needs your own {named}, which a saved result does not hold the code of.\n"
         f"Open the result in Python with torchcal.load(DIR, objects={{{example}}})."
     )
 
@@ -29,3 +34,42 @@ def type_name(value: Any) -> str:
     if isinstance(value, MissingObject):
         return value.type_name
     return str(getattr(value, "__name__", type(value).__name__))
+
+
+def tensors_of(value: Any) -> dict[str, np.ndarray]:
+    """The numbers that define a kernel or a distribution. A function or a class has none."""
+    if inspect.isclass(value):
+        return {}
+    if hasattr(value, "state_dict"):
+        found = value.state_dict()
+    else:
+        found = {name: getattr(value, name, None) for name in getattr(value, "arg_constraints", ())}
+    return {name: np.array(tensor.tolist(), float) for name, tensor in found.items() if hasattr(tensor, "tolist")}
+
+
+def restored(name: str, given: Any, kind: str, saved: Mapping[str, np.ndarray]) -> Any:
+    """The object that was passed again, or a copy with its saved parameters. Any other difference is refused."""
+    if not inspect.isroutine(given) and type_name(given) != kind:
+        raise InputError(f"objects: {quote(name)} is a {type_name(given)}, but the result was made with a {kind}.")
+    own = tensors_of(given)
+    changed = [
+        key
+        for key in sorted(own.keys() | saved.keys())
+        if key not in own.keys() & saved.keys()
+        or own[key].shape != saved[key].shape
+        or not np.allclose(own[key], saved[key], rtol=1e-6, atol=0, equal_nan=True)
+    ]
+    if not changed:
+        return given
+    parameters = {}
+    if hasattr(given, "named_parameters"):
+        given = copy.deepcopy(given).double()
+        parameters = dict(given.named_parameters())
+    for key in changed:
+        if key not in parameters or key not in saved or own[key].shape != saved[key].shape:
+            raise InputError(
+                f"objects: {quote(name)} differs in {key} from the {kind} that the result was made with.\n"
+                "Pass the object as it was then."
+            )
+        parameters[key].data = parameters[key].data.new_tensor(saved[key].tolist())
+    return given

@@ -11,7 +11,7 @@ import numpy as np
 from torchcal.errors import InputError
 from torchcal.study.columns import Column, Output, Prior
 from torchcal.study.data import StudyData
-from torchcal.study.objects import MissingObject, type_name
+from torchcal.study.objects import MissingObject, restored, tensors_of, type_name
 from torchcal.study.settings import build_settings
 from torchcal.study.wording import quote, suggest
 
@@ -48,6 +48,8 @@ def to_payload(data: StudyData) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         **{name: getattr(data, name) for name in _PLAIN},
     }
     arrays = {name: getattr(data, name) for name in _ARRAYS + _OPTIONAL_ARRAYS}
+    for i, value in enumerate(objects.values()):
+        arrays |= {f"object_{i}.{key}": array for key, array in tensors_of(value).items()}
     return copy.deepcopy(meta), {name: array.copy() for name, array in arrays.items() if array is not None}
 
 
@@ -68,7 +70,10 @@ def from_payload(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray], give
 
 
 def _load(meta: dict[str, Any], arrays: Mapping[str, np.ndarray], given: Mapping[str, Any]) -> StudyData:
-    objects = {name: given.get(name, MissingObject(name, kind)) for name, kind in meta["objects"].items()}
+    objects = {}
+    for i, (name, kind) in enumerate(meta["objects"].items()):
+        saved = {key.partition(".")[2]: array for key, array in arrays.items() if key.startswith(f"object_{i}.")}
+        objects[name] = restored(name, given[name], kind, saved) if name in given else MissingObject(name, kind)
     for name, value in objects.items():
         section, _, key = name.partition(".")
         if section in meta["settings"]:

@@ -156,7 +156,7 @@ class Study(StudyData):
         return all(raw.find(column.name) is not None for column in columns)
 
     def to_payload(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        """Internal. The study as JSON and arrays. The user's Python objects are stored by name alone."""
+        """Internal. The study as JSON and arrays. The user's Python objects are stored by name and tensors."""
         return payload.to_payload(self)
 
     @classmethod

@@ -79,7 +79,7 @@ def posteriors(result: Result, names: Sequence[str] | None = None) -> Plate:
 def _correlation(first: np.ndarray, second: np.ndarray) -> str:
     if not (np.ptp(first) and np.ptp(second)):
         return "undefined"
-    return f"{np.corrcoef(first, second)[0, 1]:+.2f}".replace("-", "\N{MINUS SIGN}")
+    return f"{np.corrcoef(first, second)[0, 1]:+z.2f}".replace("-", "\N{MINUS SIGN}")
 
 
 def pairs(result: Result, names: Sequence[str] | None = None) -> Plate:
