@@ -52,7 +52,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("runs/benchmark"))
     parser.add_argument("--studies", nargs="+", default=["toy", "mfix_shaped"], choices=["toy", "mfix_shaped"])
     parser.add_argument("--seconds", type=float, default=300, help="how long the yardstick runs")
-    parser.add_argument("--draws", type=int, nargs=2, default=[200, 1200], metavar=("SHORT", "LONG"))
+    parser.add_argument("--draws", type=int, nargs=2, default=[100, 900], metavar=("SHORT", "LONG"))
     options = parser.parse_args()
     studies = {name: TOY if name == "toy" else write_mfix(options.out / "study") for name in options.studies}
 

@@ -49,16 +49,19 @@ class Effort:
         flops = model.components * 2 * settings * (runs**2 + 20 * runs + settings * (runs + settings))
         if model.linked:
             flops += 3 * min(len(model.field.value), model.components * settings) ** 3
-        slow = model.components * runs**3 * model.joint + len(model.field.value) ** 3 * model.linked * bool(
-            model.error_space.size
-        )
+        slow = model.components * runs**3 * model.joint
+        if model.linked and model.error_space.size:
+            slow += len(model.field.value) ** 3
         cheap = flops < 3e6 and slow < 2e7
+        # The more parameters must meet their stricter rule, the more sweeps the other blocks have to meet theirs.
+        every = 2 if slow < 3e5 else 4 if cheap or model.theta_space.size < 5 else 8
+        unit = max(4, every)
         return cls(
             tries=int(min(15, max(3, 4e7 // flops))),
             jumps=1 if cheap else 2,
-            every=2 if slow < 3e5 else 4,
+            every=every,
             particles=int(min(128, max(32, 1e9 // flops))),
-            round_size=4 * int(min(50, max(1, 2e9 // (5 * flops + slow)))),
+            round_size=unit * int(min(200 // unit, max(1, 8e9 // (unit * (5 * flops + slow))))),
             warmup=160,
             fewest_draws=600 if cheap else 150,
         )
@@ -188,7 +191,7 @@ class CalibrationSampler(Sampler):
         return [state | shared | {"jumps_suffice": sufficient} for state in states]
 
     def run(self, state: State, iterations: int, tuning: bool, generator: Generator) -> Round:
-        every = self.effort.every // (2 if tuning and self.ordinary is None else 1)
+        every = min(2, self.effort.every // 2) if tuning and self.ordinary is None else self.effort.every
         return self.sweep(state, iterations, tuning, generator, every, refresh=True)
 
     def sweep(
