@@ -1,6 +1,6 @@
 """Four real simulators. FOLDER holds jules, pop, spotweld and fayans, each with its study.toml.
 
-The data is not part of the project; docs/experiments.md names its sources.
+The data is not part of the project; docs/validation.md names its sources.
 """
 
 import argparse

@@ -173,7 +173,9 @@ class CalibrationSampler(Sampler):
             draws = trace[..., self.model.main].flatten(0, 1)
             learnt = fit_mixture(draws, generator)
             # An independent draw moves by twice the variance, in mean square.
-            sufficient = (torch.stack([state["jumped"] for state in states]).mean(0) > 0.55 * draws.var(0)).all()
+            sufficient = (
+                torch.stack([state["jumped"] for state in states]).mean(0) > 0.55 * draws.var(0, correction=0)
+            ).all()
         prior = Mixture.of(like.new_ones(1), like.new_zeros(1, size), 1.2 * linalg.identity(size, like)[None])
         parts = [
             (0.65, learnt),

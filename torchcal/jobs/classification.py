@@ -158,7 +158,9 @@ class ClassifierStage:
         context, job, study = self.context, self.context.job, self.context.study
         job.store.put("bank_goal", job.store.get("bank_goal") | {"kept_at": job.max_minutes})
         job.monitor.begin("Assessing the classifier")
-        rates, left_out = validation.leave_one_out_rates(self.bank, self.chains.kept, context.seed("loocv"), job.workers)
+        rates, left_out = validation.leave_one_out_rates(
+            self.bank, self.chains.kept, context.seed("loocv"), job.workers
+        )
         if not left_out:
             context.note(
                 f'"{self.classifier.name}" has no leave-one-out draw, so its LOOCV rate is that on the fitted runs.'
