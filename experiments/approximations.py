@@ -31,11 +31,14 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("runs/approximations"))
     parser.add_argument("--runs", type=int, default=2000)
     parser.add_argument("--set", action="append", default=[], metavar="SECTION.KEY=VALUE")
+    parser.add_argument("--keep-exact", action="store_true", help="use the exact result that --out already holds")
     options = parser.parse_args()
     study = write_mfix(options.out / "study", options.runs)
 
     def calibrate(name: str, *settings: str) -> torchcal.Result:
         own = torchcal.Study.from_file(study, ["emulator.fit=runs_only", *settings, *options.set])
+        if name == "exact" and options.keep_exact:
+            return torchcal.load(options.out / name)
         return torchcal.calibrate(own, out=options.out / name, force=True)
 
     exact = calibrate("exact", "emulator.approximation=exact", "classifier.approximation=exact")

@@ -73,7 +73,7 @@ class Twin:
     Args:
         basis: a principal basis, which is taken as data.
         kernels: for "emulator" or "discrepancy", a formula `(a, b, lengths, value)` in place of the built-in one.
-        inducing: the runs that a sparse emulator projects on.
+        inducing: runs on whose kernel functions the others are projected.
     """
 
     def __init__(self, study, native, basis=None, kernels=None, inducing=None):
@@ -218,3 +218,58 @@ class Twin:
             covariance, values, trend, self.covariance(new, rows), new_trend, self.covariance(new, new)
         )
         return mean.view(-1, self.size) + simulator * self.offset, spread.diagonal().view(-1, self.size)
+
+
+class SparseTwin(Twin):
+    """Given the runs, a sparse emulator has the exact mean, and the projected model's covariance times a factor."""
+
+    def __init__(self, study, native, basis, kernels, inducing):
+        super().__init__(study, native, basis, kernels)
+        self.exact, self.projected = Twin(study, native, basis, kernels), Twin(study, native, basis, kernels, inducing)
+
+    def _series_at(self, c, points):
+        nothing = torch.zeros(len(points), self.size).double()
+        loadings = torch.eye(len(self.series)).double()[c].expand(len(points), -1)
+        return Rows(points, torch.full((len(points),), -1), loadings, nothing, nothing)
+
+    def _given_runs(self, twin, c, points):
+        rows, covariance, values = twin.data(field=False)
+        new = self._series_at(c, points)
+        return krige(
+            covariance, values, rows.loadings, twin.covariance(new, rows), new.loadings, twin.covariance(new, new)
+        )
+
+    def _emulated(self, c, a, b):
+        label, scale = self.series[c]
+        nugget = self.value("emulator", label, "sd", scale) ** 2 * self.value("emulator", label, "nugget")
+        rows, covariance, _ = self.exact.data(field=False)
+        size, trend = len(covariance), rows.loadings
+        bordered = torch.cat([torch.cat([covariance, trend], 1), torch.cat([trend.T, 0 * trend.T @ trend], 1)])
+        probes = (trend[:, c] > 0) & ~torch.isin(rows.run, self.projected.inducing)
+        left_out = (1 / torch.linalg.inv(bordered).diagonal()[:size] - self.imputed[c, rows.run])[probes]
+        projected = self._given_runs(self.projected, c, rows.points[probes])[1].diagonal()
+        factor = ((left_out - nugget).mean() / (projected - nugget).mean()).clamp(max=1)
+        joint = self._given_runs(self.projected, c, torch.cat([a.points, b.points]))[1]
+        own = nugget * (a.points[:, None] == b.points).all(-1)
+        return factor * (joint[: len(a.points), len(a.points) :] - own) + own
+
+    def _mean(self, rows):
+        return sum(
+            rows.loadings[:, c] * self._given_runs(self.exact, c, rows.points)[0] for c in range(len(self.series))
+        )
+
+    def trend(self, rows):
+        return super().trend(rows)[:, len(self.series) :]
+
+    def data(self, field=True):
+        rows, covariance, values = self.exact.data()
+        keep = (rows.run < 0) & field
+        noise = (covariance - self.exact.covariance(rows, rows))[keep][:, keep]
+        rows = Rows(*(getattr(rows, f.name)[keep] for f in fields(rows)))
+        return rows, self.covariance(rows, rows) + noise, values[keep] - self._mean(rows)
+
+    def predict(self, points, simulator=True, discrepancy=True, field=True):
+        mean, variance = super().predict(points, simulator, discrepancy, field)
+        outputs = torch.arange(self.size).repeat(len(points))
+        new = self.outputs_at(points.repeat_interleave(self.size, 0), outputs, simulator, discrepancy)
+        return mean + self._mean(new).view(mean.shape), variance

@@ -8,7 +8,7 @@ import gpytorch
 import numpy as np
 import pyro.distributions as dist
 import torch
-from dense import Twin, radial, tensor
+from dense import SparseTwin, Twin, radial, tensor
 from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel, ScaleKernel
 
 import torchcal
@@ -62,9 +62,7 @@ def make_model(study, seed=0):
     if model.joint and model.emulator_space.size:
         return model
     with torch.no_grad():
-        model.fitted = model.fit(seed, Workers())
-    free = positions(model.component_space, model.components, seed)
-    model.fitted |= {"free": free, "values": model.component_space.values(free)}
+        model.fitted = model.fit_at(positions(model.component_space, model.components, seed), seed, Workers())
     return model
 
 
@@ -210,7 +208,9 @@ class Case:
             pairs = zip(space.quantities, space.to_native(row.view(1, -1))[0], strict=True)
             native |= {quantity.name: value for quantity, value in pairs if not quantity.fixed}
         basis = None if model.basis.truncation is None else model.basis
-        return Twin(self.study, native, basis, self.formulas, model.fitted.get("inducing"))
+        if model.sparse:
+            return SparseTwin(self.study, native, basis, self.formulas, model.fitted["inducing"])
+        return Twin(self.study, native, basis, self.formulas)
 
 
 def study_of(name):

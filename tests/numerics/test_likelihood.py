@@ -1,5 +1,7 @@
 """The calibration's likelihood and gradients against the dense twin."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -8,7 +10,9 @@ from hypothesis import strategies as st
 from numerics.cases import CASES, RAGGED, Case, case, make_model, make_study, positions, resolved, tables
 from torch.testing import assert_close
 
-from torchcal.calibration import blocks, estimate
+from torchcal import randomness
+from torchcal.calibration import blocks, estimate, sparse
+from torchcal.calibration.emulator import leave_one_out
 from torchcal.mcmc.workers import Workers
 
 CLOSE = {"rtol": 1e-6, "atol": 1e-6}
@@ -78,6 +82,22 @@ def test_sparse_at_full_rank_is_exact():
         model = make_model(resolved(make_study(emulator={"kernel": "matern32", **emulator})))
         found.append(blocks.log_likelihood(model, model.space.values(positions(model.space, 3)), True))
     assert_close(*found, **CLOSE)
+
+
+@torch.no_grad()
+def test_runs_beyond_one_block_are_averaged_over_blocks(monkeypatch):
+    """Rank 3 has blocks of at most 24 runs, so 58 runs make three, each factorised in panels of 8."""
+    monkeypatch.setattr(sparse, "PANEL", 8)
+    model = make_model(resolved(make_study(tables(runs=60), emulator={"approximation": "sparse", "rank": 3})))
+    fitted, emulator = model.fitted, model.emulator
+    weights, level = torch.zeros(58).double(), 0
+    for runs in randomness.permutation(randomness.stream(model.device, 0), 58).tensor_split(3):
+        block = replace(emulator, points=emulator.points[runs], basis=emulator.basis.subset(slice(1), runs))
+        fit = block.condition(fitted["values"])[0]
+        weights[runs], level = fit.variance * fit.weights[0] / 3, level + fit.level / 3
+        assert_close(fitted["variances"][:, runs[-8:]], leave_one_out(fit)[1][:, -8:])
+    assert_close((fitted["weights"][0], fitted["levels"]), (weights, level))
+    assert fitted["residuals"].isfinite().sum() == 24
 
 
 def test_a_failed_factorisation_is_nan_and_is_counted():

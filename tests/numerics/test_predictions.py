@@ -46,7 +46,7 @@ def test_leave_one_out_is_a_refit_without_the_run(name):
     own = case(name)
     values = own.values(1)
     twin, found = own.twin(values[0]), emulator_check.predictions(own.model, own.study, values)
-    rows, covariance, observed = twin.data(field=False)
+    rows, covariance, observed = getattr(twin, "exact", twin).data(field=False)
     assert np.isfinite(found["mean"]).sum() == len(observed)
     for i, cell in enumerate(zip(rows.run.tolist(), rows.loadings.argmax(1).tolist(), strict=True)):
         rest, trend = torch.arange(len(observed)) != i, rows.loadings

@@ -15,7 +15,8 @@ import torchcal
 BRIEF = {"workers": 1, "progress": False, "chains": 2, "warmup": 40, "draws": 60}
 
 
-def test_the_sparse_models_find_the_truth_and_say_that_they_are_approximate():
+def test_the_sparse_models_find_the_truth_and_say_that_they_are_approximate(monkeypatch):
+    monkeypatch.setattr("torchcal.calibration.sparse.PANEL", 50)
     a, b = qmc.Halton(2, seed=0).random(240).T
     outputs = {"u": np.sin(2 * a) + b, "v": a * b}
     study = torchcal.Study(
@@ -23,7 +24,7 @@ def test_the_sparse_models_find_the_truth_and_say_that_they_are_approximate():
         success=a + b < 1.3,
         parameters=["a", "b"],
         outputs={"u": {"observed": np.sin(1.4) + 0.2, "noise_sd": 0.02}, "v": {"observed": 0.14, "noise_sd": 0.01}},
-        emulator={"approximation": "sparse", "rank": 40},
+        emulator={"approximation": "sparse", "rank": 20},
         classifier={"approximation": "sparse", "rank": 60},
         weight=lambda theta: theta["a"] > 0.4,
     )
@@ -31,6 +32,7 @@ def test_the_sparse_models_find_the_truth_and_say_that_they_are_approximate():
     table = result.summary()
     assert (abs(table["q50"] - [0.7, 0.2]) < table["sd"]).all() and table["sd"].max() < 0.1
     assert sum("approximate" in note for note in result.details["notes"]) == 2
+    assert result.details["emulator"]["leave_one_out"]["u"]["runs"] == 100 and torchcal.figures.emulator(result).axes
     assert list(result.admissible({"a": [0.6, 0.7], "b": [0.6, 0.7]})["p_admissible"].round()) == [1, 0]
 
 

@@ -17,7 +17,8 @@ _Z90 = 1.6448536269514722
 def predictions(model: Model, study: Study, values: Tensor) -> dict[str, np.ndarray]:
     """Each successful run's outputs as predicted from the other runs: native `mean` and `sd`, `runs x outputs`.
 
-    The hyperparameters are the posterior medians of `values`.
+    The hyperparameters are the posterior medians of `values`. A sparse emulator leaves out only some runs, and
+    the others get NaN.
     """
     basis = model.basis
     if model.joint:
@@ -47,7 +48,7 @@ def summarise(study: Study, predicted: dict[str, np.ndarray]) -> tuple[dict[str,
     scores: dict[str, Any] = {}
     for j, output in enumerate(study.outputs):
         actual = study.run_y[study.success, j]
-        known = ~np.isnan(actual)
+        known = ~np.isnan(actual + predicted["mean"][:, j])
         errors, sds = (actual - predicted["mean"][:, j])[known], predicted["sd"][known, j]
         scores[output.name] = {
             "rmse": float(output.scale * np.sqrt(np.mean((errors / output.scale) ** 2))),

@@ -54,6 +54,8 @@ def _emulator_replicate(model: Model, columns: Sequence[Column], values: Tensor,
             [fit.weights.unsqueeze(-1) - fit.kriging_weights(reduced, gap).mT @ bend, bend], 1
         )
         anchors = torch.cat([fit.anchors, drawn])
+        if fit.support:
+            anchors, weights = torch.cat([anchors, fit.support[0]]), torch.cat([weights, fit.support[1][..., None]], 1)
 
         def outputs(points: Tensor) -> Tensor:
             parts = (correlation(some, anchors, fit.parameters) @ weights for some in points.split(128))

@@ -44,7 +44,9 @@ class FieldEmulator:
     def __init__(self, model: Model, emulator_values: Tensor) -> None:
         self.fit = fit = model.conditioned(emulator_values)
         self.components, self.chains = model.components, len(fit.values) // model.components
-        self.section = model.emulator.correlation.section(model.field.x, fit.anchors, fit.parameters, fit.variance)
+        correlation, x = model.emulator.correlation, model.field.x
+        self.section = correlation.section(x, fit.anchors, fit.parameters, fit.variance)
+        self.expansion = fit.support and correlation.expansion(x, fit.support[0], fit.parameters, fit.support[1])
 
     def _swap(self, tensor: Tensor) -> Tensor:
         """`(chains components) x tries x ...` as `(chains tries) x components x ...`, and back."""
@@ -52,12 +54,17 @@ class FieldEmulator:
 
     def __call__(self, theta: Tensor) -> Moments:
         swap = self._swap
-        cross, own, to_theta = self.section(swap(theta.unsqueeze(1).expand(-1, self.components, -1)))
+        theta = swap(theta.unsqueeze(1).expand(-1, self.components, -1))
+        cross, own, to_theta = self.section(theta)
         mean, covariance, to_cross = self.fit.moments(cross, own)
+        if self.expansion:
+            more, from_mean = self.expansion(theta)
+            mean = mean + more
 
         def pull(by_mean: Tensor, by_covariance: Tensor) -> Tensor:
-            by_covariance = swap(by_covariance)
-            return swap(to_theta(to_cross(swap(by_mean), by_covariance), by_covariance)).sum(1)
+            by_mean, by_covariance = swap(by_mean), swap(by_covariance)
+            gradient = to_theta(to_cross(by_mean, by_covariance), by_covariance)
+            return swap(gradient + from_mean(by_mean) if self.expansion else gradient).sum(1)
 
         return swap(mean), swap(covariance), pull
 

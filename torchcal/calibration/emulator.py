@@ -25,7 +25,8 @@ class Conditioned:
         mean = level + k . weights
         covariance = prior - (root k)^T (root k) + (1 - k . trend)^T (1 - k . trend) / precision
 
-    An exact emulator's anchors are the runs; a sparse one's are its inducing runs.
+    An exact emulator's anchors are the runs; a sparse one's are its inducing runs. Its mean has a further term,
+    the correlations with the points of `support` times its `batch x points` weights, which `project` leaves out.
     """
 
     values: Tensor
@@ -35,6 +36,7 @@ class Conditioned:
     precision: Tensor
     weights: Tensor
     level: Tensor
+    support: tuple[Tensor, Tensor] | None = None
 
     @property
     def variance(self) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcal import host, randomness
-from torchcal.calibration import estimate
+from torchcal.calibration import estimate, sparse
 from torchcal.calibration.basis import MOST_AUTOMATIC_COMPONENTS, Basis, principal_basis, separate_outputs
 from torchcal.calibration.emulator import Conditioned, Emulator, leave_one_out
 from torchcal.calibration.errors import ErrorModel, labelled
@@ -113,17 +113,22 @@ class Model:
             for c in range(self.components)
         ]
         free = torch.cat(workers.map(estimate.component_mode, self.emulator, tasks))
+        return self.fit_at(free, seed, workers)
+
+    def fit_at(self, free: Tensor, seed: int, workers: Workers) -> dict[str, Any]:
+        """`fit`, with each component's hyperparameters given."""
         values = self.component_space.values(free)
         fitted = {"free": free, "values": values}
         if self.sparse:
-            fitted["inducing"] = estimate.choose_inducing(self.emulator, values, int(self.rank))
+            fitted["inducing"] = sparse.choose_inducing(self.emulator, values, int(self.rank))
+            fitted |= sparse.solve_means(self.emulator, values, int(self.rank), seed, workers)
         return fitted
 
     @cached_property
     def at_mode(self) -> tuple[Conditioned, Tensor, Tensor]:
         """The emulator at the fitted hyperparameters, with the runs' leave-one-out residuals and variances."""
         if self.sparse:
-            return estimate.condition_sparsely(self.emulator, self.fitted["values"], self.fitted["inducing"])
+            return sparse.condition(self.emulator, self.fitted), self.fitted["residuals"], self.fitted["variances"]
         fit = estimate.condition_exactly(self.emulator, self.fitted["values"])
         return fit, *leave_one_out(fit)
 

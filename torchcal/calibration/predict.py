@@ -38,6 +38,8 @@ def _marginals(model: Model, fit: Conditioned, points: Tensor) -> tuple[Tensor, 
     """The components' means and variances given the runs, and the two factors of their covariances."""
     correlation, variance = model.emulator.correlation, fit.variance.unsqueeze(-1)
     mean, reduced, gap = fit.project(variance.unsqueeze(-1) * correlation(points, fit.anchors, fit.parameters))
+    if fit.support:
+        mean = mean + (correlation(points, fit.support[0], fit.parameters) @ fit.support[1].unsqueeze(-1))[..., 0]
     prior = variance * correlation.diagonal(points, fit.parameters) + fit.nugget.unsqueeze(-1)
     return mean, prior - reduced.square().sum(-1) + gap[..., 0].square(), reduced, gap
 
@@ -48,8 +50,9 @@ def _as_outputs(model: Model, mean: Tensor, variance: Tensor) -> tuple[Tensor, T
     return basis.offset + (basis.loadings @ mean).T, (basis.loadings.square() @ variance).T + truncation
 
 
-def _chunk(model: Model, fit: Conditioned) -> int:
-    return max(1, 2**22 // max(model.components * len(fit.anchors), len(model.field.value) * len(model.basis.offset)))
+def _chunk(model: Model) -> int:
+    runs, cells = len(model.emulator.points), len(model.field.value)
+    return max(1, 2**22 // max(model.components * runs, cells * len(model.basis.offset)))
 
 
 def emulate(model: Model, values: Tensor, points: Tensor) -> Normals:
@@ -57,7 +60,7 @@ def emulate(model: Model, values: Tensor, points: Tensor) -> Normals:
     draws = []
     for row in (values if model.joint else values[:1]).split(1):
         fit = model.conditioned(model.split(row)[2])
-        parts = [_as_outputs(model, *_marginals(model, fit, some)[:2]) for some in points.split(_chunk(model, fit))]
+        parts = [_as_outputs(model, *_marginals(model, fit, some)[:2]) for some in points.split(_chunk(model))]
         draws.append([torch.cat(pieces) for pieces in zip(*parts, strict=True)])
     return Normals(*(torch.stack(pieces) for pieces in zip(*draws, strict=True)))
 
@@ -71,9 +74,7 @@ def predict(model: Model, values: Tensor, x: Tensor, what: str, known_noise: Ten
     draws = []
     for row in values.split(1):
         draw = _Draw(model, row)
-        parts = [
-            draw.predict(some, what != "discrepancy", what != "simulator") for some in x.split(_chunk(model, draw.fit))
-        ]
+        parts = [draw.predict(some, what != "discrepancy", what != "simulator") for some in x.split(_chunk(model))]
         mean, variance = (torch.cat(pieces) for pieces in zip(*parts, strict=True))
         if what == "measurement":
             variance = (

@@ -13,6 +13,7 @@ from torchcal.gp.kernels import ProductKernel
 
 Pullback = Callable[[Tensor, Tensor], Tensor]
 Section = Callable[[Tensor], tuple[Tensor, Tensor, Pullback]]
+Expansion = Callable[[Tensor], tuple[Tensor, Callable[[Tensor], Tensor]]]
 
 
 def join(x: Tensor, theta: Tensor) -> Tensor:
@@ -54,6 +55,19 @@ class Correlation(ABC):
         within the slice (`batch x (tries or 1) x len(x) x len(x)`), and a map from their two adjoints to the
         gradient by theta.
         """
+
+    def expansion(self, x: Tensor, points: Tensor, parameters: Tensor, weights: Tensor) -> Expansion:
+        """Like `section`, for the sum of `batch x points` weights times the correlations with `points`.
+
+        The function returns the `batch x tries x len(x)` sums, and a map from their adjoint to the gradient.
+        """
+        section, weights = self.section(x, points, parameters, torch.ones_like(weights[:, 0])), weights[:, None, None]
+
+        def at(theta: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+            cross, own, pull = section(theta)
+            return (cross * weights).sum(-1), lambda adjoint: pull(adjoint.unsqueeze(-1) * weights, 0 * own)
+
+        return at
 
     def lower(self, points: Tensor, parameters: Tensor) -> Tensor:
         """The lower triangle of the square matrix, which is all that a Cholesky factorisation reads."""
@@ -122,14 +136,28 @@ class ProductCorrelation(Correlation):
             total = total @ torch.nn.functional.one_hot(self._owner, len(self.names)).to(total)
         return total / parameters
 
-    def section(self, x: Tensor, anchors: Tensor, parameters: Tensor, variance: Tensor) -> Section:
-        # A product kernel factors into a part in x, computed once, and a part in t.
+    def _factors(self, x: Tensor, points: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """A product kernel factors into a part in x, computed once, and a part in t: its points and its rates."""
         inputs, rates = x.shape[-1], self.rates(parameters)
-        scaled, x = anchors * rates, x * rates[..., :inputs]
-        variance = variance[:, None, None]
-        in_x = (variance * self.kernel.correlate(x, scaled[..., :inputs])).unsqueeze(1)
-        own = (variance * self.kernel.correlate(x, x)).unsqueeze(1)
-        runs, rates = scaled[..., inputs:].mT.contiguous().mT, rates[..., inputs:]
+        scaled = points * rates
+        in_x = self.kernel.correlate(x * rates[..., :inputs], scaled[..., :inputs])
+        return in_x, scaled[..., inputs:].mT.contiguous().mT, rates[..., inputs:]
+
+    def expansion(self, x: Tensor, points: Tensor, parameters: Tensor, weights: Tensor) -> Expansion:
+        in_x, runs, rates = self._factors(x, points, parameters)
+        in_x *= weights.unsqueeze(1)
+
+        def at(theta: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+            theta = theta * rates
+            in_t = self.kernel.correlate(theta, runs)
+            return in_t @ in_x.mT, lambda by: self.kernel.contract(theta, runs, in_t, by @ in_x, False, False) * rates
+
+        return at
+
+    def section(self, x: Tensor, anchors: Tensor, parameters: Tensor, variance: Tensor) -> Section:
+        in_x, runs, rates = self._factors(x, anchors, parameters)
+        x, variance = x * self.rates(parameters)[..., : x.shape[-1]], variance[:, None, None]
+        in_x, own = (variance * in_x).unsqueeze(1), (variance * self.kernel.correlate(x, x)).unsqueeze(1)
 
         def at(theta: Tensor) -> tuple[Tensor, Tensor, Pullback]:
             theta = theta * rates

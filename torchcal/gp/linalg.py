@@ -1,5 +1,6 @@
 """Exact float64 linear algebra that never waits for the host. A failed factorisation shows as NaN."""
 
+import itertools
 from collections.abc import Callable
 
 import torch
@@ -89,6 +90,32 @@ def times_lower(left: Tensor, triangle: Tensor, transposed: bool) -> Tensor:
     if transposed:
         return torch.cat([left[..., :b] @ triangle[:, a:b, :b].mT for a, b in panels], -1)
     return torch.cat([left[..., a:] @ triangle[:, a:, a:b] for a, b in panels], -1)
+
+
+def solve_in_panels(columns: Callable[[int, int], Tensor], right: Tensor, width: int) -> tuple[Tensor, Tensor]:
+    """Solve with a large covariance, of which only the factor's lower triangle is ever held.
+
+    Args:
+        columns: the matrix's columns from `start` to `stop`, in the rows from `start` down.
+
+    Returns:
+        The solution, and the factor's last diagonal block, which is `width` wide unless the matrix is smaller.
+    """
+    edges = [0, *reversed(range(len(right), 0, -width))]
+    solved = right.clone()
+    panels: list[tuple[int, int, Tensor, Tensor]] = []
+    for start, stop in itertools.pairwise(edges):
+        panel = columns(start, stop)
+        for _, end, _, earlier in panels:
+            panel.addmm_(earlier[start - end :], earlier[start - end : stop - end].T, alpha=-1)
+        corner = cholesky(panel[: stop - start])
+        below = solve_lower(corner, panel[stop - start :].T).T
+        solved[start:stop] = solve_lower(corner, solved[start:stop])
+        solved[stop:] -= below @ solved[start:stop]
+        panels.append((start, stop, corner, below))
+    for start, stop, own, below in reversed(panels):
+        solved[start:stop] = solve_upper(own, solved[start:stop] - below.T @ solved[stop:])
+    return solved, corner
 
 
 def gaussian(

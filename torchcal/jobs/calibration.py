@@ -4,13 +4,14 @@ Each step is remembered in the store under a name that says what it was computed
 on the same store therefore repeats nothing, and continues exactly where it stopped.
 """
 
+import math
 from typing import Any
 
 import torch
 
 from torchcal import host
 from torchcal.analysis import emulator_check, informativeness, sensitivity
-from torchcal.calibration import search
+from torchcal.calibration import search, sparse
 from torchcal.calibration.model import Model, make_basis
 from torchcal.calibration.sampler import CalibrationSampler
 from torchcal.jobs import choices
@@ -49,9 +50,12 @@ def prepare_model(context: Context) -> Model:
         context.note("Outputs missing from successful runs are imputed from the others, with their uncertainty.")
     if model.sparse:
         context.found["emulator.rank"] = rank = len(model.fitted["inducing"])
+        runs = len(model.emulator.points)
+        blocks = math.ceil(runs / sparse.block_size(int(model.rank), model.components))
+        mean = "exact" if blocks == 1 else f"the average of exact means on {blocks} random blocks of them"
         context.note(
-            f"The emulator is approximate: all {len(model.emulator.points):,} successful runs inform {rank:,} inducing "
-            'runs. emulator.approximation = "exact" uses them in full.'
+            f"The emulator is approximate: its covariance rests on {rank:,} of the {runs:,} successful runs, and its "
+            f'mean is {mean}. emulator.approximation = "exact" uses them all in full.'
         )
     return model
 

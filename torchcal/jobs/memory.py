@@ -9,6 +9,7 @@ import psutil
 import torch
 
 from torchcal.calibration.basis import MOST_AUTOMATIC_COMPONENTS
+from torchcal.calibration.sparse import PANEL, block_size
 from torchcal.classifiers.admissibility import SMALLEST_BANK
 from torchcal.classifiers.interface import Classifier
 from torchcal.errors import InputError
@@ -43,13 +44,16 @@ def _model_parts(study: Study, chains: int, processes: int) -> list[tuple[float,
         size = (7.0 * min(processes, count) + (1 + 2 * copies) * count) * runs**2
         parts.append((size, f"an exact emulator of {runs:,} runs", 'emulator.approximation = "sparse"'))
     else:
-        size = 1.3 * runs * rank + (8.0 + (1 + 2 * copies) * count) * rank**2
+        block = min(runs, block_size(rank, count))
+        solving = min(processes, count) * block * (block / 2 + 3 * PANEL)
+        size = max(solving, 1.3 * runs * rank) + (8.0 + (1 + 2 * copies) * count) * rank**2
         parts.append((size, f"a sparse emulator of rank {rank:,}", f"emulator.rank = {max(1, rank // 2)}"))
     if settings.basis == "none" and outputs > MOST_AUTOMATIC_COMPONENTS:
         parts[-1] = (parts[-1][0], f"{outputs:,} emulators", 'emulator.basis = "auto"')
     distinct = len(np.unique(study.field_x, axis=0))
     fewer = "fewer distinct settings of the inputs in the field table, or fewer sampler.chains"
-    parts.append((24.0 * chains * count * distinct * (distinct + rank), f"{distinct:,} field settings", fewer))
+    size = count * distinct * (24.0 * chains * (distinct + rank) + 2 * processes * runs)
+    parts.append((size, f"{distinct:,} field settings", fewer))
     if (
         settings.basis != "none"
         or study.noise_covariance is not None

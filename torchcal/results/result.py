@@ -136,7 +136,10 @@ class Result:
         )
 
     def leave_one_out(self) -> pd.DataFrame:
-        """Each successful run's `row`, its outputs, and `<output>_mean` and `_sd` as predicted from the others."""
+        """Each successful run's `row`, its outputs, and `<output>_mean` and `_sd` as predicted from the others.
+
+        A sparse emulator predicts a random sample of them, and the rest get NaN.
+        """
         predicted, study = self._part("emulator_check", "emulator"), self.study
         columns = {"row": study.run_rows[study.success]}
         for j, output in enumerate(study.outputs):

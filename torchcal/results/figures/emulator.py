@@ -14,7 +14,8 @@ def emulator(result: Result) -> Plate:
     scores = [result._outcome["summary"]["emulator"]["leave_one_out"][output.name] for output in study.outputs]
     explained, many = np.array([own["r_squared"] for own in scores]), len(scores) > _MOST_PANELS
     shown = np.argsort(explained)[: _MOST_PANELS - 1] if many else range(len(scores))
-    sheet, kept = Sheet(len(shown) + many, 2, 2.7), scattered(int(study.success.sum()), _MOST_RUNS)
+    tested = np.flatnonzero(~np.isnan(predicted["mean"]).all(1))
+    sheet, kept = Sheet(len(shown) + many, 2, 2.7), tested[scattered(len(tested), _MOST_RUNS)]
     for j in shown:
         actual, mean, sd = study.run_y[study.success][kept, j], predicted["mean"][kept, j], predicted["sd"][kept, j]
         x = Scale.covering("simulated", actual, mean)
@@ -30,8 +31,8 @@ def emulator(result: Result) -> Plate:
         dots(axes, explained, [own["coverage_90"] for own in scores], GREY, "output")
         label(axes, Scale.covering("R²", explained, 0, 1), Scale("coverage"))
     return sheet.plate(
-        "Each successful run as the emulator predicts it from the others. Points should lie on the diagonal, and the "
+        "Successful runs, each as the emulator predicts it from the others. Points should lie on the diagonal, and the "
         "intervals should cover about 90% of the runs."
         + many * f" The {len(shown)} outputs with the lowest R² have panels of their own."
-        + (len(kept) < len(predicted["mean"])) * f" The scores use every run; {len(kept)} are drawn."
+        + (len(kept) < len(tested)) * f" The scores use {len(tested):,} runs, and {len(kept)} are drawn."
     )
