@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from arviz_stats.base import array_stats
 from synthetic import write_mfix
 
 import torchcal
@@ -20,8 +21,8 @@ LEVELS = np.array(REFERENCES["tiny"]["levels"])
 CASES = [("tiny", "clipped_gp"), ("tiny", "probit_gp"), ("tiny", "probit_regression"), ("toy", "clipped_gp")]
 
 
-def calibrate(name, plugin, **settings):
-    study = torchcal.Study.from_file(STUDIES / name / "study.toml")
+def calibrate(name, plugin, bank="auto", **settings):
+    study = torchcal.Study.from_file(STUDIES / name / "study.toml", [f"admissibility.bank={bank}"])
     return torchcal.calibrate(study, classifier=plugin, workers=1, progress=False, **settings)
 
 
@@ -37,8 +38,8 @@ def check_quantiles(result, expected, coupled=True):
 
 
 @pytest.mark.parametrize(("name", "plugin"), CASES)
-def test_marginal_with_default_settings(name, plugin):
-    result, expected = calibrate(name, plugin), REFERENCES[name][plugin]
+def test_marginal_and_the_matrix_b(name, plugin):
+    result, expected = calibrate(name, plugin, 8000 if name == "tiny" else 4000), REFERENCES[name][plugin]
     assert result.converged
     check_quantiles(result, REFERENCES[name]["ignoring_failures"], coupled=False)
     check_quantiles(result, expected["marginal"])
@@ -47,9 +48,11 @@ def test_marginal_with_default_settings(name, plugin):
     np.testing.assert_allclose(found, list(expected["p_admissible_at"].values()), atol=0.05)
     means, wanted = result.row_means, expected["row_means"]
     if plugin == "probit_gp":
-        # Its row means are so sparse near 0.9 that their 95% quantile has a Monte Carlo error of 0.08, and of 0.03
-        # with a bank of 16,000. The share beyond the reference's quantile is known far better.
-        assert (means > wanted[-1]).mean() == pytest.approx(0.05, abs=4 * np.sqrt(0.05 * 0.95 / len(means)))
+        # Its row means are so sparse near 0.9 that their 95% quantile has a Monte Carlo error of about 0.05. So the
+        # share beyond the reference's quantile is tested. The rows are in the order of their four chains.
+        beyond = (means > wanted[-1]).reshape(4, -1).astype(float)
+        size = array_stats.ess(beyond, chain_axis=0, draw_axis=1, method="mean")
+        assert beyond.mean() == pytest.approx(0.05, abs=4 * np.sqrt(0.05 * 0.95 / size))
         wanted = wanted[:-1]
     np.testing.assert_allclose(np.quantile(means, LEVELS[: len(wanted)]), wanted, atol=0.05)
     for key in ("almost_always_fail", "almost_always_succeed"):
