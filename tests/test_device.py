@@ -63,6 +63,11 @@ def test_the_same_for_other_models(name, classifier, as_on_a_gpu):
     check_placement(study_of(name)[0], classifier=classifier | {"depends_on_x": False})
 
 
+@pytest.mark.parametrize("coupling", ["marginal", "cut"])
+def test_the_same_with_bounces(coupling, as_on_a_gpu, bounces):
+    check_placement(TINY, classifier={"name": "probit_regression", "depends_on_x": False}, coupling=coupling)
+
+
 def test_the_check_sees_a_misplaced_tensor():
     with pytest.raises(AssertionError, match="without a device"), forbid_default_device():
         torch.ones(2, device="cpu").add_(torch.ones(2))
@@ -112,6 +117,12 @@ def test_transfers_per_iteration(plugin, as_on_a_gpu):
     count, state = transfers_per_iteration(ClassifierSampler(bank.classifier, torch.Generator()))
     gradients = 1 + torchcal.plugin.Hamiltonian(torchcal.plugin.part(state, "_hmc.")).steps
     assert count <= (1 if plugin == "probit_regression" else 4 * gradients + 6)
+
+
+def test_bounces_need_no_transfer(as_on_a_gpu, bounces):
+    model = torchcal.calibrate(TINY, coupling="none", device="cpu", **BRIEF)._fitted.model
+    count, state = transfers_per_iteration(CalibrationSampler(model))
+    assert count == 0 and state["main.boxed"].any()
 
 
 @pytest.mark.cuda

@@ -12,7 +12,8 @@ from scipy import stats
 
 from torchcal import randomness
 from torchcal.mcmc import tempering
-from torchcal.mcmc.hamiltonian import Hamiltonian
+from torchcal.mcmc.billiards import Billiards
+from torchcal.mcmc.hamiltonian import Hamiltonian, adjusted_path
 from torchcal.mcmc.jump import jump
 from torchcal.mcmc.metric import find_mode, fisher_root, laplace_root
 from torchcal.mcmc.metropolis import RandomWalk, accept
@@ -75,6 +76,43 @@ def test_hamiltonian_keeps_a_skewed_target_with_a_wall(generator, wall):
         position = move.move(target, position, generator, False, weight).position
     assert (position != start).double().mean() > 0.9  # chains that stood still would pass the next line
     assert follows(position, lambda x: expected.cdf(x) / expected.cdf(1))
+
+
+@pytest.mark.parametrize("tuned", [True, False], ids=["tuned", "too_many_bounces"])
+def test_billiards_keep_a_ridge_that_runs_into_the_bounds(generator, tuned):
+    """Against rejection sampling. Of four uniform priors the last is not boxed, and a weight cuts the second."""
+
+    def log_likelihood(free):
+        unit = torch.special.ndtr(free)
+        return -0.5 * ((unit @ tensor([1, -1, 0.5, 0.3]) - 0.9) / (0.03 if tuned else 0.5)) ** 2 - 2 * unit[:, 2]
+
+    def weight(free):
+        return (free[..., 1] < 0.5).double().log()
+
+    def target(free, gradient):
+        assert free.isfinite().all()
+        return differentiated(lambda x: log_likelihood(x) - 0.5 * x.square().sum(-1))(free, gradient)
+
+    prior = randomness.normal(generator, 1_500_000, 4)
+    exact = prior[randomness.uniform(generator, len(prior)).log() < log_likelihood(prior) + weight(prior)]
+    position = start = exact[: 2000 if tuned else 20_000]
+    root = tensor([[1, 0, 0, 0], [0.8, 0.6, 0, 0], [0, -0.5, 1, 0], [0, 0, 0.1, 0.1]]) * (0.1 if tuned else 5)
+    move = Billiards(Billiards.boxed_state(len(start), root, torch.arange(4) < 3, start), walls=True)
+    for i in range(100 if tuned else 30):
+        step = move.move(target, position, generator, tuned and i < 75, weight)
+        position = step.position
+    assert (position != start).double().mean() > 0.9
+    assert (step.smooth_acceptance == 0).any() or tuned
+    found, wanted = (torch.column_stack([x, log_likelihood(x)]) for x in (position, exact[len(start) :]))
+    assert stats.ks_2samp(found, wanted).pvalue.min() > 1e-4 / 5
+
+
+@pytest.mark.parametrize(("angle", "expected"), [(math.pi / 2, 1.7), (0.575, 3.4), (0.1, 6.0)])
+def test_the_path_grows_with_the_slowest_columns_autocorrelation(generator, angle, expected):
+    trace, angles = randomness.normal(generator, 4000, 20, 2), tensor([math.pi / 2, angle])
+    for i in range(1, 20):
+        trace[:, i] = angles.cos() * trace[:, i - 1] + angles.sin() * trace[:, i]
+    assert float(adjusted_path(tensor(1.7), trace)) == pytest.approx(expected, rel=0.04)
 
 
 @pytest.mark.parametrize("tries", [1, 6])

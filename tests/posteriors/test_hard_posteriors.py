@@ -5,6 +5,7 @@ The designs are dense, so the emulator is the simulator. Shares must be within f
 
 import numpy as np
 import pytest
+from arviz_stats.base import array_stats
 from scipy.stats import qmc
 
 import torchcal
@@ -54,6 +55,28 @@ def test_a_users_weight_multiplies_the_prior():
 
     result, density = calibrate(lambda t: t, True, 0.48, 0.1, weight=weight)
     check_shares(result, density * weight({"t": GRID}), [0.35, 0.5, 0.65])
+
+
+def test_a_ridge_from_bound_to_bound_with_bounces(bounces):
+    """Most of the ridge is inadmissible, so the coupled posterior has chains of its own."""
+    a, b = qmc.Halton(2, seed=0).random(60).T
+    study = torchcal.Study(
+        runs={"a": a, "b": b, "y": np.where((a > 0.85) | (b > 0.7), a - b * b, np.nan)},
+        parameters={"a": {"bounds": [0, 1]}, "b": {"prior": "normal", "mean": 0.3, "sd": 0.3, "bounds": [0, 1]}},
+        outputs={"y": {"observed": 0.1, "noise_sd": 0.03}},
+        emulator={"fit": "runs_only"},
+    )
+    result = torchcal.calibrate(study, workers=1, progress=False)
+    assert result.converged and result.details["informativeness"]["admissible_share"] < 0.25
+    a, b = (axis.ravel() for axis in np.meshgrid(GRID[2::5], GRID[2::5]))
+    a, b = (axis[abs(a - b * b - 0.1) < 0.15] for axis in (a, b))
+    density = np.exp(-0.5 * ((a - b * b - 0.1) / 0.03) ** 2 - 0.5 * ((b - 0.3) / 0.3) ** 2)
+    coupled = density * result.admissible({"a": a, "b": b})["p_admissible"].to_numpy()
+    for draws, weights in ((result.ignoring_failures, density), (result.draws, coupled)):
+        for name, grid in (("a", a), ("b", b)):
+            chains = draws.pivot(index="chain", columns="draw", values=name).to_numpy()
+            error = array_stats.mcse(chains, chain_axis=0, draw_axis=1, method="mean")
+            assert chains.mean() == pytest.approx(np.average(grid, weights=weights), abs=4 * error)
 
 
 def test_random_crashes_are_said_to_show_no_pattern():

@@ -16,8 +16,9 @@ from torchcal.calibration.weight import Gate
 from torchcal.classifiers.admissibility import Bank
 from torchcal.gp import linalg
 from torchcal.mcmc import tempering
+from torchcal.mcmc.billiards import Billiards
 from torchcal.mcmc.chains import Round, Sampler
-from torchcal.mcmc.hamiltonian import Hamiltonian
+from torchcal.mcmc.hamiltonian import Hamiltonian, adjusted_path
 from torchcal.mcmc.jump import jump
 from torchcal.mcmc.metric import find_mode, laplace_root
 from torchcal.mcmc.mixture import Mixture, blend, fit_mixture
@@ -32,11 +33,13 @@ class Effort:
         tries: candidates in a jump.
         jumps: there is a jump once in this many sweeps.
         every: the costly blocks move once in this many sweeps.
+        bounces: theta moves in a box. That pays where it can lie on a ridge, and gradients cost more than bounces.
     """
 
     tries: int
     jumps: int
     every: int
+    bounces: bool
     particles: int
     round_size: int
     warmup: int
@@ -60,6 +63,7 @@ class Effort:
             tries=int(min(15, max(3, 4e7 // flops))),
             jumps=1 if cheap else 2,
             every=every,
+            bounces=not cheap and model.theta_space.size > 1,
             particles=int(min(128, max(32, 1e9 // flops))),
             round_size=unit * int(min(200 // unit, max(1, 8e9 // (unit * (5 * flops + slow))))),
             warmup=160,
@@ -110,7 +114,11 @@ class CalibrationSampler(Sampler):
         hints = None if self.hints is None else self.hints[:, model.main]
         found = survey(model, model.space.values(free[:1]), self.effort.particles, generator, self.bank, hints)
         free[:, model.main] = found.particles[tempering.far_apart(found.particles, chains, generator)]
-        state |= prefixed(Hamiltonian.initial_state(chains, found.root), "main.")
+        if self.effort.bounces:
+            boxed = model.main_space.boxed & (torch.arange(len(found.root), device=self.device) < self.parameters)
+            state |= prefixed(Billiards.boxed_state(chains, found.root, boxed, found.particles), "main.")
+        else:
+            state |= prefixed(Hamiltonian.initial_state(chains, found.root), "main.")
         if self.bank is not None:
             state["members"] = found.gate.refreshed(free, self.members, generator).members  # type: ignore[assignment]
         state["jumped"] = torch.zeros_like(free[0, model.main])
@@ -160,7 +168,7 @@ class CalibrationSampler(Sampler):
         return laplace_root(errors, free[:1, model.error], 1.0)
 
     def pool(self, states: list[State], trace: Tensor | None, generator: Generator) -> list[State]:
-        """Fit the jumps' mixture. It keeps every mode that the survey saw, and a little of the prior."""
+        """Fit the path, and the jumps' mixture. That keeps every mode that the survey saw, and some of the prior."""
         like, size = states[0]["free"], self.model.main_space.size
         sufficient = like.new_zeros((), dtype=torch.bool)
         if trace is None:
@@ -190,6 +198,12 @@ class CalibrationSampler(Sampler):
             | _mixture_state(learnt, "learnt.")
             | _mixture_state(blend(*parts), "jump.")
         )
+        # Where a weight has edges, a longer path would only end beyond them more often.
+        smooth = self.bank is None and self.model.weight is None
+        if smooth and self.parameters and trace is not None and trace.shape[1] >= 40:
+            shared["main.path"] = adjusted_path(
+                states[0]["main.path"], trace[:, trace.shape[1] // 2 :, self.model.theta]
+            )
         return [state | shared | {"jumps_suffice": sufficient} for state in states]
 
     def run(self, state: State, iterations: int, tuning: bool, generator: Generator) -> Round:
@@ -203,7 +217,8 @@ class CalibrationSampler(Sampler):
         model, free = self.model, state["free"].clone()
         gate = Gate(model, self.bank, state.get("members"))
         walls = gate.log_weight is not None
-        moves = {name: Hamiltonian(part(state, f"{name}."), walls and name == "main") for name in self.blocks}
+        moves = {name: Hamiltonian(part(state, f"{name}.")) for name in self.blocks if name != "main"}
+        moves["main"] = (Billiards if "main.boxed" in state else Hamiltonian)(part(state, "main."), walls)
         mixture = Mixture(**part(state, "jump."))
         jumps_suffice, jumped = bool(state["jumps_suffice"]) and refresh, state["jumped"]
         trace, accepted, used = [], defaultdict(list), []

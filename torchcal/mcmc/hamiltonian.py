@@ -1,6 +1,7 @@
 """Hamiltonian Monte Carlo that tunes its own metric, step size and path length."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -11,6 +12,7 @@ from torchcal.mcmc.metric import fisher_root
 from torchcal.mcmc.types import LogDensity, LogWeight, State
 
 _PATH = 1.7  # in posterior sds: about a quarter turn, after which a normal target has forgotten its start
+_LONGEST_PATH = 6.0
 _MOST_STEPS = 32
 _TARGET_ACCEPTANCE = 0.78
 _WINDOWS = (15, 35, 70, 130, 260, 520, 1040, 2080, 4160)  # the metric is estimated again after these iterations
@@ -25,6 +27,23 @@ class Step(NamedTuple):
     gradient: Tensor
 
 
+Drift = Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+"""From position, momentum, root and step, to the position and momentum after that step with no force."""
+
+
+def _straight(position: Tensor, momentum: Tensor, root: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+    return torch.addcmul(position, step, momentum @ root.T), momentum
+
+
+def adjusted_path(path: Tensor, trace: Tensor) -> Tensor:
+    """Scale the long path until the slowest column of a `chains x draws x size` trace turns by about a radian a draw.
+
+    On a curved ridge the metric is a compromise, and the ridge is then several of its units long.
+    """
+    moved = trace.diff(dim=1).square().mean((0, 1)) / (2 * trace.var((0, 1))).clamp(min=1e-300)
+    return (path * 1.15 / (1 - moved.min().clamp(1e-3, 2)).acos()).clamp(_PATH, _LONGEST_PATH)
+
+
 def leapfrog_move(
     log_density: LogDensity,
     position: Tensor,
@@ -34,6 +53,7 @@ def leapfrog_move(
     generator: Generator,
     log_weight: LogWeight | None = None,
     guide: LogDensity | None = None,
+    drift: Drift = _straight,
 ) -> Step:
     """One move of `chains x size` positions, with `chains x 1` step sizes and covariance root @ root.T.
 
@@ -47,7 +67,7 @@ def leapfrog_move(
     proposal, half = position, 0.5 * step
     for i in range(steps):
         momentum = torch.addcmul(momentum, step if i else half, gradient @ root)
-        proposal = torch.addcmul(proposal, step, momentum @ root.T)
+        proposal, momentum = drift(proposal, momentum, root, step)
         end, gradient = (guide or log_density)(proposal, True)
         gradient = gradient.nan_to_num(0.0, 0.0, 0.0)
     momentum = torch.addcmul(momentum, half, gradient @ root)
@@ -69,7 +89,7 @@ class Hamiltonian:
     """The move and its tuning. `state` is plain tensors; making the object from it waits once for the host."""
 
     def __init__(self, state: State, walls: bool = False) -> None:
-        self.state, self.walls = dict(state), walls
+        self.state, self.walls, self._long = dict(state), walls, False
         self._read()
 
     @staticmethod
@@ -77,13 +97,24 @@ class Hamiltonian:
         """Untuned, from a rough `size x size` square root of the target's covariance."""
         window = root.new_empty(chains, 0, len(root))
         step = root.new_full((chains, 1), 0.7 * len(root) ** -0.25)
-        return {"root": root, "step": step, "tuned": root.new_zeros(()), "positions": window, "gradients": window}
+        scalars = {"path": root.new_full((), _PATH), "tuned": root.new_zeros(())}
+        return {"root": root, "step": step, "positions": window, "gradients": window} | scalars
 
     def _read(self) -> None:
-        step, tuned = torch.stack([self.state["step"].log().mean().exp(), self.state["tuned"]]).tolist()
+        state = self.state
+        self._step, path, tuned = torch.stack(
+            [state["step"].log().mean().exp(), state["path"], state["tuned"]]
+        ).tolist()
         self._tuned = int(tuned)
         most = _MOST_STEPS if self._tuned >= _WINDOWS[1] else 8  # long paths are wasted on a poor metric
-        self.steps = min(most, math.ceil(_PATH / step))
+        self.steps, self._long_steps = (min(most, math.ceil(length / self._step)) for length in (_PATH, path))
+
+    def _drift(self, position: Tensor, momentum: Tensor, root: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        return _straight(position, momentum, root, step)
+
+    def _estimate_root(self, positions: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
+        """A window's metric, and the gradients that show how stiff it is."""
+        return fisher_root(positions, gradients, self.walls), gradients
 
     def move(
         self,
@@ -98,8 +129,10 @@ class Hamiltonian:
         # Varied steps avoid resonance; the short ones get out of narrow corners and away from walls.
         jitter = randomness.uniform(generator, len(position), 1)
         step = self.state["step"] * (1.2 - (1.1 if self.walls else 0.9) * jitter**3)
-        root = self.state["root"]
-        result = leapfrog_move(log_density, position, root, step, self.steps, generator, log_weight, guide)
+        # A long path is near half a turn in the easy directions, where it only flips signs; so the two take turns.
+        self._long = not self._long
+        root, steps = self.state["root"], self._long_steps if self._long else self.steps
+        result = leapfrog_move(log_density, position, root, step, steps, generator, log_weight, guide, self._drift)
         if tuning:
             self._tune(result)
         return result
@@ -116,8 +149,8 @@ class Hamiltonian:
         if tuned in _WINDOWS:
             positions, gradients = state["positions"], state["gradients"]
             if bool(((positions[:, 1:] != positions[:, :-1]).any(-1).sum() >= 6) & gradients.square().sum().isfinite()):
-                root = fisher_root(positions, gradients, self.walls)
-                stiffness = [(gradients @ r).square().mean().clamp(min=1e-4).sqrt() for r in (state["root"], root)]
+                root, forces = self._estimate_root(positions, gradients)
+                stiffness = [(forces @ r).square().mean().clamp(min=1e-4).sqrt() for r in (state["root"], root)]
                 state["root"], state["step"] = root, (state["step"] * stiffness[0] / stiffness[1]).clamp(max=1.0)
             keep = positions.shape[1] // 2
             state["positions"], state["gradients"] = positions[:, keep:], gradients[:, keep:]

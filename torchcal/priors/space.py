@@ -104,6 +104,8 @@ class Space:
         self._linear, self._exponential = column("linear") > 0, column("exponential") > 0
         self._left, self._right = column("left"), column("right")
         self._centre, self._precision = column("centre"), column("precision")
+        # Probit-transformed, with a density that stays smooth up to the bounds.
+        self.boxed = ~self._linear & (self._left == 0) & (self._right == 0)
         self._uses = {key for row in rows for key in row}
         self._offset, self._unit, self._factor, logs = (
             host.to_tensor([getattr(q, key) for q in quantities], device) for key in ("offset", "unit", "factor", "log")
