@@ -18,13 +18,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs/curve_coverage"))
     parser.add_argument("--studies", type=int, default=40)
-    parser.add_argument("--positions", action="store_true", help="bias the measurements, and fit a smooth discrepancy")
+    parser.add_argument("--bias", default="none", choices=["none", "process", "wave"], help="of the measurements")
     parser.add_argument("--workers", default="auto")
     options = parser.parse_args()
     covered = []
     with SummaryWriter(options.out) as writer:
         for seed in range(options.studies):
-            study, truth = curve_study(seed, options.positions)
+            study, truth = curve_study(seed, options.bias)
             settings = {"chains": 2, "warmup": 80, "draws": 200, "workers": options.workers}
             draws = torchcal.calibrate(study, seed=seed, progress=False, **settings).draws
             covered.append(

@@ -107,12 +107,13 @@ def write_mfix(folder: Path | str, runs: int = 471, seed: int = 0) -> Path:
 
 
 def curve_study(
-    seed: int, positions: bool = False, runs: int = 60, points: int = 40
+    seed: int, bias: str = "none", runs: int = 60, points: int = 40
 ) -> tuple[torchcal.Study, dict[str, float]]:
     """A damped wave, measured once with noise, and its true parameters, which are drawn from the prior.
 
-    A tenth of the runs' values and of the measurements are missing. With `positions`, the measurements
-    also have a smooth bias, and the study a discrepancy along the curve.
+    A tenth of the runs' values and of the measurements are missing. With a `bias` in the measurements, the study
+    has a discrepancy along the curve. "process" is a Gaussian process whose length is drawn from the default prior,
+    and "wave" is a sine that bends more than nine in ten of those.
     """
     random, time = np.random.default_rng(seed), np.linspace(0, 1, points)
     names, columns = ["height", "decay", "pitch"], [f"y_{i:02d}" for i in range(points)]
@@ -126,13 +127,16 @@ def curve_study(
 
     design, truth = qmc.LatinHypercube(3, seed=seed).random(runs), random.random((1, 3))
     measured = curves(truth) + random.normal(0, 0.05, points)
-    if positions:
+    if bias == "process":
+        correlation = np.exp(-(((time[:, None] - time) / random.uniform(0.1, 5)) ** 2)) + 1e-10 * np.eye(points)
+        measured += random.uniform(0, 0.5) * np.linalg.cholesky(correlation) @ random.normal(size=points)
+    if bias == "wave":
         measured += 0.1 * np.sin(3 * time + random.uniform(0, 2 * np.pi))
     study = torchcal.Study(
         runs=pd.DataFrame(design, columns=names).join(with_gaps(curves(design))),
         field=with_gaps(measured),
         parameters={name: {"bounds": [0, 1]} for name in names},
-        outputs={"y_*": {"positions": list(time)} if positions else {}},
+        outputs={"y_*": {} if bias == "none" else {"positions": list(time)}},
         max_missing=points // 2,
     )
     return study, dict(zip(names, truth[0], strict=True))

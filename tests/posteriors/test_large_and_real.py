@@ -36,14 +36,14 @@ def test_the_sparse_models_find_the_truth_and_say_that_they_are_approximate(monk
     assert list(result.admissible({"a": [0.6, 0.7], "b": [0.6, 0.7]})["p_admissible"].round()) == [1, 0]
 
 
-@pytest.mark.parametrize("positions", [False, True])
-def test_a_curve_with_gaps(positions):
-    study, truth = curve_study(0, positions, runs=40, points=16)
+@pytest.mark.parametrize("bias", ["none", "wave"])
+def test_a_curve_with_gaps(bias):
+    study, truth = curve_study(0, bias, runs=40, points=16)
     result = torchcal.calibrate(study, **BRIEF)
     table = result.summary()
     assert (abs(table["mean"] - pd.Series(truth)) < 4 * table["sd"]).all() and table["sd"].max() < 0.2
     assert result.details["failed"] == 0 and "imputed" in " ".join(result.details["notes"])
-    assert ("discrepancy.length.position" in result.draws) == positions
+    assert ("discrepancy.length.position" in result.draws) == (bias != "none")
     assert len(torchcal.figures.fit(result).axes[0].collections) > 0  # a band
 
 
