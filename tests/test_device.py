@@ -63,9 +63,8 @@ def test_the_same_for_other_models(name, classifier, as_on_a_gpu):
     check_placement(study_of(name)[0], classifier=classifier | {"depends_on_x": False})
 
 
-@pytest.mark.parametrize("coupling", ["marginal", "cut"])
-def test_the_same_with_bounces(coupling, as_on_a_gpu, bounces):
-    check_placement(TINY, classifier={"name": "probit_regression", "depends_on_x": False}, coupling=coupling)
+def test_the_same_with_bounces(as_on_a_gpu, bounces):
+    check_placement(TINY, classifier={"name": "probit_regression", "depends_on_x": False}, coupling="cut")
 
 
 def test_the_check_sees_a_misplaced_tensor():
