@@ -1,6 +1,6 @@
 """The paper's classifier."""
 
-from .latent_gp import LatentGP
+from .latent.classifier import LatentGP
 
 
 class ClippedGP(LatentGP):

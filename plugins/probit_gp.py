@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .latent_gp import LatentGP
+from .latent.classifier import LatentGP
 
 
 class ProbitGP(LatentGP):

@@ -32,7 +32,7 @@ from torchcal.plugin import (
     to_numpy,
 )
 
-from .sweeps import positive_normal
+from .latent.sweeps import positive_normal
 
 PRIOR_SD = 5.0
 

@@ -15,7 +15,7 @@ from matplotlib.text import Text
 
 import torchcal
 from torchcal import figures
-from torchcal.results.answer import number, percent
+from torchcal.report.answer import number, percent
 
 TINY = Path(__file__).parent / "studies" / "tiny"
 NAMES = {"x": "<script>x</script>", "t": "<b>$\\frac{t$</b>", "y": "$y_1$ & co"}

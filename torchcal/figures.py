@@ -9,14 +9,14 @@ from collections.abc import Sequence
 import torch
 from matplotlib.figure import Figure
 
-from torchcal.results.figures import boundary as _boundary
-from torchcal.results.figures import classifier as _classifier
-from torchcal.results.figures import convergence as _convergence
-from torchcal.results.figures import design as _design
-from torchcal.results.figures import emulator as _emulator
-from torchcal.results.figures import fit as _fit
-from torchcal.results.figures import posterior as _posterior
-from torchcal.results.figures import sensitivity as _sensitivity
+from torchcal.report.figures import boundary as _boundary
+from torchcal.report.figures import classifier as _classifier
+from torchcal.report.figures import convergence as _convergence
+from torchcal.report.figures import design as _design
+from torchcal.report.figures import emulator as _emulator
+from torchcal.report.figures import fit as _fit
+from torchcal.report.figures import posterior as _posterior
+from torchcal.report.figures import sensitivity as _sensitivity
 from torchcal.results.result import Result
 
 __all__ = [

@@ -13,9 +13,9 @@ from torch.testing import assert_close
 from torchcal import randomness
 from torchcal.classifiers.admissibility import admissible
 from torchcal.plugin import Runs
-from torchcal_plugins import sweeps
 from torchcal_plugins.clipped_gp import ClippedGP
-from torchcal_plugins.latent_moves import QuantileTarget
+from torchcal_plugins.latent import sweeps
+from torchcal_plugins.latent.moves import QuantileTarget
 from torchcal_plugins.probit_gp import ProbitGP
 from torchcal_plugins.probit_regression import ProbitRegression, point_noise
 

@@ -5,7 +5,7 @@ import torch
 from dense import tensor
 from torch.testing import assert_close
 
-from torchcal.calibration.basis import principal_basis
+from torchcal.emulator.basis import principal_basis
 
 LOADINGS = np.random.default_rng(0).normal(size=(6, 6)) * [3, 2, 1, 0.2, 0.1, 0.1]
 

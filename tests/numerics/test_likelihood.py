@@ -11,8 +11,9 @@ from numerics.cases import CASES, RAGGED, Case, case, make_model, make_study, po
 from torch.testing import assert_close
 
 from torchcal import randomness
-from torchcal.calibration import blocks, estimate, sparse
-from torchcal.calibration.emulator import leave_one_out
+from torchcal.calibration import blocks
+from torchcal.emulator import estimate, sparse
+from torchcal.emulator.kriging import leave_one_out
 from torchcal.mcmc.workers import Workers
 
 CLOSE = {"rtol": 1e-6, "atol": 1e-6}

@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from torchcal.study import Study, limits
+from torchcal.study import Study
 from torchcal.study.draft import draft_study
+from torchcal.tables import limits
 
 STUDIES = Path(__file__).parents[1] / "studies"
 TOY = STUDIES / "toy" / "study.toml"

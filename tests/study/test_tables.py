@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from torchcal.errors import InputError
-from torchcal.study import as_frame, read_table, write_csv
+from torchcal.tables import as_frame, read_table, write_csv
 
 NAMES = ["coil_temp", "t", "y"]
 VALUES = [[-1.5, 0.001, 1234.5], [2.25, 0.5, np.nan], [3.0, 0.75, -6.0]]

@@ -108,7 +108,7 @@ def test_a_disk_that_is_full_from_the_start_leaves_nothing(folder, tmp_path, mon
 
 def test_a_fault_in_the_report_leaves_the_draws_to_read(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("torchcal.results.export.render", lambda result: 1 / 0)
+        patch.setattr("torchcal.report.export.render", lambda result: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             cli("run", STUDY, "--out", tmp_path, *OTHER)
     assert set(public(tmp_path)) == {"draws.csv", "ignoring_failures.csv", "posterior.nc"}

@@ -6,8 +6,8 @@ import numpy as np
 from torch import Tensor
 
 from torchcal import host
-from torchcal.calibration.emulator import leave_one_out
 from torchcal.calibration.model import Model
+from torchcal.emulator.kriging import leave_one_out
 from torchcal.study import Study
 
 POOR_R_SQUARED, POOR_COVERAGE = 0.7, 0.75

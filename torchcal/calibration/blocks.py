@@ -9,8 +9,8 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torchcal.calibration.emulator import Moments
 from torchcal.calibration.model import Model
+from torchcal.emulator.kriging import Moments
 from torchcal.gp.correlation import join
 from torchcal.mcmc.types import LogDensity
 from torchcal.priors.space import Space

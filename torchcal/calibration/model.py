@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from torchcal import host, randomness
-from torchcal.calibration import estimate, sparse
-from torchcal.calibration.basis import MOST_AUTOMATIC_COMPONENTS, Basis, principal_basis, separate_outputs
-from torchcal.calibration.emulator import Conditioned, Emulator, leave_one_out
 from torchcal.calibration.errors import ErrorModel, labelled
 from torchcal.calibration.field import Field, scaled
 from torchcal.calibration.observation import LinkedOutputs, SeparateOutputs
+from torchcal.emulator import estimate, sparse
+from torchcal.emulator.basis import MOST_AUTOMATIC_COMPONENTS, Basis, principal_basis, separate_outputs
+from torchcal.emulator.kriging import Conditioned, Emulator, leave_one_out
 from torchcal.errors import InputError
 from torchcal.gp.custom import make_correlation
 from torchcal.mcmc.workers import Workers

@@ -9,9 +9,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchcal.calibration.basis import Basis
 from torchcal.calibration.errors import ErrorModel
 from torchcal.calibration.field import Field
+from torchcal.emulator.basis import Basis
 from torchcal.gp import linalg
 
 GivenErrors = Callable[[Tensor, Tensor, bool], tuple[Tensor, Tensor, Tensor]]

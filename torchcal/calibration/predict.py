@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcal.calibration.emulator import Conditioned
 from torchcal.calibration.model import Model
+from torchcal.emulator.kriging import Conditioned
 from torchcal.gp import linalg
 from torchcal.gp.correlation import join
 

@@ -8,12 +8,12 @@ import torch
 from torch import Generator, Tensor
 
 from torchcal import randomness
-from torchcal.calibration import estimate
 from torchcal.calibration.blocks import Block, EmulatorBlock, ErrorBlock, FieldEmulator, MainBlock
 from torchcal.calibration.model import Model
 from torchcal.calibration.search import survey
 from torchcal.calibration.weight import Gate
 from torchcal.classifiers.admissibility import Bank
+from torchcal.emulator import estimate
 from torchcal.gp import linalg
 from torchcal.mcmc import tempering
 from torchcal.mcmc.billiards import Billiards

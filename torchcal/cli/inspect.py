@@ -15,7 +15,7 @@ from torchcal.cli.app import SetOption, app
 from torchcal.errors import InputError
 from torchcal.study import Study
 from torchcal.study.draft import draft_study
-from torchcal.study.wording import count, listing, quote, suggest
+from torchcal.wording import count, listing, quote, suggest
 
 _SHOWN_PER_PATTERN = 8
 

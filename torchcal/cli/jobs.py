@@ -97,7 +97,7 @@ def demo(out: OutOption = Path("demo"), force: ForceOption = False, overrides: S
 
 
 def _write_new(files: dict[Path, bytes], out: Path) -> None:
-    from torchcal.mcmc.store import atomically
+    from torchcal.files import atomically
     from torchcal.results.folder import unwritable
 
     try:

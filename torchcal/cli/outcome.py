@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from torchcal.results.result import Result
-from torchcal.study.wording import listing, quote
+from torchcal.wording import listing, quote
 
 _LATE = ("sampler.draws", "sampler.warmup", "admissibility.bank")  # the other choices are said as they are made
 

@@ -13,7 +13,7 @@ import typer
 from torchcal.cli.app import app
 from torchcal.cli.jobs import FolderArgument
 from torchcal.errors import TorchcalWarning
-from torchcal.study import write_csv
+from torchcal.tables import write_csv
 
 if TYPE_CHECKING:
     from torchcal.results.result import Result

@@ -11,9 +11,10 @@ import torch
 
 from torchcal import host
 from torchcal.analysis import emulator_check, informativeness, sensitivity
-from torchcal.calibration import search, sparse
+from torchcal.calibration import search
 from torchcal.calibration.model import Model, make_basis
 from torchcal.calibration.sampler import CalibrationSampler
+from torchcal.emulator import sparse
 from torchcal.jobs import choices
 from torchcal.jobs.classification import NO_FAILURES, ClassifierStage, check_classifier, check_memory
 from torchcal.jobs.context import Context, describe_draws

@@ -8,10 +8,10 @@ import numpy as np
 import psutil
 import torch
 
-from torchcal.calibration.basis import MOST_AUTOMATIC_COMPONENTS
-from torchcal.calibration.sparse import PANEL, block_size
 from torchcal.classifiers.admissibility import SMALLEST_BANK
 from torchcal.classifiers.interface import Classifier
+from torchcal.emulator.basis import MOST_AUTOMATIC_COMPONENTS
+from torchcal.emulator.sparse import PANEL, block_size
 from torchcal.errors import InputError
 from torchcal.gp.paths import WAVES
 from torchcal.study import Study

@@ -7,17 +7,17 @@ import torch
 from torchcal.errors import InputError, TorchcalError
 from torchcal.jobs import calibration, choices, classification
 from torchcal.jobs.context import Context
+from torchcal.jobs.progress import Narrator
 from torchcal.mcmc.chains import Job
 from torchcal.mcmc.distributed import Cluster
 from torchcal.mcmc.store import Store
 from torchcal.mcmc.workers import Pool, Workers, available_cores
+from torchcal.report.logs import Logs
 from torchcal.results import folder as folders
 from torchcal.results.fitted import choose_device
-from torchcal.results.logs import Logs
-from torchcal.results.progress import Narrator
 from torchcal.results.result import Result
 from torchcal.study import Study
-from torchcal.study.wording import count
+from torchcal.wording import count
 
 _KINDS = {"calibrate": calibration.calibrate, "classify": classification.classify, "compare": classification.compare}
 
@@ -66,7 +66,7 @@ def run_job(store: Store, study: Study, folder: Path | None, progress: bool, clu
         if "model" in vars(context.fitted):
             result._fitted.model = context.fitted.model
         if folder is not None:
-            from torchcal.results.export import export
+            from torchcal.report.export import export
 
             narrator.begin("Writing the result and the report")
             export(result, folder, replay=False)

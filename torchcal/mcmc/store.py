@@ -4,42 +4,17 @@ Importing this does not import torch, so a job is on the disk before that slow i
 """
 
 import json
-import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torchcal.errors import InputError, TorchcalError
+from torchcal.errors import InputError
+from torchcal.files import atomically
 
 Arrays = dict[str, NDArray[Any]]
-
-
-@contextmanager
-def atomically(path: Path) -> Iterator[Path]:
-    """Yield a temporary path, which replaces `path` once it is complete and on the disk."""
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield partial
-        with partial.open("r+b") as written:
-            os.fsync(written.fileno())
-        os.replace(partial, path)
-    except OSError as error:
-        raise write_error(path, error) from error
-    finally:
-        with suppress(OSError):
-            partial.unlink(missing_ok=True)
-
-
-def write_error(path: Path, error: OSError) -> TorchcalError:
-    return TorchcalError(
-        f"Cannot write {path}: {error.strerror or error}. What was saved before is intact. Free some space or make "
-        "the folder writable, then continue with `torchcal resume`, or start again in another folder."
-    )
 
 
 def _flatten(tree: Any, arrays: Arrays) -> Any:

@@ -7,11 +7,11 @@ from typing import Any
 
 import torch
 
-from torchcal.calibration.basis import Basis
 from torchcal.calibration.model import Model
 from torchcal.classifiers.admissibility import Bank
 from torchcal.classifiers.interface import Classifier
 from torchcal.classifiers.setup import Recipe
+from torchcal.emulator.basis import Basis
 from torchcal.errors import InputError
 from torchcal.mcmc.store import Store
 from torchcal.study import Column, Study

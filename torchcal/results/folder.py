@@ -13,7 +13,8 @@ from typing import Any
 import filelock
 
 from torchcal.errors import InputError
-from torchcal.mcmc.store import Store, atomically, write_error
+from torchcal.files import atomically, write_error
+from torchcal.mcmc.store import Store
 
 FORMAT = 1
 STATE, LOGS, SUMMARY = "state", "tensorboard", "summary.json"

@@ -17,8 +17,9 @@ from torchcal.calibration import predict as prediction
 from torchcal.calibration.model import Model
 from torchcal.classifiers.admissibility import Bank, spread_over
 from torchcal.errors import InputError, TorchcalWarning
-from torchcal.study import Column, RawTable, Study, as_frame
-from torchcal.study.tables import as_array, as_table
+from torchcal.study import Column, Study
+from torchcal.tables import RawTable, as_frame
+from torchcal.tables.reading import as_array, as_table
 
 MOST_SUGGESTIONS = 2000
 _PREDICTION_DRAWS = 400

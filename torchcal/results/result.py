@@ -189,13 +189,13 @@ class Result:
 
     def report(self, path: PathLike) -> None:
         """Write the report, as one HTML file."""
-        from torchcal.results.export import write_report
+        from torchcal.report.export import write_report
 
         write_report(self, Path(path))
 
     def save(self, folder: PathLike, force: bool = False) -> None:
         """Write a result folder. One that holds a result already is replaced only with `force`."""
-        from torchcal.results.export import export
+        from torchcal.report.export import export
 
         folder = Path(folder)
         with folders.locked(folder):

@@ -9,8 +9,8 @@ from torchcal.study.columns import Column
 from torchcal.study.data import StudyData
 from torchcal.study.neighbours import shared_points
 from torchcal.study.priors import mass_within
-from torchcal.study.raw import RawTable
-from torchcal.study.wording import cite_rows, count, listing, quote
+from torchcal.tables.raw import RawTable
+from torchcal.wording import cite_rows, count, listing, quote
 
 _NINES = re.compile(r"-9{2,}(\.9+)?|9{3,}(\.9+)?|-[78]{4,}|-32768|-32767|65535|-?214748364[78]")
 _HUGE = 1e20

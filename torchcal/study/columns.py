@@ -8,10 +8,10 @@ from typing import Any, Literal
 import numpy as np
 
 from torchcal.errors import InputError
-from torchcal.study import cells
-from torchcal.study.raw import RawTable
-from torchcal.study.tables import as_array
-from torchcal.study.wording import quote, suggest
+from torchcal.tables import cells
+from torchcal.tables.raw import RawTable
+from torchcal.tables.reading import as_array
+from torchcal.wording import quote, suggest
 
 PriorKind = Literal["uniform", "normal", "beta", "log_uniform", "fixed", "object"]
 

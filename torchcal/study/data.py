@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchcal.study.columns import Column, Output, Prior
-from torchcal.study.settings import Settings
+from torchcal.study.schema.settings import Settings
 
 
 @dataclass(eq=False, repr=False)

@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from torchcal.errors import InputError
-from torchcal.study import cells
-from torchcal.study.design import is_constant, is_reserved
-from torchcal.study.names import fold
-from torchcal.study.raw import RawTable
-from torchcal.study.tables import read_table
-from torchcal.study.wording import listing, quote
+from torchcal.study.assembly.design import is_constant, is_reserved
+from torchcal.tables import cells
+from torchcal.tables.names import fold
+from torchcal.tables.raw import RawTable
+from torchcal.tables.reading import read_table
+from torchcal.wording import listing, quote
 
 _GOOD_WORDS = re.compile(r"ok(ay)?|ran|success(ful)?|succeeded|done|completed?|converged|finished|pass(ed)?|good")
 _GOOD_FLAG = re.compile(r"status|outcome|success(ful)?|succeeded|converged|completed?|ok|valid|state|flag")

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from torchcal.errors import InputError
-from torchcal.study.wording import listing, quote
+from torchcal.wording import listing, quote
 
 
 @dataclass(frozen=True)

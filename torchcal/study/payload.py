@@ -12,8 +12,8 @@ from torchcal.errors import InputError
 from torchcal.study.columns import Column, Output, Prior
 from torchcal.study.data import StudyData
 from torchcal.study.objects import MissingObject, restored, tensors_of, type_name
-from torchcal.study.settings import build_settings
-from torchcal.study.wording import quote, suggest
+from torchcal.study.schema.settings import build_settings
+from torchcal.wording import quote, suggest
 
 FORMAT = 1
 _ARRAYS = ("run_x", "run_t", "run_y", "success", "run_rows", "field_x", "field_y", "field_noise")

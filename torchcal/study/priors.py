@@ -8,8 +8,8 @@ import numpy as np
 
 from torchcal.errors import InputError
 from torchcal.study.columns import Prior
-from torchcal.study.entries import PriorEntry
-from torchcal.study.wording import listing
+from torchcal.study.schema.entries import PriorEntry
+from torchcal.wording import listing
 
 _NEEDS = {"uniform": (), "log_uniform": (), "normal": ("mean", "sd"), "beta": ("alpha", "beta")}
 

@@ -6,11 +6,11 @@ from collections import Counter
 import numpy as np
 
 from torchcal.errors import InputError
+from torchcal.study.assembly.design import is_constant
 from torchcal.study.cautions import disagreements, prior_coverage, simulated_range
 from torchcal.study.data import StudyData
-from torchcal.study.design import is_constant
 from torchcal.study.neighbours import shared_points
-from torchcal.study.wording import cite_rows, count, listing, quote
+from torchcal.wording import cite_rows, count, listing, quote
 
 MIN_SUCCESSES = 3
 MAX_SEPARATE_OUTPUTS = 8

@@ -9,9 +9,9 @@ import numpy as np
 
 from torchcal.errors import InputError
 from torchcal.study.columns import Column, encode
-from torchcal.study.tables import as_table
-from torchcal.study.validation import as_number
-from torchcal.study.wording import nearest
+from torchcal.study.schema.validation import as_number
+from torchcal.tables.reading import as_table
+from torchcal.wording import nearest
 
 
 def names_a_file(value: Any) -> bool:

@@ -10,15 +10,15 @@ import numpy as np
 
 from torchcal.errors import InputError
 from torchcal.study import payload, requirements
-from torchcal.study.assemble import assemble
+from torchcal.study.assembly.assemble import assemble
 from torchcal.study.columns import Column, encode
 from torchcal.study.data import StudyData
 from torchcal.study.objects import MissingObject, missing_objects_error
-from torchcal.study.settings import SECTIONS, build_settings
+from torchcal.study.schema.settings import SECTIONS, build_settings
+from torchcal.study.schema.studyfile import read_study_file
 from torchcal.study.slices import is_table, slice_from_field, slice_from_table
-from torchcal.study.studyfile import read_study_file
-from torchcal.study.tables import as_table
-from torchcal.study.wording import count, quote, suggest
+from torchcal.tables.reading import as_table
+from torchcal.wording import count, quote, suggest
 
 
 class Study(StudyData):

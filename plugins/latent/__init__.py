@@ -1,0 +1,1 @@
+"""The latent normal machinery that the built-in classifiers share."""

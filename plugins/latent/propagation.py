@@ -1,0 +1,144 @@
+"""Expectation propagation: a normal approximation to a GP classifier's posterior.
+
+It starts the exact sampler, gives the quick fit for cross-validation, and is the posterior of the sparse one.
+Each label is replaced by a "site", a pseudo-observation with a precision and a precision times a value.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+
+from torchcal.plugin import linalg
+
+from .model import JITTER, LatentModel
+
+_FLAT_VARIANCE = 25.0  # stands in for the flat prior of the mean, relative to the GP's variance
+
+
+def mean_prior(model: LatentModel, values: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+    """The centre and variance of a normal that stands in for the mean's prior."""
+    if model.space.quantities[0].prior is None:
+        return values.new_zeros(()), _FLAT_VARIANCE * (1 + model.noise * values[0, 1] ** 2)
+    draws = model.space.values(model.space.sample(1000, generator))[:, 0]
+    return draws.mean(), draws.var()
+
+
+def match_moments(signs: Tensor, mean: Tensor, variance: Tensor, noise: Tensor | float) -> tuple[Tensor, Tensor]:
+    """The sites that turn each cavity N(mean, variance) into the moments that it has given its label."""
+    total = variance + noise
+    z = signs * mean * total.rsqrt()
+    hazard = (-0.5 * z * z - 0.5 * math.log(2 * math.pi) - torch.special.log_ndtr(z)).exp()
+    curvature = (hazard * (hazard + z)).clamp(0, 1 - 1e-4) / total
+    precision = (curvature / (1 - curvature * variance)).clamp(min=1e-7)
+    return precision, precision * mean + signs * hazard * total.rsqrt() * (1 + precision * variance)
+
+
+@dataclass
+class DenseFit:
+    """The approximation at the hyperparameters' mode. `mean` and `variance` are each run's, given the others."""
+
+    model: LatentModel
+    points: Tensor
+    free: Tensor
+    inverse: Tensor
+    weights: Tensor
+    prior: tuple[Tensor, Tensor]
+    precision: Tensor
+    mean: Tensor
+    variance: Tensor
+
+    @property
+    def level(self) -> Tensor:
+        """The posterior mean of the GP's constant mean."""
+        return self.prior[0] + self.prior[1] * self.weights.sum()
+
+    def scores(self, points: Tensor) -> Tensor:
+        """Mean over sd of the latent value, noise included, at new points."""
+        values, parts = self.model.space.values(self.free), []
+        for chunk in points.split(2000):
+            cross = self.model.cross(chunk, self.points, values)[0] + self.prior[1]
+            variance = self.model.variance(chunk, values)[0] + self.prior[1] - (cross @ self.inverse.T).square().sum(-1)
+            parts.append(
+                (self.prior[0] + cross @ self.weights) * (variance.clamp(min=JITTER) + self.model.noise).rsqrt()
+            )
+        return torch.cat(parts)
+
+
+def fit_dense(
+    model: LatentModel,
+    points: Tensor,
+    success: Tensor,
+    generator: Generator,
+    free: Tensor | None = None,
+    rounds: int = 70,
+) -> DenseFit:
+    """Alternate damped updates of all the sites with Adam steps on the hyperparameters."""
+    signs = 2 * success.double() - 1
+    if free is None:
+        free = points.new_full((1, model.space.size), -0.6)
+    centre, spread = mean_prior(model, model.space.values(free), generator)
+    precision, shift = torch.full_like(signs, 0.5), 0.5 * signs
+    first, second = torch.zeros_like(free), torch.zeros_like(free)
+    for i in range(rounds):
+        values, _, to_free = model.space.evaluate(free)
+        correlation, covariance = model.covariance(points, values, 1 / precision)
+        inverse = linalg.invert_lower(linalg.cholesky(covariance.add_(spread)))
+        weights = inverse[0].T @ (inverse[0] @ (shift / precision - centre))
+        whole = linalg.lower_product(inverse, inverse)
+        own = linalg.diagonal(whole)[0].clone()
+        mean, variance = shift / precision - weights / own, (1 / own - 1 / precision).clamp(min=JITTER)
+        if i == rounds - 1:
+            break
+        new_precision, new_shift = match_moments(signs, mean, variance, model.noise + 1e-5)
+        precision, shift = torch.lerp(precision, new_precision, 0.5), torch.lerp(shift, new_shift, 0.5)
+        if 5 <= i < rounds - 6:
+            adjoint = whole.mT.neg_().addcmul_(weights[:, None], weights).mul_(0.5).mT
+            gradient = to_free(model.pull(points, values, correlation, free.new_zeros(1), adjoint)).nan_to_num(0.0)
+            first, second = torch.lerp(first, gradient, 0.3), torch.lerp(second, gradient.square(), 0.1)
+            pace = 0.15 * math.sqrt(1 - 0.9 ** (i - 4)) * min(1.0, 2 - 2 * i / rounds)
+            free = free + pace * first / (second.sqrt() + 1e-3)
+    return DenseFit(model, points, free, inverse[0], weights, (centre, spread), precision, mean, variance)
+
+
+def fit_weights(
+    features: Tensor, offset: Tensor, noise: Tensor, success: Tensor, guess: Tensor, rounds: int = 40
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The posterior of standard normal weights, where a run succeeds if offset + features . w + noise > 0.
+
+    Runs that are certain of their own label carry no information, and are revisited only now and then.
+
+    Args:
+        features: `n x rank`.
+        noise: n variances.
+        guess: n rough values of mean over sd, which say where to begin.
+
+    Returns:
+        The weights' mean, the Cholesky factor of their precision, and each run's score given the others.
+    """
+    signs = 2 * success.double() - 1
+    precision, shift, scores = torch.zeros_like(signs), torch.zeros_like(signs), guess.clone()
+    active = (signs * guess < 3).nonzero()[:, 0]
+    precision[active], shift[active] = 1.0, 0.3 * signs[active]
+    for i in range(rounds):
+        gram = linalg.identity(features.shape[1], features)
+        for rows in (precision > 1e-6).nonzero()[:, 0].split(4096):
+            scaled = features[rows] * precision[rows, None].sqrt()
+            gram.addmm_(scaled.T, scaled)
+        factor = linalg.cholesky(gram)
+        inverse = linalg.invert_lower(factor[None])
+        mean = inverse[0].T @ (inverse[0] @ (features.T @ ((shift - precision * offset) * (precision > 1e-6))))
+        everyone = i % 8 == 7
+        for rows in (torch.arange(len(signs), device=signs.device) if everyone else active).split(4096):
+            chunk = features[rows]
+            variance = linalg.times_lower(chunk[None], inverse, True)[0].square().sum(-1)
+            inflation = 1 / (1 - variance * precision[rows]).clamp(min=1e-4)
+            cavity = (offset + chunk @ mean - variance * shift[rows]) * inflation, variance * inflation
+            scores[rows] = cavity[0] * (cavity[1] + noise[rows]).rsqrt()
+            new_precision, new_shift = match_moments(signs[rows], *cavity, noise[rows])
+            precision[rows] = torch.lerp(precision[rows], new_precision, 0.45)
+            shift[rows] = torch.lerp(shift[rows], new_shift, 0.45)
+        if everyone:
+            active = ((signs * scores < 5) | (precision > 1e-6)).nonzero()[:, 0]
+    return mean, factor, scores

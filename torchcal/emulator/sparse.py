@@ -1,0 +1,136 @@
+"""The emulator for large designs: an exact mean, and a covariance of low rank.
+
+The mean is solved for once, and then costs a sum over the runs. It is the covariance that every gradient pays
+dearly for, so that is the part which is approximated. A mean on the inducing runs alone would move the
+posterior of theta by about one sd.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchcal import randomness
+from torchcal.emulator.estimate import singular_covariance, stack
+from torchcal.emulator.kriging import SMALLEST_NUGGET, Conditioned, Emulator
+from torchcal.gp import linalg
+from torchcal.mcmc.types import State
+from torchcal.mcmc.workers import Workers
+
+PANEL = 1000  # a block is factorised this many runs at a time, and the last of them are left out in turn
+_SMALLEST_NUGGET = 1e-8
+_FEWEST_PROBES = 10
+
+
+def block_size(rank: int, components: int) -> int:
+    """The most runs that one exact solve takes. With several components it is less, for the same total work."""
+    return max(rank, int(8 * rank / math.sqrt(components)))
+
+
+def choose_inducing(emulator: Emulator, values: Tensor, rank: int) -> Tensor:
+    """The runs that explain the most variance, under each column's shortest length among the main components."""
+    correlation, points, parameters = emulator.correlation, emulator.points, values[:4, 2:].amin(0, keepdim=True)
+    variances = correlation.diagonal(points, parameters)[0]
+    return linalg.select_pivots(
+        lambda rows: correlation(points[rows], points, parameters)[0], variances, torch.ones_like(variances), rank
+    )
+
+
+def _noise(emulator: Emulator, c: int, values: Tensor) -> Tensor:
+    """Each run's own variance."""
+    noise = (values[c, 0] ** 2 * values[c, 1].clamp(min=_SMALLEST_NUGGET)).expand(len(emulator.points))
+    return noise if emulator.basis.uncertainty is None else noise + emulator.basis.uncertainty[c]
+
+
+@torch.no_grad()
+def _solve_block(emulator: Emulator, c: int, values: Tensor, runs: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Exact kriging on some runs: weights, the level, and leave-one-out residuals and variances of the last panel."""
+    points, noise, variance = emulator.points[runs], _noise(emulator, c, values)[runs], values[c, 0] ** 2
+
+    def columns(start: int, stop: int) -> Tensor:
+        panel = emulator.correlation(points[start:], points[start:stop], values[c : c + 1, 2:])[0].mul_(variance)
+        linalg.diagonal(panel).add_(noise[start:stop])
+        return panel
+
+    right = torch.stack([torch.ones_like(noise), emulator.basis.scores[c, runs]], -1)
+    solved, corner = linalg.solve_in_panels(columns, right, PANEL)
+    if not solved.isfinite().all():
+        raise singular_covariance()
+    precision, total = solved.sum(0)
+    trend, weights = solved[:, 0], solved[:, 1] - total / precision * solved[:, 0]
+    last = slice(-len(corner), None)
+    own = linalg.invert_lower(corner[None])[0].square().sum(0) - trend[last] ** 2 / precision
+    return variance * weights, total / precision, weights[last] / own, 1 / own
+
+
+def solve_means(emulator: Emulator, values: Tensor, rank: int, seed: int, workers: Workers) -> State:
+    """Each component's kriging mean. Runs that exceed one block are dealt into several, whose means are averaged.
+
+    The leave-one-out `residuals` and `variances` are NaN for the runs that were not left out.
+    """
+    basis, most = emulator.basis, block_size(rank, len(values))
+    order, tasks = randomness.permutation(randomness.stream(values.device, seed), len(emulator.points)), []
+    for c in range(len(values)):
+        runs = order if basis.known is None else order[basis.known[c, order] > 0]
+        tasks += [(c, values, block.clone()) for block in runs.tensor_split(math.ceil(len(runs) / most))]
+    weights, levels = torch.zeros_like(basis.scores), values.new_zeros(len(values))
+    residuals, variances = torch.full_like(weights, torch.nan), torch.full_like(weights, torch.nan)
+    for (c, _, runs), solved in zip(tasks, workers.map(_solve_block, emulator, tasks), strict=True):
+        share, last = 1 / sum(task[0] == c for task in tasks), runs[-len(solved[2]) :]
+        weights[c, runs], residuals[c, last], variances[c, last] = share * solved[0], solved[2], solved[3]
+        levels[c] += share * solved[1]
+    return {"weights": weights, "levels": levels, "residuals": residuals, "variances": variances}
+
+
+def condition(emulator: Emulator, fitted: State) -> Conditioned:
+    """From the hyperparameters' `values`, the `inducing` runs, and what `solve_means` gave."""
+    values, inducing = fitted["values"], fitted["inducing"]
+    parts = []
+    for c, exact in enumerate(fitted["variances"]):
+        fit = _project(emulator, c, values, inducing)
+        probes = exact.isfinite().index_fill(0, inducing, False).nonzero()[:PANEL, 0]
+        if len(probes) >= _FEWEST_PROBES:
+            fit = _shrunk(emulator, fit, probes, (exact - _noise(emulator, c, values))[probes].mean())
+        parts.append(fit)
+    return replace(stack(parts), level=fitted["levels"], support=(emulator.points, fitted["weights"]))
+
+
+def _project(emulator: Emulator, c: int, values: Tensor, inducing: Tensor) -> Conditioned:
+    """The covariance after regressing every run on the inducing runs' kernel functions. The mean is left at zero.
+
+    What those functions cannot express counts as noise.
+    """
+    correlation, points, known = emulator.correlation, emulator.points, emulator.basis.known
+    anchors, sd, parameters = points[inducing], values[c, 0], values[c : c + 1, 2:]
+    own = correlation.lower(anchors, parameters)
+    linalg.diagonal(own).add_(SMALLEST_NUGGET)
+    inverse = linalg.invert_lower(linalg.cholesky(own))
+    features = points.new_empty(len(points), len(anchors))
+    for chunk, rows in zip(points.split(2048), features.split(2048), strict=True):
+        rows[:] = sd * linalg.times_lower(correlation(chunk, anchors, parameters), inverse, True)[0]
+    unexplained = sd**2 * correlation.diagonal(points, parameters)[0] - torch.linalg.vector_norm(features, dim=1) ** 2
+    scale = (_noise(emulator, c, values) + unexplained.clamp(min=0).mean()).rsqrt() * (1 if known is None else known[c])
+    features *= scale.unsqueeze(-1)
+    gram = linalg.identity(len(anchors), points).addmm_(features.T, features)
+    whitener = linalg.invert_lower(linalg.cholesky(gram)[None])[0]
+    solved = whitener.T @ (whitener @ (features.T @ scale))
+    precision = (scale - features @ solved).square().sum() + solved.square().sum()
+    trend = (inverse[0].T @ solved / sd)[None]
+    # Factorising in reverse order makes the root of I - posterior, and so the whole root, lower triangular.
+    learnt = ((1 + 1e-12) * linalg.identity(len(anchors), points) - whitener.T @ whitener).flip(0, 1)
+    root = linalg.cholesky(learnt).flip(0, 1).T @ inverse / sd
+    return Conditioned(values[c : c + 1], anchors, root, trend, precision[None], 0 * trend, 0 * precision[None])
+
+
+def _shrunk(emulator: Emulator, fit: Conditioned, probes: Tensor, exact: Tensor) -> Conditioned:
+    """Scale one component's covariance down until its mean variance at the probes is the `exact` one."""
+    points, correlation = emulator.points[probes], emulator.correlation
+    _, reduced, gap = fit.project(fit.variance * correlation(points, fit.anchors, fit.parameters))
+    own = fit.variance * correlation.diagonal(points, fit.parameters) - reduced.square().sum(-1) + gap[..., 0] ** 2
+    factor = (exact / own.mean().clamp(min=1e-300)).clamp(1e-3, 1)
+    values = fit.values.clone()
+    values[:, 0], values[:, 1] = values[:, 0] * factor.sqrt(), values[:, 1].clamp(min=SMALLEST_NUGGET) / factor
+    return replace(
+        fit, values=values, root=fit.root / factor.sqrt(), trend=fit.trend / factor, precision=fit.precision / factor
+    )

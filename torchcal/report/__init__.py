@@ -1,0 +1,1 @@
+"""Readers of a result: the report, its figures, the exported files and TensorBoard."""

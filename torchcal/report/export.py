@@ -1,0 +1,120 @@
+"""The files of a result folder that people and other programs read."""
+
+import io
+import json
+import math
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from torchcal.files import atomically
+from torchcal.report.logs import Logs
+from torchcal.report.page import render
+from torchcal.results import folder as folders
+from torchcal.results.result import Result, draws_frame
+from torchcal.tables import write_csv
+
+Files = dict[str, bytes | pd.DataFrame]
+_DRAWS_PER_ROUND = 50
+_TABLES = {
+    "coupled": ("draws.csv", "posterior"),
+    "ordinary": ("ignoring_failures.csv", "ignoring_failures"),
+    "classifier": ("classifier.csv", "classifier"),
+    "paper_classifier": ("paper_classifier.csv", "paper_classifier"),
+}
+
+
+def strict_json(value: Any) -> Any:
+    """JSON has no NaN or infinity: they become null."""
+    if isinstance(value, dict):
+        return {key: strict_json(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [strict_json(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_report(result: Result, path: Path) -> None:
+    html = render(result)[0]
+    with atomically(path) as partial:
+        partial.write_text(html, encoding="utf-8")
+
+
+def _dataset(chains: dict[str, Any]) -> xr.Dataset:
+    draws, variables = chains["draws"], {}
+    for i, name in enumerate(chains["names"]):
+        key = name.replace("/", "\N{DIVISION SLASH}")  # a slash would open a netCDF group
+        variables[key] = (("chain", "draw"), draws[..., i], {"long_name": name})
+    coordinates = {"chain": range(draws.shape[0]), "draw": range(draws.shape[1])}
+    return xr.Dataset(variables, coordinates, {"inference_library": "torchcal"})
+
+
+def export(result: Result, folder: Path, replay: bool) -> None:
+    """Write every file. With `replay`, write the logs that a live job writes as it goes."""
+    outcome = result._outcome
+    tables = _tables(outcome)
+    try:
+        html, pictures = render(result)
+    except Exception:
+        if not (folder / folders.SUMMARY).exists():
+            _write(folder, tables)  # a fault in a figure must not keep the draws from the user
+        raise
+    logs = Logs(folder / folders.LOGS)
+    for key in _TABLES if replay else ():
+        if key in outcome:
+            _replay(logs, key, outcome[key])
+    if "coupled" in outcome and not outcome["coupled"]["history"]:
+        _log_derived(logs, outcome["coupled"], outcome["summary"])
+    scores = outcome["summary"].get("classifier", {}).get("held_out", {})
+    logs.scalars({f"held_out/{key}": scores[key] for key in ("auc", "brier", "log_loss") if key in scores})
+    logs.images(pictures)
+    summary = json.dumps(strict_json(outcome["summary"]), indent=2, ensure_ascii=False) + "\n"
+    _write(folder, tables | {"report.html": html.encode(), folders.SUMMARY: summary.encode()})
+
+
+def _tables(outcome: dict[str, Any]) -> Files:
+    files: Files = {_TABLES[key][0]: draws_frame(outcome[key]) for key in _TABLES if key in outcome}
+    if "comparison" in outcome["summary"]:
+        files["comparison.csv"] = pd.DataFrame(outcome["summary"]["comparison"])
+    if "coupled" in outcome:
+        tree = xr.DataTree.from_dict({_TABLES[key][1]: _dataset(outcome[key]) for key in _TABLES if key in outcome})
+        files["posterior.nc"] = _netcdf(tree)
+    return files
+
+
+def _write(folder: Path, files: Files) -> None:
+    """The files take their places in order once all are written, so a full disk leaves a shorter result whole."""
+    folders.announce(folder, files)
+    with ExitStack() as stack:
+        for name, content in reversed(files.items()):
+            partial = stack.enter_context(atomically(folder / name))
+            partial.write_bytes(content) if isinstance(content, bytes) else write_csv(content, partial)
+
+
+def _netcdf(tree: xr.DataTree) -> bytes:
+    """Made in memory: HDF5 does not survive a failed write to a full disk."""
+    buffer = io.BytesIO()
+    tree.to_netcdf(buffer, engine="h5netcdf")
+    return buffer.getvalue()
+
+
+def _replay(logs: Logs, stage: str, chains: dict[str, Any]) -> None:
+    """A stage's rounds. Those beyond the draws that were kept have their rates, and no trace."""
+    history, draws = chains.get("history", []), chains["draws"]
+    first, done = max((entry["iteration"] for entry in history if entry["warmup"]), default=0), 0
+    for entry in history:
+        reached = max(0, int(entry["iteration"] - first))
+        logs.round(stage, entry, chains["names"], draws[:, done:reached], int(first + done))
+        done = reached
+
+
+def _log_derived(logs: Logs, chains: dict[str, Any], summary: dict[str, Any]) -> None:
+    """Coupled draws that were picked from the ordinary ones, and so had no rounds of their own."""
+    draws, rows = chains["draws"], summary["parameters"] | summary["hyperparameters"]
+    for start in range(0, draws.shape[1], _DRAWS_PER_ROUND):
+        some = draws[:, start : start + _DRAWS_PER_ROUND]
+        logs.round("coupled", {"iteration": start + some.shape[1]}, chains["names"], some)
+    verdicts = {f"coupled/{key}/{name}": row[key] for name, row in rows.items() for key in ("r_hat", "ess_bulk")}
+    logs.scalars(verdicts, draws.shape[1])

@@ -1,0 +1,79 @@
+"""The chains: every quantity's diagnostics, and traces of the slowest."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchcal.mcmc.diagnostics import Diagnosis
+from torchcal.report.figures.canvas import BLUE, GREEN, ORANGE, PURPLE, NothingToDraw, Plate, Sheet, some
+from torchcal.report.figures.scale import Scale, label
+from torchcal.report.figures.selection import is_coupled
+from torchcal.results.result import Result
+
+_COLOURS = (BLUE, ORANGE, GREEN, PURPLE)
+_MOST_CHAINS, _MOST_DRAWS = 8, 300
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """One quantity of one stage. `draws` is `chains x draws`."""
+
+    stage: str
+    verdict: Diagnosis
+    draws: np.ndarray
+
+    @property
+    def ease(self) -> float:
+        """Below 1 if it misses the rule, and larger the more it has to spare."""
+        verdict = self.verdict
+        return verdict.progress if not verdict.converged else verdict.ess_bulk / verdict.rule["ess_bulk"]
+
+
+def sampled(result: Result) -> list[Sampled]:
+    """Everything that the convergence rule judges, slowest first."""
+    summary, stages = result._outcome["summary"], []
+    if "coupled" in result._outcome:
+        title = "with the failures" if is_coupled(result) else "calibration"
+        stages.append((title, "coupled", summary["parameters"] | summary["hyperparameters"]))
+    if is_coupled(result):
+        stages.append(("ignoring the failures", "ordinary", summary["ignoring_failures"]))
+    if "classifier" in result._outcome:
+        stages.append(("classifier", "classifier", summary["classifier"]["hyperparameters"]))
+    found = []
+    for title, part, rows in stages:
+        chains = result._outcome[part]
+        for i, name in enumerate(chains["names"]):
+            is_parameter, draws = part != "classifier" and name in summary["parameters"], chains["draws"][..., i]
+            if is_parameter or np.ptp(draws) > 0:
+                figures = (float(rows[name][key]) for key in ("r_hat", "ess_bulk", "ess_tail"))
+                found.append(Sampled(title, Diagnosis(name, is_parameter, *figures), draws))
+    return sorted(found, key=lambda quantity: quantity.ease)
+
+
+def convergence(result: Result) -> Plate:
+    every = sampled(result)
+    if not every:
+        result._part("classifier", "chains")
+        raise NothingToDraw("The classifier reports no hyperparameter that varies, so there is no trace to draw.")
+    slowest = {(q.stage, q.verdict.is_parameter): q for q in reversed(every)}
+    shown = sorted(slowest.values(), key=lambda q: (not q.verdict.is_parameter, q.ease))
+    if len(shown) > 4:  # the two calibrations' hyperparameters mix alike
+        twins = [q for q in shown if not q.verdict.is_parameter and q.stage != "classifier"]
+        shown = [q for q in shown if q is not twins[-1]]
+    shown += [q for q in every if not any(q is other for other in shown)][: max(0, 2 - len(shown))]
+    sheet, logs = Sheet(len(shown), 2, 2.1), {column.name for column in result.study.parameters if column.log}
+    for quantity in shown:
+        verdict, draws = quantity.verdict, quantity.draws[:_MOST_CHAINS]
+        judged = (
+            f"R-hat {verdict.r_hat:.3f}, ESS {verdict.ess_bulk:,.0f}" if np.isfinite(verdict.r_hat) else "not judged"
+        )
+        axes, steps = sheet.panel(verdict.name), some(draws.shape[1], _MOST_DRAWS)
+        y = Scale.covering("", draws, log=verdict.is_parameter and verdict.name in logs)
+        for c, chain in enumerate(draws):
+            axes.plot(steps, y(chain[steps]), color=_COLOURS[c % len(_COLOURS)], linewidth=0.5, alpha=0.8)
+        label(axes, Scale.covering("draw", steps), y)
+        axes.xaxis.label.set_text(f"{quantity.stage}: {judged}")
+    return sheet.plate(
+        "Draws in order, one colour a chain, for the slowest parameters and hyperparameters. Chains that have "
+        "converged overlap in one even band; a chain that keeps to its own level suggests several modes."
+    )

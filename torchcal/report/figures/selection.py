@@ -1,0 +1,177 @@
+"""What a figure leads with when there is too much to show: the columns, parameters and outputs that matter."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchcal import host, randomness
+from torchcal.calibration.model import parameter_quantity
+from torchcal.errors import InputError
+from torchcal.priors.space import Space
+from torchcal.results.result import Result
+from torchcal.study import Column, Study
+from torchcal.wording import quote, suggest
+
+_NOISE = 1.95  # Kolmogorov's statistic exceeds this many standard errors once in a thousand
+_SMALLEST_SHIFT = 0.04
+_MOST_SEPARATE = 4
+
+
+def is_free(column: Column) -> bool:
+    return column.prior is None or column.prior.kind != "fixed"
+
+
+def is_coupled(result: Result) -> bool:
+    """Whether the result has two different posteriors."""
+    return "informativeness" in result._outcome
+
+
+def native(columns: Sequence[Column], points: np.ndarray) -> dict[str, np.ndarray]:
+    """Unit-cube points as native values by column."""
+    edges = np.cumsum([0, *(column.width for column in columns)])
+    return {c.name: c.from_unit(points[:, a:b]) for c, a, b in zip(columns, edges, edges[1:], strict=False)}
+
+
+def run_values(study: Study) -> dict[str, np.ndarray]:
+    return native([*study.inputs, *study.parameters], np.hstack([study.run_x, study.run_t]))
+
+
+def typical(column: Column, values: np.ndarray) -> Any:
+    """The median, or the commonest level."""
+    if column.levels is None:
+        return np.median(values)
+    levels, counts = np.unique(values, return_counts=True)
+    return levels[counts.argmax()]
+
+
+def encode(columns: Sequence[Column], values: dict[str, Any], count: int) -> np.ndarray:
+    """`count` unit-cube points, from one native value or `count` of them for each column."""
+    parts = [np.broadcast_to(c.to_unit(np.atleast_1d(values[c.name])), (count, c.width)) for c in columns]
+    return np.hstack([np.empty((count, 0)), *parts])
+
+
+def named(names: Sequence[str], columns: Sequence[Column]) -> list[Column]:
+    """The columns that a user asked for."""
+    known, names = {column.name: column for column in columns}, [names] if isinstance(names, str) else list(names)
+    for name in names:
+        if name not in known:
+            raise InputError(f"This figure cannot show {quote(name)}.\n{suggest(str(name), known, 'columns')}")
+    if not names:
+        raise InputError("Name at least one column, or pass None for those that matter most.")
+    return [known[name] for name in dict.fromkeys(names)]
+
+
+def by_failure(result: Result) -> list[Column]:
+    """All columns, with the strongest cause of failure first. With no classifier, by how the outcomes differ."""
+    study = result.study
+    columns = [*study.parameters, *study.inputs]
+    if indices := result._outcome["summary"].get("sensitivity", {}).get("failure"):
+        return sorted(columns, key=lambda column: -indices.get(column.name, {"total": -1})["total"])
+    if study.success.all():
+        return by_effect(result, columns, range(len(study.outputs)))
+    values = run_values(study)
+    return sorted(columns, key=lambda c: -_distance(values[c.name][study.success], values[c.name][~study.success]))
+
+
+def by_effect(result: Result, columns: Sequence[Column], outputs: Sequence[int]) -> list[Column]:
+    """The columns, with the largest total Sobol index on these outputs first, if the result has indices."""
+    indices = result._outcome["summary"].get("sensitivity", {}).get("outputs")
+    tables = [indices[result.study.outputs[j].name] for j in outputs] if indices else []
+    return sorted(columns, key=lambda column: -sum(table[column.name]["total"] for table in tables))
+
+
+def _distance(first: np.ndarray, second: np.ndarray) -> float:
+    """Kolmogorov's distance between two samples."""
+    first, second, both = np.sort(first), np.sort(second), np.concatenate([first, second])
+    return float(
+        np.abs(first.searchsorted(both, "right") / len(first) - second.searchsorted(both, "right") / len(second)).max()
+    )
+
+
+@dataclass(frozen=True)
+class Standing:
+    """How much the calibration has to say about one parameter.
+
+    Attributes:
+        learned: the Kolmogorov distance from the prior to the posterior.
+        moved: the distance between the two posteriors, or 0 if it is slight or within Monte Carlo error.
+        width: of the 90% interval, as a share of the prior's, on the scale that the model uses.
+    """
+
+    column: Column
+    learned: float
+    moved: float
+    width: float
+
+
+def standings(result: Result) -> list[Standing]:
+    """The sampled parameters. Those that the failures move come first, then those that the data inform."""
+    draws, ordinary, summary = result.draws, result.ignoring_failures, result._outcome["summary"]
+    result.study.require_objects("parameters.")
+    columns, device = [c for c in result.study.parameters if is_free(c)], result._store.device
+    space = Space([parameter_quantity(column) for column in columns], device)
+    priors = host.to_numpy(space.report(space.sample(4000, randomness.stream(device, 0, "report"))))
+    weighted, found = result.weights if is_coupled(result) else None, []
+    for column, prior in zip(columns, priors.T, strict=True):
+        own, moved = np.asarray(draws[column.name]), 0.0
+        if weighted is not None:
+            sizes = np.array([summary[key][column.name]["ess_bulk"] for key in ("parameters", "ignoring_failures")])
+            direct = _distance(own, np.asarray(ordinary[column.name]))
+            moved = direct if direct > _NOISE * np.sqrt((1 / sizes).sum()) else 0.0
+            # Reweighting the same draws cancels most of their noise, and so sees smaller shifts.
+            weights = np.asarray(weighted.sort_values(column.name)["p_admissible"])
+            if weights.sum() > 0:
+                excess = weights / weights.mean() - 1
+                paired = float(np.abs(excess.cumsum()).max() / len(excess))
+                if paired > _NOISE * excess.std() / np.sqrt(np.minimum(len(excess), sizes[1])):
+                    moved = max(moved, paired)
+        widths = [np.ptp(np.quantile(column.to_unit(values), [0.05, 0.95])) for values in (own, prior)]
+        found.append(Standing(column, _distance(own, prior), moved * (moved > _SMALLEST_SHIFT), widths[0] / widths[1]))
+    return sorted(found, key=lambda standing: (-standing.moved, -standing.learned))
+
+
+def leading(result: Result, names: Sequence[str] | None, most: int) -> list[Column]:
+    """The sampled parameters with these names, or else the `most` that matter most."""
+    result._part("coupled", "posterior of the parameters")
+    if names is not None:
+        return named(names, [column for column in result.study.parameters if is_free(column)])
+    return [standing.column for standing in standings(result)[:most]]
+
+
+@dataclass(frozen=True)
+class Series:
+    """Outputs that share a panel: one alone, a curve, or the many that one pattern matched.
+
+    Attributes:
+        outputs: their indices in the study, in the order of `positions`.
+        positions: None for a single output.
+        along: what the positions are.
+    """
+
+    name: str
+    outputs: list[int]
+    positions: np.ndarray | None = None
+    along: str = "position"
+
+
+def series(study: Study) -> list[Series]:
+    groups: dict[str, list[int]] = {}
+    for j, output in enumerate(study.outputs):
+        groups.setdefault(output.group, []).append(j)
+    curves, singles = [], []
+    for name, members in groups.items():
+        if study.outputs[members[0]].position is not None:
+            positions = np.array([study.outputs[j].position for j in members])
+            curves.append(Series(name, [members[i] for i in positions.argsort()], np.sort(positions)))
+        elif len(members) > _MOST_SEPARATE:
+            curves.append(Series(name, members, np.arange(1.0, len(members) + 1), "output number"))
+        else:
+            singles += [Series(study.outputs[j].name, [j]) for j in members]
+    return curves + singles
+
+
+def left_out(shown: int, total: int, what: str) -> str:
+    """A sentence for a caption, if not everything is shown."""
+    return f" It shows {shown:,} of the {total:,} {what}." if shown < total else ""

@@ -1,0 +1,134 @@
+"""report.html: the answer first, then the evidence for it, in one file that opens offline."""
+
+import base64
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jinja2
+import torch
+
+from torchcal.report import tables
+from torchcal.report.answer import answer
+from torchcal.report.figures import canvas, classifier, design, fit, posterior, selection
+from torchcal.report.figures.boundary import boundary
+from torchcal.report.figures.convergence import convergence
+from torchcal.report.figures.emulator import emulator
+from torchcal.report.figures.sensitivity import sensitivity
+from torchcal.results.result import Result
+from torchcal.wording import count
+
+_TITLES = {
+    "calibrate": "Calibration report",
+    "classify": "Report on the failed runs",
+    "compare": "Classifiers compared",
+}
+_MISSING_GLYPH = "Glyph "
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A figure as the page shows it. The size is in CSS pixels."""
+
+    name: str
+    caption: str
+    png: bytes
+    width: int
+    height: int
+
+    @property
+    def encoded(self) -> str:
+        return base64.b64encode(self.png).decode()
+
+
+class _Page:
+    """Collects the sections, and leaves out whatever this result has no part for."""
+
+    def __init__(self, result: Result) -> None:
+        self.result, self.notes = result, list(result._outcome["summary"]["notes"])
+        self.sections: dict[str, list[Picture | tables.Table]] = {}
+
+    def table(self, section: str, table: tables.Table) -> None:
+        if table.rows:
+            self.sections.setdefault(section, []).append(table)
+
+    def figures(self, section: str, *makers: Callable[[Result], canvas.Plate]) -> None:
+        for make in makers:
+            try:
+                plate = make(self.result)
+            except canvas.NothingToDraw:
+                continue
+            width, height = (round(100 * inches) for inches in plate.figure.get_size_inches())
+            picture = Picture(make.__name__, plate.caption, self._png(plate), width, height)
+            self.sections.setdefault(section, []).append(picture)
+
+    def _png(self, plate: canvas.Plate) -> bytes:
+        """A character that the font lacks is one note in the report, instead of a warning for each label."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.filterwarnings("always", _MISSING_GLYPH)
+            png = canvas.png(plate.figure)
+        note = "The figures' font lacks some characters of the column names. The tables have the names in full."
+        for warning in caught:
+            if not str(warning.message).startswith(_MISSING_GLYPH):
+                warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+            elif note not in self.notes:
+                self.notes.append(note)
+        return png
+
+
+def _fill(page: _Page, ranked: list[selection.Standing]) -> None:
+    result, parts = page.result, page.result._outcome
+    if parts["kind"] == "compare":
+        page.table("Ranking", tables.comparison(result))
+        page.figures("Ranking", classifier.comparison, classifier.held_out)
+    page.figures("Data", design.runs, design.data)
+    if "bank" in parts:
+        page.figures("Where runs fail", boundary)
+    if ranked:
+        page.table("Parameters", tables.parameters(result, ranked))
+        page.figures("Parameters", posterior.posteriors, posterior.pairs)
+        if selection.is_coupled(result):
+            page.figures("What the failures rule out", classifier.admissibility)
+            page.table("What the failures rule out", tables.informativeness(result))
+        page.figures("Fit", fit.fit, fit.discrepancy)
+        page.figures("Emulator", emulator)
+    if parts["kind"] != "compare":
+        page.figures("Sensitivity", sensitivity)
+        if "classifier" in parts:
+            page.table("Classifier", tables.scores(result))
+            page.figures("Classifier", classifier.lengths, classifier.held_out)
+        page.table("Convergence", tables.diagnostics(result))
+        page.figures("Convergence", convergence)
+
+
+def _facts(result: Result) -> str:
+    study, summary = result.study, result._outcome["summary"]
+    sizes = {"parameter": study.parameters, "input": study.inputs, "output": study.outputs, "field row": study.field_y}
+    counts = ", ".join(count(len(items), noun) for noun, items in sizes.items() if len(items))
+    return f"{count(summary['runs'], 'run')}, of which {summary['failed']:,} failed. {counts}."
+
+
+@torch.no_grad()
+def render(result: Result) -> tuple[str, dict[str, bytes]]:
+    """The page, and its figures as PNG files by name."""
+    page, summary = _Page(result), result._outcome["summary"]
+    ranked = selection.standings(result) if "coupled" in result._outcome else []
+    _fill(page, ranked)
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("torchcal.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    html = environment.get_template("report.html.j2").render(
+        title=_TITLES[summary["kind"]],
+        facts=_facts(result),
+        summary=summary,
+        answer=answer(result, ranked),
+        sections=page.sections,
+        notes=page.notes,
+        folded=[table for table in (tables.hyperparameters(result), tables.settings(result)) if table.rows],
+    )
+    blocks = [block for section in page.sections.values() for block in section]
+    return html, {block.name: block.png for block in blocks if isinstance(block, Picture)}

@@ -1,0 +1,1 @@
+"""From validated keys and tables to the arrays of a study."""

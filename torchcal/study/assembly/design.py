@@ -1,0 +1,142 @@
+"""The inputs and parameters: their ranges, levels and priors, from the entries and the data."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from torchcal.errors import InputError
+from torchcal.study.columns import Column, require_positive
+from torchcal.study.priors import build_prior
+from torchcal.study.schema.entries import InputEntry, PriorEntry
+from torchcal.tables import cells, limits
+from torchcal.tables.raw import RawTable
+from torchcal.wording import cite_rows, listing, quote
+
+_RESERVED = ("chain", "draw")
+_RESERVED_PREFIXES = ("emulator.", "discrepancy.", "noise.", "classifier.")
+
+
+def build_input(
+    name: str, entry: InputEntry, runs: RawTable, field: RawTable | None, notes: list[str]
+) -> Column | None:
+    """The input's column, or None if it is constant and so dropped."""
+    if entry.levels is not None or entry.categorical:
+        return _categorical(name, entry, runs, field, notes)
+    advice = ""
+    if not any(cells.is_number(str(cell)) for cell in runs.columns[runs.index(name)][:50]):
+        advice = f"If the column holds categories, write {name} = {{ categorical = true }} under [inputs]."
+    simulated = runs.complete_numbers(name, advice)
+    if is_constant(simulated):
+        if field is not None and field.find(name) is not None:
+            for position in np.flatnonzero(~np.isclose(field.complete_numbers(name), simulated[0], 1e-6, 0))[:1]:
+                raise _never_varied(field, position, name, f"{simulated[0]:g}")
+        notes.append(f"The input {quote(name)} is constant ({simulated[0]:g} in every run), and was dropped.")
+        return None
+
+    measured = np.empty(0) if field is None else field.complete_numbers(name)
+    low, high = simulated.min(), simulated.max()
+    # A space-filling design stops about one spacing short of its box.
+    slack = (high - low) * max(0.05, min(0.2, 2 / len(simulated)))
+    outside = (measured < low - slack) | (measured > high + slack)
+    if field is not None and outside.any():
+        notes.append(
+            f"{field.name}, {cite_rows(field.rows[outside])}: {quote(name)} is outside the runs' range, "
+            f"[{low:g}, {high:g}], so the emulator extrapolates. Check the units, or add runs there."
+        )
+    if entry.bounds and (entry.bounds[0] > high or entry.bounds[1] < low):
+        raise InputError(
+            f"inputs.{name}: the bounds [{entry.bounds[0]:g}, {entry.bounds[1]:g}] miss the runs, which cover "
+            f"[{low:g}, {high:g}].\nCheck the units, or leave the bounds out."
+        )
+    return Column(name, *_ranges(np.concatenate([simulated, measured]), entry.bounds))
+
+
+def build_parameter(name: str, entry: PriorEntry, runs: RawTable, notes: list[str]) -> Column | None:
+    """The parameter's column, or None if it is fixed at the one value that every run has."""
+    key = f"parameters.{name}"
+    if is_reserved(name):
+        raise InputError(f"{key}: results use the name {quote(name)} for a column of their own.\nRename the parameter.")
+    values = runs.complete_numbers(name)
+    if is_constant(values):
+        if entry.fixed is not None and math.isclose(entry.fixed, values[0], rel_tol=1e-6):
+            notes.append(f"The parameter {quote(name)} is constant, at its fixed value, and was dropped.")
+            return None
+        raise InputError(
+            f"{runs.name}: the parameter {quote(name)} is constant ({values[0]:g} in every run), so the runs say "
+            "nothing about other values.\nRemove it from [parameters], or add runs that vary it."
+        )
+    if log := entry.prior == "log_uniform":
+        require_positive(runs, name, values)
+    prior = build_prior(entry, key, (float(values.min()), float(values.max())))
+    if prior.kind == "fixed":
+        low, high, bounds = _ranges(values, entry.bounds)
+        return Column(name, min(low, prior.value), max(high, prior.value), bounds, prior=prior)
+    # The 0 at which a log-normal starts is no bound that the user chose, and would stretch the unit cube.
+    declared = None if prior.kind == "object" and math.isinf(prior.high - prior.low) else (prior.low, prior.high)
+    return Column(name, *_ranges(values, declared), log=log, prior=prior)
+
+
+def is_reserved(name: str) -> bool:
+    return name in _RESERVED or name.startswith(_RESERVED_PREFIXES)
+
+
+def is_constant(values: np.ndarray) -> bool:
+    """Whether the values differ by no more than rounding."""
+    return bool(np.ptp(values) <= 2 * np.spacing(np.abs(values).max()))
+
+
+def _ranges(values: np.ndarray, declared: Iterable[float] | None) -> tuple[float, float, tuple[float, float]]:
+    """The smallest range that holds the data and the finite bounds; and the bounds, completed from the data."""
+    lower, upper = declared or (-math.inf, math.inf)
+    ends = [float(end) for end in (values.min(), values.max(), lower, upper) if math.isfinite(end)]
+    low, high = min(ends), max(ends)
+    return low, high, (lower if math.isfinite(lower) else low, upper if math.isfinite(upper) else high)
+
+
+def _categorical(
+    name: str, entry: InputEntry, runs: RawTable, field: RawTable | None, notes: list[str]
+) -> Column | None:
+    key = f"inputs.{name}"
+    if entry.bounds:
+        raise InputError(f"{key}: a categorical input has levels, not bounds.\nRemove the bounds.")
+    simulated = _levels(runs, name, entry)
+    if len(simulated) == 1:
+        ((only, spelling),) = simulated.items()
+        for position, text in enumerate(field.texts(name) if field and field.find(name) is not None else ()):
+            if field and cells.word(text) != only:
+                raise _never_varied(field, position, name, quote(spelling))
+        notes.append(f"The input {quote(name)} is constant ({quote(spelling)} in every run), and was dropped.")
+        return None
+    levels = entry.levels or [simulated[word] for word in sorted(simulated)]
+    if len({cells.word(level) for level in levels}) < len(levels):
+        raise InputError(f"{key}.levels lists a level twice, perhaps in another case.\nList each once.")
+    if len(levels) > limits.MAX_LEVELS:
+        raise InputError(
+            f"{key} has {len(levels):,} levels, and the limit is {limits.MAX_LEVELS}.\n"
+            "If the column labels the runs, remove it from [inputs]."
+        )
+    if unseen := [quote(level) for level in levels if cells.word(level) not in simulated]:
+        notes.append(f"No run has {quote(name)} at {listing(unseen)}, so the models can only guess there.")
+    return Column(name, 0.0, 1.0, (0.0, 1.0), levels=tuple(levels))
+
+
+def _levels(runs: RawTable, name: str, entry: InputEntry) -> dict[str, str]:
+    """The spelling of each level in the runs, by the form in which levels are compared."""
+    texts = runs.texts(name)
+    declared = {cells.word(level) for level in entry.levels or ()}
+    spellings = sorted(set(texts), reverse=True)
+    for text in spellings:
+        if text.casefold() in ("", "nan", "<na>", "na", "#n/a") and cells.word(text) not in declared:
+            raise InputError(
+                f"{runs.where(texts.index(text), name)}: the cell is empty or marked as missing.\n"
+                f"Fill in the level. If {quote(text)} is one, list it in inputs.{name}.levels."
+            )
+    return {cells.word(text): cells.word(text) if cells.is_number(text) else text for text in spellings}
+
+
+def _never_varied(field: RawTable, position: int, name: str, value: str) -> InputError:
+    return InputError(
+        f"{field.where(position, name)}: {quote(field.texts(name)[position])} was never simulated, since the input is "
+        f"constant ({value}) in the runs.\nAdd runs that vary it, or remove it from [inputs]."
+    )

@@ -1,0 +1,1 @@
+"""The keys of a study, and the file that holds them."""

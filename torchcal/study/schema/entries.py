@@ -1,0 +1,151 @@
+"""The keys of one input, parameter, output, hyperparameter or table in a study."""
+
+import math
+from collections.abc import KeysView, Mapping
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator
+
+from torchcal.errors import InputError
+from torchcal.study.schema.validation import Model, Section, as_number, one_of, validate
+from torchcal.wording import quote
+
+
+def _as_list(value: Any) -> list[Any] | None:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return list(value) if isinstance(value, list | tuple | range | KeysView) else None
+
+
+def _interval(value: Any) -> tuple[float, float]:
+    ends = [as_number(end) for end in _as_list(value) or ()]
+    if len(ends) != 2 or any(map(math.isnan, ends)):
+        raise ValueError("It must be two numbers, [low, high], written with decimal points")
+    if ends[0] > ends[1]:
+        raise ValueError(f"The bounds are the wrong way round: write [{ends[1]:g}, {ends[0]:g}]")
+    if ends[0] == ends[1]:
+        raise ValueError("The lower bound must be below the upper one. To hold a parameter at a value, use `fixed`")
+    return ends[0], ends[1]
+
+
+def _numbers(value: Any) -> float | list[float]:
+    items = _as_list(value)
+    amounts = [as_number(item) for item in (items or [value])]
+    if not all(map(math.isfinite, amounts)):
+        raise ValueError("It must be a finite number, or a list with one for each column that the name matches")
+    return amounts if items else amounts[0]
+
+
+def _noise(value: Any) -> float | list[float] | str:
+    if isinstance(value, str) and math.isnan(as_number(value)):
+        return value
+    amounts = _numbers(value)
+    if min(amounts if isinstance(amounts, list) else [amounts]) <= 0:
+        raise ValueError(
+            "A noise sd must be above 0. For a nearly exact measurement give a small one, such as its last digit; "
+            "to have it estimated, leave noise_sd out"
+        )
+    return amounts
+
+
+def _positions(value: Any) -> list[float] | str:
+    if isinstance(value, str) and value == "from_names":
+        return value
+    amounts = [as_number(item) for item in _as_list(value) or ()]
+    if not amounts or not all(map(math.isfinite, amounts)):
+        raise ValueError('It must be "from_names", or a list with one number for each column that the name matches')
+    return amounts
+
+
+def _words(value: Any) -> list[str]:
+    items = _as_list(value)
+    if items == []:
+        raise ValueError("It must list at least one value")
+    return [str(item).strip() for item in items or [value]]
+
+
+Interval = Annotated[tuple[float, float] | None, BeforeValidator(_interval)]
+Finite = Annotated[float | None, one_of(number=math.isfinite, described="a finite number")]
+Positive = Annotated[float | None, one_of(number=lambda v: v > 0, described="a positive number")]
+Words = Annotated[list[str] | None, BeforeValidator(_words)]
+
+
+def is_distribution(value: Any) -> bool:
+    return hasattr(value, "log_prob") and hasattr(value, "sample")
+
+
+class InputEntry(Section):
+    bounds: Interval = None
+    levels: Words = None
+    categorical: bool = False
+
+
+class PriorEntry(Section):
+    prior: Annotated[
+        Any,
+        one_of(
+            "uniform", "normal", "beta", "log_uniform", other=is_distribution, described="in Python a Pyro distribution"
+        ),
+    ] = "uniform"
+    bounds: Interval = None
+    mean: Finite = None
+    sd: Positive = None
+    alpha: Positive = None
+    beta: Positive = None
+    fixed: Finite = None
+
+
+class OutputEntry(Section):
+    noise_sd: Annotated[float | list[float] | str | None, BeforeValidator(_noise)] = None
+    observed: Annotated[float | list[float] | None, BeforeValidator(_numbers)] = None
+    valid: Interval = None
+    positions: Annotated[list[float] | str | None, BeforeValidator(_positions)] = None
+
+
+class SuccessEntry(Section):
+    column: str
+    values: Words = None
+
+
+class TableEntry(Section):
+    file: str | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+
+
+class RunsEntry(TableEntry):
+    success: Any = None
+    max_missing: Annotated[int, one_of(at_least=0)] = 0
+
+
+class FieldEntry(TableEntry):
+    noise_covariance: str | None = None
+
+
+def parse_entry(model: type[Model], value: Any, key: str) -> Model:
+    """One entry. A bare distribution stands for `prior`, and a bare pair for `bounds`."""
+    if is_distribution(value):
+        value = {"prior": value}
+    elif _as_list(value) is not None and "bounds" in model.model_fields:
+        value = {"bounds": value}
+    elif isinstance(value, Mapping):
+        value = {name: item for name, item in value.items() if item is not None}
+    return validate(model, {} if value is None else value, key)
+
+
+def parse_entries(model: type[Model], given: Any, section: str) -> dict[str, Model]:
+    """A section's entries by name, from a mapping or a list of names."""
+    if given is None:
+        return {}
+    if isinstance(given, Mapping):
+        items = list(given.items())
+    elif (names := [given] if isinstance(given, str) else _as_list(given)) is not None:
+        items = [(name, None) for name in names]
+    else:
+        raise InputError(f"{section}: {quote(given)} is not allowed.\nGive a list of names, or a table of entries.")
+    entries: dict[str, Model] = {}
+    for key, value in items:
+        name = str(key).strip()
+        if not name or name in entries:
+            raise InputError(f"{section}: the name {quote(name)} is empty or listed twice.\nName each column once.")
+        entries[name] = parse_entry(model, value, f"{section}.{name}")
+    return entries

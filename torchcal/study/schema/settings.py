@@ -1,0 +1,126 @@
+"""How a study is to be fitted: the five sections that do not describe the data."""
+
+import re
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, ConfigDict
+
+from torchcal.study.schema.validation import Section, one_of, unknown_key, validate
+from torchcal.wording import nearest
+
+BUILT_IN_CLASSIFIERS = ("clipped_gp", "probit_gp", "probit_regression")
+
+
+def _device(value: Any) -> str:
+    text = str(value).strip().casefold()
+    if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", text):
+        raise ValueError('It must be "auto", "cpu", "cuda", or a numbered device such as "cuda:1"')
+    return text
+
+
+def _is_plugin(value: Any) -> bool:
+    return callable(value) or (isinstance(value, str) and bool(value.strip()))
+
+
+Kernel = Annotated[
+    Any, one_of("squared_exponential", "matern32", "matern52", other=callable, described="in Python a GPyTorch kernel")
+]
+Approximation = Annotated[Literal["auto", "exact", "sparse"], one_of("auto", "exact", "sparse")]
+AutoCount = Annotated[Literal["auto"] | int, one_of("auto", at_least=1)]
+AutoFlag = Annotated[Literal["auto"] | bool, one_of("auto", flag=True)]
+
+
+class EmulatorSettings(Section):
+    kernel: Kernel = "squared_exponential"
+    nugget: Annotated[
+        Literal["estimate"] | float, one_of("estimate", number=lambda v: v >= 0, described="a number of at least 0")
+    ] = "estimate"
+    fit: Annotated[Literal["auto", "joint", "runs_only"], one_of("auto", "joint", "runs_only")] = "auto"
+    basis: Annotated[
+        Literal["auto", "none"] | float,
+        one_of("auto", "none", number=lambda v: 0 < v <= 1, described="a share of variance above 0 and up to 1"),
+    ] = "auto"
+    approximation: Approximation = "auto"
+    rank: AutoCount = "auto"
+
+
+class DiscrepancySettings(Section):
+    enabled: AutoFlag = "auto"
+    kernel: Kernel = "squared_exponential"
+    mean: Annotated[Literal["flat", "zero"], one_of("flat", "zero")] = "flat"
+
+
+class ClassifierSettings(Section):
+    """Keys beyond these are the plugin's own options, and are kept in `model_extra`."""
+
+    model_config = ConfigDict(extra="allow")
+
+    name: Annotated[Any, one_of(*BUILT_IN_CLASSIFIERS, other=_is_plugin, described="a plugin")] = "clipped_gp"
+    kernel: Kernel = "matern32"
+    depends_on_x: AutoFlag = "auto"
+    basis: Annotated[
+        Any, one_of("linear", "quadratic", "interactions", other=callable, described="in Python a function")
+    ] = "quadratic"
+    approximation: Approximation = "auto"
+    rank: AutoCount = "auto"
+
+
+class AdmissibilitySettings(Section):
+    p_tol: Annotated[float, one_of(number=lambda v: 0 <= v < 1, described="at least 0 and below 1")] = 0.0
+    rule: Annotated[Literal["auto", "predictive", "mean"], one_of("auto", "predictive", "mean")] = "auto"
+    slice: Annotated[
+        Literal["auto", "field", "table"] | int,
+        one_of("auto", "field", at_least=1, other=lambda v: str(v) == "table", described="a table with named inputs"),
+    ] = "auto"
+    bank: Annotated[Literal["auto"] | int, one_of("auto", at_least=2000)] = "auto"
+
+
+class SamplerSettings(Section):
+    coupling: Annotated[Literal["marginal", "cut", "paper", "none"], one_of("marginal", "cut", "paper", "none")] = (
+        "marginal"
+    )
+    chains: Annotated[int, one_of(at_least=1)] = 4
+    workers: AutoCount = "auto"
+    draws: Annotated[Literal["auto"] | int, one_of("auto", at_least=4)] = "auto"
+    warmup: Annotated[Literal["auto"] | int, one_of("auto", at_least=0)] = "auto"
+    max_minutes: Annotated[float, one_of(number=lambda v: v > 0, described="a positive number")] = 60.0
+    max_memory_gb: Annotated[
+        Literal["auto"] | float, one_of("auto", number=lambda v: v > 0, described="a positive number")
+    ] = "auto"
+    seed: Annotated[int, one_of(at_least=0)] = 0
+    device: Annotated[str, BeforeValidator(_device)] = "auto"
+
+
+class Settings(Section):
+    """Every setting, with its default. A section's `model_fields_set` holds the keys that the user gave."""
+
+    emulator: EmulatorSettings = EmulatorSettings()
+    discrepancy: DiscrepancySettings = DiscrepancySettings()
+    classifier: ClassifierSettings = ClassifierSettings()
+    admissibility: AdmissibilitySettings = AdmissibilitySettings()
+    sampler: SamplerSettings = SamplerSettings()
+
+    def given(self) -> dict[str, dict[str, Any]]:
+        """What the user gave, by section and key."""
+        return {
+            name: {key: value for key, value in section if key in section.model_fields_set} for name, section in self
+        }
+
+
+SECTIONS = tuple(Settings.model_fields)
+
+
+def build_settings(sections: Mapping[str, Any]) -> Settings:
+    built: dict[str, Any] = {}
+    for name, values in sections.items():
+        if name not in SECTIONS:
+            raise unknown_key(name, list(SECTIONS))
+        if values is not None and values != {}:
+            built[name] = validate(type(Settings.model_fields[name].default), values, name)
+    settings = Settings(**built)
+    known = list(ClassifierSettings.model_fields)
+    for key in settings.classifier.model_extra or ():
+        if settings.classifier.name in BUILT_IN_CLASSIFIERS or nearest(key, known, cutoff=0.8):
+            raise unknown_key(f"classifier.{key}", known)
+    return settings
