@@ -1,0 +1,38 @@
+"""A result of format 1, as the first release wrote it. Every later release must open it."""
+
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from fixtures.make_format_1 import EXPECTED, RESULT, answers
+from support.commands import cli, snapshot, summary
+
+import torchcal
+
+
+def test_it_gives_the_stored_answers():
+    found, expected = answers(torchcal.load(RESULT)), json.loads(EXPECTED.read_text())
+    assert list(found) == list(expected)
+    for question, columns in expected.items():
+        for name, values in columns.items():
+            np.testing.assert_allclose(
+                found[question][name], values, rtol=1e-5, atol=1e-7, err_msg=f"{question}: {name}"
+            )
+
+
+def test_its_files_agree_with_what_opens():
+    result = torchcal.load(RESULT)
+    pd.testing.assert_frame_equal(result.draws, pd.read_csv(RESULT / "draws.csv"))
+    pd.testing.assert_frame_equal(result.classifier_draws, pd.read_csv(RESULT / "classifier.csv"))
+    assert result.details["settings"] == summary(RESULT)["settings"] and result.details["format"] == 1
+    assert sum(map(len, snapshot(RESULT).values())) < 1e6
+
+
+@pytest.mark.filterwarnings("ignore::torchcal.TorchcalWarning")
+def test_the_commands_work_on_it(tmp_path):
+    folder = shutil.copytree(RESULT, tmp_path / "result")
+    assert "left as it is" in cli("resume", folder).err
+    assert len(cli("suggest", folder, "--runs", 2).table()) == 2
+    assert snapshot(folder) == snapshot(RESULT)
