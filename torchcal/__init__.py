@@ -12,16 +12,16 @@ if TYPE_CHECKING:
     from torchcal.classifiers.registry import register_classifier
     from torchcal.jobs.api import calibrate, classify, compare, resume
     from torchcal.jobs.pyro import pyro_model
-    from torchcal.results.result import Result, load
+    from torchcal.jobs.result import Result, load
     from torchcal.study import Study
 
 _HOMES = {
-    "Result": "results.result",
+    "Result": "jobs.result",
     "Study": "study",
     "calibrate": "jobs.api",
     "classify": "jobs.api",
     "compare": "jobs.api",
-    "load": "results.result",
+    "load": "jobs.result",
     "pyro_model": "jobs.pyro",
     "register_classifier": "classifiers.registry",
     "resume": "jobs.api",

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import torch
 from matplotlib.figure import Figure
 
+from torchcal.jobs.result import Result
 from torchcal.report.figures import boundary as _boundary
 from torchcal.report.figures import classifier as _classifier
 from torchcal.report.figures import convergence as _convergence
@@ -17,7 +18,6 @@ from torchcal.report.figures import emulator as _emulator
 from torchcal.report.figures import fit as _fit
 from torchcal.report.figures import posterior as _posterior
 from torchcal.report.figures import sensitivity as _sensitivity
-from torchcal.results.result import Result
 
 __all__ = [
     "admissibility",

@@ -7,14 +7,15 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support.cases import CASES, RAGGED, Case, case, make_model, make_study, positions, resolved, tables
+from support.cases import CASES, CPU, RAGGED, Case, case, make_model, make_study, positions, resolved, tables
 from torch.testing import assert_close
 
 from torchcal import randomness
 from torchcal.calibration import blocks
+from torchcal.calibration.model import Model
 from torchcal.emulator import estimate, sparse
+from torchcal.emulator.emulator import fit_emulator
 from torchcal.emulator.kriging import leave_one_out
-from torchcal.mcmc.workers import Workers
 
 CLOSE = {"rtol": 1e-6, "atol": 1e-6}
 
@@ -41,7 +42,7 @@ def each_block(model, values):
     yield model.main, blocks.MainBlock(model, values, emulator), 3
     if model.linked and model.error_space.size:
         yield model.error, blocks.ErrorBlock(model, values, emulator), 1
-    if model.joint and model.emulator_space.size:
+    if model.emulator.sampled:
         yield model.hyper, blocks.EmulatorBlock(model, values), 1
 
 
@@ -68,12 +69,11 @@ def test_each_block_is_the_posterior_with_the_others_held(name):
 
 def test_runs_only_fixes_the_emulator_at_a_mode_of_the_twin():
     study = resolved(make_study(tables(runs=30), emulator={"fit": "runs_only", "kernel": "matern32"}))
-    model = make_model(study)
-    model.fitted = model.fit(0, Workers())
-    own, values, mode = Case(study, model, {}), case("runs_only").values(1)[0], model.fitted["free"]
+    model = Model(study, fit_emulator(study, CPU))
+    own, values, mode = Case(study, model, {}), case("runs_only").values(1)[0], model.emulator.estimate.free
     height = own.twin(values).log_likelihood(field=False)
     for step in torch.cat([torch.eye(mode.shape[1]), -torch.eye(mode.shape[1])]):
-        model.fitted["values"] = model.component_space.values(mode + 0.05 * step)
+        model.emulator.estimate.values[:] = model.emulator.component_space.values(mode + 0.05 * step)
         assert own.twin(values).log_likelihood(field=False) < height + 1e-3
 
 
@@ -90,7 +90,7 @@ def test_runs_beyond_one_block_are_averaged_over_blocks(monkeypatch):
     """Rank 3 has blocks of at most 24 runs, so 58 runs make three, each factorised in panels of 8."""
     monkeypatch.setattr(sparse, "PANEL", 8)
     model = make_model(resolved(make_study(tables(runs=60), emulator={"approximation": "sparse", "rank": 3})))
-    fitted, emulator = model.fitted, model.emulator
+    fitted, emulator = vars(model.emulator.estimate), model.emulator.kriging
     weights, level = torch.zeros(58).double(), 0
     for runs in randomness.permutation(randomness.stream(model.device, 0), 58).tensor_split(3):
         block = replace(emulator, points=emulator.points[runs], basis=emulator.basis.subset(slice(1), runs))
@@ -104,7 +104,7 @@ def test_runs_beyond_one_block_are_averaged_over_blocks(monkeypatch):
 def test_a_failed_factorisation_is_nan_and_is_counted():
     model = case("no_discrepancy").model
     values = case("no_discrepancy").values(2)
-    block, free = blocks.EmulatorBlock(model, values), positions(model.emulator_space, 2)
+    block, free = blocks.EmulatorBlock(model, values), positions(model.emulator.space, 2)
     free[1, 0] = -50.0  # an sd of exactly zero
     assert block(free, True)[0].isnan().tolist() == [False, True]
     assert block.failures == 1
@@ -141,8 +141,8 @@ def test_the_gradient_holds_where_the_algebra_works_in_panels(path):
 def test_the_runs_density_has_the_gradient_of_its_own_value():
     model = case("one_output").model
     for jacobian in (True, False):
-        density = estimate.runs_density(model.emulator, model.component_space, jacobian)
-        free, direction = positions(model.component_space, 2).split(1)
+        density = estimate.runs_density(model.emulator.kriging, model.emulator.component_space, jacobian)
+        free, direction = positions(model.emulator.component_space, 2).split(1)
         slope = (density(free + 1e-5 * direction, False)[0] - density(free - 1e-5 * direction, False)[0]) / 2e-5
         assert_close((density(free, True)[1] * direction).sum(-1), slope, rtol=1e-5, atol=1e-5)
 

@@ -8,7 +8,7 @@ from support.cases import CASES, case
 from support.dense import krige, tensor
 from torch.testing import assert_close
 
-from torchcal.analysis import emulator_check
+from torchcal.analysis import emulator_scores
 from torchcal.calibration import predict
 
 CLOSE = {"rtol": 1e-6, "atol": 1e-6}
@@ -45,7 +45,7 @@ def test_each_kind_of_prediction(name):
 def test_leave_one_out_is_a_refit_without_the_run(name):
     own = case(name)
     values = own.values(1)
-    twin, found = own.twin(values[0]), emulator_check.predictions(own.model, own.study, values)
+    twin, found = own.twin(values[0]), vars(emulator_scores.leave_out(own.model, own.study, values))
     rows, covariance, observed = getattr(twin, "exact", twin).data(field=False)
     assert np.isfinite(found["mean"]).sum() == len(observed)
     for i, cell in enumerate(zip(rows.run.tolist(), rows.loadings.argmax(1).tolist(), strict=True)):

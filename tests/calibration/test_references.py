@@ -13,7 +13,6 @@ from arviz_stats.base import array_stats
 from synthetic import write_mfix
 
 import torchcal
-from torchcal.jobs.classification import ClassifierStage
 
 pytestmark = [
     pytest.mark.usefixtures("few_sobol_replicates"),
@@ -82,10 +81,10 @@ def test_auto_chooses_whether_failures_depend_on_x(name, depends, tmp_path, monk
     class Chosen(Exception):
         pass
 
-    def stop(stage, time_share):
-        raise Chosen(stage.context.study.settings.classifier.depends_on_x)
+    def stop(context, classifier, *rest):
+        raise Chosen(classifier.study.settings.classifier.depends_on_x)
 
-    monkeypatch.setattr(ClassifierStage, "sample", stop)
+    monkeypatch.setattr("torchcal.jobs.pipelines.sample_failures", stop)
     path = STUDIES / name / "study.toml" if name == "toy" else write_mfix(tmp_path)
     with pytest.raises(Chosen) as caught:
         torchcal.classify(torchcal.Study.from_file(path, ["classifier.depends_on_x=auto"]), workers=1, progress=False)

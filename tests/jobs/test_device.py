@@ -14,9 +14,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchcal
 from torchcal import randomness
 from torchcal.calibration import blocks
-from torchcal.calibration.model import Model, make_basis
+from torchcal.calibration.model import Model
 from torchcal.calibration.sampler import CalibrationSampler
 from torchcal.classifiers.sampler import ClassifierSampler
+from torchcal.emulator.emulator import fit_emulator
 from torchcal.testing import forbid_default_device
 
 TINY = torchcal.Study.from_file(Path(__file__).parents[1] / "studies" / "tiny" / "study.toml")
@@ -31,7 +32,7 @@ def as_on_a_gpu(monkeypatch):
     """Tensor operations in place of the CPU's compiled loops. Two Sobol replicates take the same path as many."""
     monkeypatch.setattr("torchcal.host.shares_memory", lambda tensor: False)
     monkeypatch.setattr("torchcal.analysis.sensitivity.REPLICATES", 2)
-    monkeypatch.setattr("torchcal.jobs.classification.SMALLEST_BANK", 40)
+    monkeypatch.setattr("torchcal.jobs.stages.classification.SMALLEST_BANK", 40)
 
 
 def check_placement(study, **settings):
@@ -110,7 +111,7 @@ def test_the_counter_counts():
 def test_transfers_per_iteration(plugin, as_on_a_gpu):
     """Calibration never waits. A GP classifier's sequential sweep runs on the host, once for each gradient."""
     result = torchcal.calibrate(TINY, classifier=plugin, device="cpu", **BRIEF)
-    model, bank = result._fitted.model, result._bank
+    model, bank = result.model, result.bank
     assert transfers_per_iteration(CalibrationSampler(model))[0] == 0
     assert transfers_per_iteration(CalibrationSampler(model, bank))[0] == 0
     count, state = transfers_per_iteration(ClassifierSampler(bank.classifier, torch.Generator()))
@@ -119,7 +120,7 @@ def test_transfers_per_iteration(plugin, as_on_a_gpu):
 
 
 def test_bounces_need_no_transfer(as_on_a_gpu, bounces):
-    model = torchcal.calibrate(TINY, coupling="none", device="cpu", **BRIEF)._fitted.model
+    model = torchcal.calibrate(TINY, coupling="none", device="cpu", **BRIEF).model
     count, state = transfers_per_iteration(CalibrationSampler(model))
     assert count == 0 and state["main.boxed"].any()
 
@@ -130,7 +131,7 @@ def test_bounces_need_no_transfer(as_on_a_gpu, bounces):
 @torch.no_grad()
 def test_cuda_gives_the_cpus_likelihood_and_gradient(name):
     own = case(name)
-    on_gpu, values = Model(own.study, make_basis(own.study, torch.device("cuda"))), own.values(3)
+    on_gpu, values = Model(own.study, fit_emulator(own.study, torch.device("cuda"))), own.values(3)
     found, expected = blocks.log_likelihood(on_gpu, values.cuda(), True), blocks.log_likelihood(own.model, values, True)
     torch.testing.assert_close(found, expected, check_device=False, rtol=1e-6, atol=1e-6)
 

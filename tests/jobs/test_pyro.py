@@ -17,8 +17,8 @@ from torch.testing import assert_close
 import torchcal
 from torchcal import randomness
 from torchcal.calibration import blocks
-from torchcal.calibration.model import Model, make_basis
-from torchcal.mcmc.workers import Workers
+from torchcal.calibration.model import Model
+from torchcal.emulator.emulator import fit_emulator
 
 TINY = Path(__file__).parents[1] / "studies" / "tiny"
 REFERENCE = json.loads((TINY / "reference.json").read_text())
@@ -39,10 +39,7 @@ def traced(declared, native):
 
 def sampler_model(study):
     study = resolved(study)
-    model = Model(study, make_basis(study, torch.device("cpu")))
-    with torch.no_grad():
-        model.fitted = model.fit(randomness.derive_seed(0, "emulator"), Workers())
-    return model
+    return Model(study, fit_emulator(study, torch.device("cpu"), randomness.derive_seed(0, "emulator")))
 
 
 @pytest.mark.parametrize(

@@ -11,10 +11,9 @@ from support.cases import CPU, make_study
 from support.dense import tensor
 from torch.testing import assert_close
 
-from torchcal.calibration.model import parameter_quantity
 from torchcal.priors.distributions import TruncatedNormal, distribution
 from torchcal.priors.general import draw
-from torchcal.priors.space import Quantity, Space
+from torchcal.priors.space import Quantity, Space, parameter_space
 
 NORMAL = {"prior": "normal", "mean": 2.0, "sd": 0.5}
 STRETCHED = dist.TransformedDistribution(dist.Beta(2.0, 3.0), [dist.transforms.AffineTransform(1.0, 2.0)])
@@ -47,7 +46,7 @@ def prior(request):
 @pytest.mark.parametrize("role", ["parameter", "hyperparameter"])
 def test_the_free_density_is_the_prior_times_the_jacobian(prior, role):
     column, expected = prior
-    space = Space([parameter_quantity(column) if role == "parameter" else Quantity("b", column.prior)], CPU)
+    space = parameter_space([column], CPU) if role == "parameter" else Space([Quantity("b", column.prior)], CPU)
     free, step = torch.linspace(-2.5, 2.5, 11, dtype=torch.float64)[:, None], 1e-5
     values, log_prior, to_free = space.evaluate(free)
     rate = (space.report(free + step) - space.report(free - step))[:, 0] / (2 * step)
@@ -66,7 +65,7 @@ def test_the_free_density_is_the_prior_times_the_jacobian(prior, role):
 
 def test_draws_and_the_pyro_declaration_follow_the_prior(prior):
     column, expected = prior
-    space, declared = Space([parameter_quantity(column)], CPU), distribution(column.prior, CPU)
+    space, declared = parameter_space([column], CPU), distribution(column.prior, CPU)
     native = space.report(space.sample(4000, torch.Generator().manual_seed(0)))[:, 0]
     assert stats.kstest(native, expected.cdf).pvalue > 5e-5
     assert stats.kstest(draw("b", declared, 4000, 1), expected.cdf).pvalue > 5e-5

@@ -12,7 +12,9 @@ from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel, ScaleKernel
 from support.dense import SparseTwin, Twin, radial, tensor
 
 import torchcal
-from torchcal.calibration.model import Model, make_basis
+from torchcal.calibration.model import Model
+from torchcal.emulator.basis import make_basis
+from torchcal.emulator.emulator import Emulator
 from torchcal.jobs import choices
 from torchcal.mcmc.workers import Workers
 
@@ -58,12 +60,10 @@ def resolved(study):
 
 def make_model(study, seed=0):
     """A model of a resolved study. A fixed emulator gets plain values, at which dense algebra is accurate too."""
-    model = Model(study, make_basis(study, CPU))
-    if model.joint and model.emulator_space.size:
-        return model
+    emulator = Emulator(study, make_basis(study, CPU))
     with torch.no_grad():
-        model.fitted = model.fit_at(positions(model.component_space, model.components, seed), seed, Workers())
-    return model
+        fitted = emulator.fit_at(positions(emulator.component_space, emulator.components, seed), seed, Workers())
+    return Model(study, Emulator(study, emulator.basis, fitted))
 
 
 def positions(space, count, seed=0):
@@ -204,12 +204,14 @@ class Case:
     def twin(self, values):
         """The twin at one row of all the model's values."""
         model, native = self.model, {}
-        for space, row in [(model.space, values)] + [(model.emulator_space, model.fitted.get("values"))][model.joint :]:
+        for space, row in [(model.space, values)] + [(model.emulator.space, model.emulator.estimate.values)][
+            model.emulator.joint :
+        ]:
             pairs = zip(space.quantities, space.to_native(row.view(1, -1))[0], strict=True)
             native |= {quantity.name: value for quantity, value in pairs if not quantity.fixed}
-        basis = None if model.basis.truncation is None else model.basis
-        if model.sparse:
-            return SparseTwin(self.study, native, basis, self.formulas, model.fitted["inducing"])
+        basis = None if model.emulator.basis.truncation is None else model.emulator.basis
+        if model.emulator.sparse:
+            return SparseTwin(self.study, native, basis, self.formulas, model.emulator.estimate.inducing)
         return Twin(self.study, native, basis, self.formulas)
 
 

@@ -6,7 +6,7 @@ replicates holds both the model's uncertainty and the design's.
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -25,6 +25,18 @@ _BASE_POINTS = 512
 _DRAWN_POINTS = 100
 
 
+@dataclass(frozen=True)
+class Indices:
+    """One column's first-order and total index, each with its 90% interval."""
+
+    first: float
+    first_q05: float
+    first_q95: float
+    total: float
+    total_q05: float
+    total_q95: float
+
+
 def sobol_indices(function: Callable[[Tensor], Tensor], columns: Sequence[Column], generator: Generator) -> Tensor:
     """First-order (Saltelli) and total (Jansen) indices, `2 x columns x outputs`, of an `n x outputs` function."""
     seed, size = int(randomness.integers(generator, 2**31)), len(columns)
@@ -40,7 +52,7 @@ def _emulator_replicate(model: Model, columns: Sequence[Column], values: Tensor,
     """A draw of the emulator is its mean, bent through a joint draw at some random points."""
     generator, correlation = randomness.stream(model.device, seed), model.emulator.correlation
     with torch.no_grad():
-        fit = model.conditioned(model.split(values)[2])
+        fit = model.emulator.conditioned(model.split(values)[2])
         fractions = host.to_numpy(randomness.uniform(generator, _DRAWN_POINTS, len(columns)))
         drawn, variance = (
             host.to_tensor(spread_over(list(columns), fractions), model.device),
@@ -59,7 +71,7 @@ def _emulator_replicate(model: Model, columns: Sequence[Column], values: Tensor,
 
         def outputs(points: Tensor) -> Tensor:
             parts = (correlation(some, anchors, fit.parameters) @ weights for some in points.split(128))
-            return torch.cat([part[..., 0].T for part in parts]) @ model.basis.loadings.T
+            return torch.cat([part[..., 0].T for part in parts]) @ model.emulator.basis.loadings.T
 
         return sobol_indices(outputs, columns, generator)
 
@@ -71,7 +83,7 @@ def _failure_replicate(bank: Bank, columns: Sequence[Column], member: Tensor, se
     return sobol_indices(chance, columns, randomness.stream(member.device, seed))
 
 
-def _table(replicates: list[Tensor], columns: Sequence[Column], names: Sequence[str]) -> dict[str, Any]:
+def _table(replicates: list[Tensor], columns: Sequence[Column], names: Sequence[str]) -> dict[str, dict[str, Indices]]:
     stacked = host.to_numpy(torch.stack(replicates))
     stacked = np.where(np.isfinite(stacked), stacked, np.nan)  # a draw that never fails has no indices
     with warnings.catch_warnings():
@@ -80,39 +92,31 @@ def _table(replicates: list[Tensor], columns: Sequence[Column], names: Sequence[
             0, 1
         )
     return {
-        name: {
-            column.name: {
-                f"{kind}{suffix}": float(figures[row, k, i, j])
-                for k, kind in enumerate(("first", "total"))
-                for row, suffix in enumerate(("", "_q05", "_q95"))
-            }
-            for i, column in enumerate(columns)
-        }
+        name: {column.name: Indices(*figures[:, :, i, j].T.ravel().tolist()) for i, column in enumerate(columns)}
         for j, name in enumerate(names)
     }
 
 
 def of_outputs(
     model: Model, columns: Sequence[Column], names: Sequence[str], values: Tensor, seed: int, workers: Workers
-) -> dict[str, Any]:
+) -> dict[str, dict[str, Indices]]:
     """Indices by output and column, from posterior draws of all the model's `values`."""
     rows = values[randomness.spread(len(values), REPLICATES, values.device)].split(1)
     tasks = [(columns, row.clone(), randomness.derive_seed(seed, i)) for i, row in enumerate(rows)]
     return _table(workers.map(_emulator_replicate, model, tasks), columns, names)
 
 
-def of_failure(bank: Bank, columns: Sequence[Column], seed: int, workers: Workers) -> dict[str, Any]:
+def of_failure(bank: Bank, columns: Sequence[Column], seed: int, workers: Workers) -> dict[str, Indices]:
     """Indices by column."""
     few = bank.thinned(REPLICATES)
     tasks = [
         (columns, member.clone(), randomness.derive_seed(seed, i)) for i, member in enumerate(few.members().split(1))
     ]
-    table: dict[str, Any] = _table(workers.map(_failure_replicate, few, tasks), columns, ["failure"])["failure"]
-    return table
+    return _table(workers.map(_failure_replicate, few, tasks), columns, ["failure"])["failure"]
 
 
-def causes(indices: dict[str, Any]) -> list[str]:
+def causes(indices: dict[str, Indices]) -> list[str]:
     """The columns that drive the failures, strongest first: a total index of 0.1, and a quarter of the largest."""
-    totals = {name: own["total"] for name, own in indices.items()}
+    totals = {name: own.total for name, own in indices.items()}
     floor = max(0.1, 0.25 * max(totals.values()))
     return sorted((name for name, total in totals.items() if total >= floor), key=lambda name: -totals[name])

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcal.calibration.model import Model
+from torchcal.calibration.observation import LinkedOutputs, SeparateOutputs
 from torchcal.emulator.kriging import Moments
 from torchcal.gp.correlation import join
 from torchcal.mcmc.types import LogDensity
@@ -42,8 +43,8 @@ class FieldEmulator:
     """The emulator's moments at the field settings, as a function of `rows x t` values of theta."""
 
     def __init__(self, model: Model, emulator_values: Tensor) -> None:
-        self.fit = fit = model.conditioned(emulator_values)
-        self.components, self.chains = model.components, len(fit.values) // model.components
+        self.fit = fit = model.emulator.conditioned(emulator_values)
+        self.components, self.chains = model.emulator.components, len(fit.values) // model.emulator.components
         correlation, x = model.emulator.correlation, model.field.x
         self.section = correlation.section(x, fit.anchors, fit.parameters, fit.variance)
         self.expansion = fit.support and correlation.expansion(x, fit.support[0], fit.parameters, fit.support[1])
@@ -84,6 +85,7 @@ class MainBlock(Block):
         if self.given is not None:
             density, by_mean, by_covariance = self.given(mean, covariance, gradient)
             return density, pull(by_mean, by_covariance) if gradient else values
+        assert isinstance(self.model.observation, SeparateOutputs)
         density, by_mean, by_covariance, by_errors = self.model.observation(mean, covariance, errors, gradient)
         return density, torch.cat([pull(by_mean, by_covariance), by_errors], 1) if gradient else values
 
@@ -93,6 +95,7 @@ class ErrorBlock(Block):
 
     def __init__(self, model: Model, values: Tensor, emulator: FieldEmulator) -> None:
         super().__init__(model.error_space)
+        assert isinstance(model.observation, LinkedOutputs)
         self._density = model.observation.by_errors(*emulator(model.split(values)[0])[:2])
 
     def log_likelihood(self, values: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
@@ -104,14 +107,16 @@ class EmulatorBlock(Block):
     """The emulator's hyperparameters. Its likelihood is the whole model's: the runs, and the field given them."""
 
     def __init__(self, model: Model, values: Tensor) -> None:
-        super().__init__(model.emulator_space)
+        super().__init__(model.emulator.space)
         theta, errors, _ = model.split(values)
         self.model, self.given = model, model.observation.given(errors)
-        self.points = join(model.field.x, theta).repeat_interleave(model.components, 0)
+        self.points = join(model.field.x, theta).repeat_interleave(model.emulator.components, 0)
 
     def log_likelihood(self, values: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
-        shape = len(values), self.model.components
-        runs, (mean, covariance, pull) = self.model.emulator.joint(values.reshape(len(self.points), -1), self.points)
+        shape = len(values), self.model.emulator.components
+        runs, (mean, covariance, pull) = self.model.emulator.kriging.joint(
+            values.reshape(len(self.points), -1), self.points
+        )
         field, by_mean, by_covariance = self.given(mean.unflatten(0, shape), covariance.unflatten(0, shape), gradient)
         by_values = pull(by_mean.flatten(0, 1), by_covariance.flatten(0, 1)).view(values.shape) if gradient else values
         return runs.view(shape).sum(-1) + field, by_values
@@ -120,7 +125,7 @@ class EmulatorBlock(Block):
 def log_likelihood(model: Model, values: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
     """The whole log likelihood at `rows x all values`, and its gradient, put together from the blocks."""
     _, errors, hyper = model.split(values)
-    if model.joint and not gradient:
+    if model.emulator.joint and not gradient:
         return EmulatorBlock(model, values).log_likelihood(hyper, False)[0], values
     main = MainBlock(model, values)
     density, by_main = main.log_likelihood(values[:, : len(main.space.quantities)], gradient)
@@ -129,7 +134,7 @@ def log_likelihood(model: Model, values: Tensor, gradient: bool) -> tuple[Tensor
         parts.append(
             ErrorBlock(model, values, main.emulator).log_likelihood(errors, gradient)[1] if gradient else errors
         )
-    if model.joint:
+    if model.emulator.joint:
         density, by_hyper = EmulatorBlock(model, values).log_likelihood(hyper, gradient)
         parts.append(by_hyper)
     return density, torch.cat(parts, 1)

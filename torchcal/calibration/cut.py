@@ -1,7 +1,10 @@
-"""The coupling "cut": the ordinary posterior within each realisation's admissible set, with equal weights."""
+"""The coupling "cut": the ordinary posterior within each realisation's admissible set, with equal weights.
+
+This is the factorised posterior of the paper's section 4.2.
+"""
 
 import math
-from typing import Any
+from dataclasses import dataclass
 
 import torch
 from torch import Generator, Tensor
@@ -19,14 +22,41 @@ _ENOUGH = 10  # if it admits fewer of them, it gets an inner chain
 _INNER_WARMUP, _INNER_THINNING = 40, 2
 
 
-def sample_cut(sampler: CalibrationSampler, ordinary: Tensor, job: Job) -> dict[str, Any]:
+@dataclass(frozen=True)
+class CutAccount:
+    """How many realisations gave their draws in which way, and the efficiency of the resampling weights."""
+
+    resampled: int
+    inner_chains: int
+    empty: int
+    efficiency: float
+
+
+@dataclass(frozen=True)
+class Cut(CutAccount):
+    """The account, with the `chains x draws x size` free draws."""
+
+    free: Tensor
+
+    @property
+    def account(self) -> CutAccount:
+        return CutAccount(self.resampled, self.inner_chains, self.empty, self.efficiency)
+
+    def effective_size(self, ordinary_size: float) -> float:
+        """From that of the chains that the draws came from, and the weights. An inner chain counts as one draw."""
+        total, draws = self.resampled + self.inner_chains, math.prod(self.free.shape[:2])
+        variance = (self.resampled / total) ** 2 / (ordinary_size * self.efficiency)
+        return float(1 / (variance + self.inner_chains / total**2 + 1 / draws))
+
+
+def sample_cut(sampler: CalibrationSampler, ordinary: Tensor, job: Job) -> Cut:
     """As many free draws as the `chains x draws x size` ordinary ones, and an account of where they came from."""
     model, bank, generator = sampler.model, sampler.bank, job.stream("cut")
     assert bank is not None
     pool, device = ordinary.flatten(0, 1), ordinary.device
     each = math.ceil(len(pool) / len(bank))
     offered = randomness.integers(generator, len(pool), len(bank), _OFFERED)
-    admitted = bank.full_matrix(model.theta_space.values(pool[:, model.theta])[offered], job.workers)
+    admitted = bank.full_matrix(model.theta_of(pool)[offered], job.workers)
     counts = admitted.sum(1)
     ranked = offered.gather(1, (~admitted).byte().argsort(dim=1, stable=True))
     chosen = ranked.gather(1, torch.arange(each, device=device) % counts.clamp(min=1).unsqueeze(1))
@@ -68,23 +98,8 @@ def sample_cut(sampler: CalibrationSampler, ordinary: Tensor, job: Job) -> dict[
     index = offered[resampled].flatten()
     sums, squares, seen = (pool.new_zeros(len(pool)).index_add_(0, index, ratio**k) for k in (1, 2, 0))
     second_moment = float((sums**2 - squares).sum() / (seen**2 - seen).sum().clamp(min=1))
-    return {
-        "free": result.view(ordinary.shape),
-        "resampled": int(resampled.sum()),
-        "inner_chains": int((filled & ~resampled).sum()),
-        "empty": int((~filled).sum()),
-        "efficiency": 1 / max(1.0, second_moment),
-    }
-
-
-def effective_size(account: dict[str, Any], ordinary_size: float) -> float:
-    """The cut draws' effective size, from that of the chains they came from and from the weights.
-
-    Each inner chain counts as one independent draw.
-    """
-    total, draws = account["resampled"] + account["inner_chains"], math.prod(account["free"].shape[:2])
-    variance = (account["resampled"] / total) ** 2 / (ordinary_size * account["efficiency"])
-    return float(1 / (variance + account["inner_chains"] / total**2 + 1 / draws))
+    counted = int(resampled.sum()), int((filled & ~resampled).sum()), int((~filled).sum())
+    return Cut(*counted, 1 / max(1.0, second_moment), result.view(ordinary.shape))
 
 
 def _rescue_points(sampler: CalibrationSampler, state: State, generator: Generator) -> tuple[Tensor, Tensor]:
@@ -118,7 +133,7 @@ def _inner_chains(
     free, alive, lost = free.clone(), started.clone(), (~started).nonzero()[:, 0]
     with torch.no_grad():
         if len(lost):
-            admitted = bank.matrix(model.theta_space.values(points[:, model.theta]), members[lost])
+            admitted = bank.matrix(model.theta_of(points), members[lost])
             scores = torch.where(admitted, preference, -math.inf)
             free[lost, model.main], alive[lost] = (
                 points[randomness.categorical(generator, scores)],

@@ -8,14 +8,8 @@ from torchcal import host
 from torchcal.calibration.field import Field
 from torchcal.gp.correlation import ProductCorrelation
 from torchcal.gp.custom import make_correlation
-from torchcal.priors.space import Quantity, choose_prior, fixed, kernel_quantities, uniform
+from torchcal.priors.space import Quantity, choose_prior, fixed, kernel_quantities, labelled, uniform
 from torchcal.study import Study
-
-
-def labelled(name: str, label: str | None) -> str:
-    """ "noise.sd" for a lone output, and "noise.mass.sd" for one of several."""
-    section, rest = name.split(".", 1)
-    return name if label is None else f"{section}.{label}.{rest}"
 
 
 class ErrorModel:

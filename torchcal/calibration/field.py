@@ -7,13 +7,8 @@ import torch
 from torch import Tensor
 
 from torchcal import host
+from torchcal.emulator.basis import scaled
 from torchcal.study import Study
-
-
-def scaled(study: Study, native: np.ndarray) -> np.ndarray:
-    """`rows x outputs` values, centred and divided by each output's scale."""
-    centres, scales = np.array([(output.centre, output.scale) for output in study.outputs]).T
-    return (native - centres) / scales
 
 
 @dataclass(frozen=True)

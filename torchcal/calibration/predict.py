@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchcal.calibration.model import Model
-from torchcal.emulator.kriging import Conditioned
 from torchcal.gp import linalg
 from torchcal.gp.correlation import join
 
@@ -34,34 +33,15 @@ class Normals(NamedTuple):
         return torch.stack(rows)
 
 
-def _marginals(model: Model, fit: Conditioned, points: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The components' means and variances given the runs, and the two factors of their covariances."""
-    correlation, variance = model.emulator.correlation, fit.variance.unsqueeze(-1)
-    mean, reduced, gap = fit.project(variance.unsqueeze(-1) * correlation(points, fit.anchors, fit.parameters))
-    if fit.support:
-        mean = mean + (correlation(points, fit.support[0], fit.parameters) @ fit.support[1].unsqueeze(-1))[..., 0]
-    prior = variance * correlation.diagonal(points, fit.parameters) + fit.nugget.unsqueeze(-1)
-    return mean, prior - reduced.square().sum(-1) + gap[..., 0].square(), reduced, gap
-
-
-def _as_outputs(model: Model, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-    basis = model.basis
-    truncation = 0.0 if basis.truncation is None else basis.truncation.diagonal()
-    return basis.offset + (basis.loadings @ mean).T, (basis.loadings.square() @ variance).T + truncation
-
-
 def _chunk(model: Model) -> int:
     runs, cells = len(model.emulator.points), len(model.field.value)
-    return max(1, 2**22 // max(model.components * runs, cells * len(model.basis.offset)))
+    return max(1, 2**22 // max(model.emulator.components * runs, cells * len(model.emulator.basis.offset)))
 
 
 def emulate(model: Model, values: Tensor, points: Tensor) -> Normals:
     """The simulator at `points` that have every coordinate, given the runs, for each draw of the values."""
-    draws = []
-    for row in (values if model.joint else values[:1]).split(1):
-        fit = model.conditioned(model.split(row)[2])
-        parts = [_as_outputs(model, *_marginals(model, fit, some)[:2]) for some in points.split(_chunk(model))]
-        draws.append([torch.cat(pieces) for pieces in zip(*parts, strict=True)])
+    rows = model.split(values if model.emulator.joint else values[:1])[2].split(1)
+    draws = [model.emulator.predict(points, row) for row in rows]
     return Normals(*(torch.stack(pieces) for pieces in zip(*draws, strict=True)))
 
 
@@ -88,11 +68,11 @@ class _Draw:
     """Kriging from the measurements, for one draw of theta and the hyperparameters."""
 
     def __init__(self, model: Model, values: Tensor) -> None:
-        self.model, field, basis = model, model.field, model.basis
+        self.model, field, basis = model, model.field, model.emulator.basis
         theta, self.errors, hyper = model.split(values)
-        self.theta, self.fit = theta[0], model.conditioned(hyper)
+        self.theta, self.fit = theta[0], model.emulator.conditioned(hyper)
         self.points = join(field.x, self.theta)
-        mean, _, self.reduced, self.gap = _marginals(model, self.fit, self.points)
+        mean, _, self.reduced, self.gap = model.emulator.marginals(self.fit, self.points)
         covariance = self._with_field(field.x, self.reduced, self.gap)
         outputs = torch.arange(len(basis.offset), device=values.device)
         self.clusters = []  # sets of outputs that are independent of each other
@@ -101,7 +81,7 @@ class _Draw:
             setting, output = field.setting[cells], field.output[cells]
             loadings = basis.loadings[output].T
             total = model.errors.covariance(self.errors, field, cells, basis.truncation)[0]
-            for c in range(model.components) if model.linked else own.tolist():
+            for c in range(model.emulator.components) if model.linked else own.tolist():
                 total += torch.outer(loadings[c], loadings[c]) * covariance[c][setting][:, setting]
             factor = linalg.cholesky(total)
             residual = field.value[cells] - basis.offset[output] - (loadings * mean[:, setting]).sum(0)
@@ -119,12 +99,12 @@ class _Draw:
         return prior + fit.nugget.view(-1, 1, 1) * self._same(x) - reduced @ self.reduced.mT + gap * self.gap.mT
 
     def predict(self, x: Tensor, simulator: bool, discrepancy: bool) -> tuple[Tensor, Tensor]:
-        model, basis, errors = self.model, self.model.basis, self.model.errors
+        model, basis, errors = self.model, self.model.emulator.basis, self.model.errors
         discrepancy = discrepancy and errors.enabled
         mean, variance = x.new_zeros(2, len(x), len(basis.offset))
         if simulator:
-            component_mean, component_variance, reduced, gap = _marginals(model, self.fit, join(x, self.theta))
-            mean, variance = (part.clone() for part in _as_outputs(model, component_mean, component_variance))
+            component_mean, component_variance, reduced, gap = model.emulator.marginals(self.fit, join(x, self.theta))
+            mean, variance = (part.clone() for part in model.emulator.as_outputs(component_mean, component_variance))
             emulated = self._with_field(x, reduced, gap)
         if discrepancy:
             in_x, links = errors.across_x(self.errors, x, model.field.x)[0], errors.across_outputs(self.errors)[0]

@@ -47,12 +47,12 @@ class Effort:
 
     @classmethod
     def of(cls, model: Model) -> "Effort":
-        runs = len(model.fitted["inducing"]) if model.sparse else len(model.emulator.points)
+        runs = int(model.emulator.rank)
         settings = len(model.field.x)
-        flops = model.components * 2 * settings * (runs**2 + 20 * runs + settings * (runs + settings))
+        flops = model.emulator.components * 2 * settings * (runs**2 + 20 * runs + settings * (runs + settings))
         if model.linked:
-            flops += 3 * min(len(model.field.value), model.components * settings) ** 3
-        slow = model.components * runs**3 * model.joint
+            flops += 3 * min(len(model.field.value), model.emulator.components * settings) ** 3
+        slow = model.emulator.components * runs**3 * model.emulator.joint
         if model.linked and model.error_space.size:
             slow += len(model.field.value) ** 3
         cheap = flops < 3e6 and slow < 2e7
@@ -98,7 +98,7 @@ class CalibrationSampler(Sampler):
         self.blocks = {"main": model.main}
         if model.linked and model.error_space.size:
             self.blocks["errors"] = model.error
-        if model.joint and model.emulator_space.size:
+        if model.emulator.sampled:
             self.blocks["emulator"] = model.hyper
 
     @property
@@ -135,16 +135,16 @@ class CalibrationSampler(Sampler):
                 state[f"{name}.step"] = tuned["step"].mean().expand(chains, 1)
                 state[f"{name}.tuned"] = tuned["tuned"].clamp(min=130)
             return self.hints[randomness.integers(generator, len(self.hints), chains)], state
-        free = model.fitted["free"].new_zeros(chains, model.space.size)
+        free = model.emulator.estimate.free.new_zeros(chains, model.space.size)
         apart = 1.5 * (torch.arange(chains, device=self.device) > 0).unsqueeze(-1)
         if "emulator" in self.blocks:
             everything, roots = torch.arange(len(model.emulator.points), device=self.device), []
-            for c, mode in enumerate(model.fitted["free"].split(1)):
-                one = replace(model.emulator, basis=model.basis.subset(slice(c, c + 1), everything))
-                roots.append(laplace_root(estimate.runs_density(one, model.component_space, True), mode, 1.0))
+            for c, mode in enumerate(model.emulator.estimate.free.split(1)):
+                one = replace(model.emulator.kriging, basis=model.emulator.basis.subset(slice(c, c + 1), everything))
+                roots.append(laplace_root(estimate.runs_density(one, model.emulator.component_space, True), mode, 1.0))
             root = torch.block_diag(*roots)
             free[:, model.hyper] = (
-                model.fitted["free"].flatten() + apart * randomness.normal(generator, chains, len(root)) @ root
+                model.emulator.estimate.free.flatten() + apart * randomness.normal(generator, chains, len(root)) @ root
             )
             state |= prefixed(Hamiltonian.initial_state(chains, root), "emulator.")
         if "errors" in self.blocks:

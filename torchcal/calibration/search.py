@@ -78,7 +78,7 @@ def survey(
     if bank is not None:
         members = randomness.permutation(generator, len(bank))[:_SURVEY_MEMBERS]
         some = points[randomness.spread(len(points), min(len(points), 4 * count), points.device)]
-        if int(bank.matrix(_theta(model, some), members).any(0).sum()) >= count // 2:
+        if int(bank.matrix(model.theta_of(some), members).any(0).sum()) >= count // 2:
             points = some
         else:
             points, members = _search_bank(
@@ -100,15 +100,11 @@ def survey(
     return Survey(*tempering.temper(block.tempered, log_likelihood, particles, generator, gate.log_weight), gate)
 
 
-def _theta(model: Model, points: Tensor) -> Tensor:
-    return model.theta_space.values(points[:, model.theta])
-
-
 def _search_bank(
     model: Model, bank: Bank, points: Tensor, first: Tensor, generator: Generator
 ) -> tuple[Tensor, Tensor]:
     """Admissible points are rare: go through the bank until enough members admit any. Returns both."""
-    theta, found, reached = _theta(model, points), [], torch.zeros_like(points[:, 0], dtype=torch.bool)
+    theta, found, reached = model.theta_of(points), [], torch.zeros_like(points[:, 0], dtype=torch.bool)
     for members in (first, *randomness.permutation(generator, len(bank)).split(_SURVEY_MEMBERS)):
         admitted = bank.matrix(theta, members)
         found.append(members[admitted.any(1)])

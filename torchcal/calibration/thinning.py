@@ -20,6 +20,6 @@ def thin(model: Model, bank: Bank, ordinary: Tensor, seed: int) -> Tensor:
     kept = []
     for number, chain in enumerate(ordinary):
         members = randomness.integers(randomness.stream(model.device, seed, number), len(bank), len(chain))
-        theta = model.theta_space.values(chain[:, model.theta])
+        theta = model.theta_of(chain)
         kept.append(chain[bank.matrix(theta.unsqueeze(1), members)[:, 0]])
     return torch.stack([chain[: min(map(len, kept))] for chain in kept])

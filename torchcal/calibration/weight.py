@@ -48,9 +48,6 @@ class Gate:
         self.model, self.bank, self.members = model, bank, members
         self._test = None if bank is None or members is None else bank.tester(members.flatten())
 
-    def _theta(self, free: Tensor) -> Tensor:
-        return self.model.theta_space.values(free[..., self.model.theta].flatten(0, 1)).unflatten(0, free.shape[:2])
-
     def _admitted(self, theta: Tensor) -> Tensor:
         """`chains x members x tries`, for `chains x tries x t`. One row of members may serve all chains."""
         assert self._test is not None and self.members is not None
@@ -59,7 +56,7 @@ class Gate:
         return self._test(each.nan_to_num(0.5)).view(rows, count, -1, theta.shape[1]).transpose(1, 2).flatten(0, 1)
 
     def __call__(self, free: Tensor) -> Tensor:
-        theta = self._theta(free)
+        theta = self.model.theta_of(free)
         log_weight = theta.new_zeros(theta.shape[:2])
         if self._test is not None:
             log_weight = self._admitted(theta).to(theta).mean(1).log()
@@ -76,7 +73,7 @@ class Gate:
     def witness(self, free: Tensor, generator: Generator) -> Tensor:
         """For each of `chains x size` positions, a member chosen at random from those that admit it."""
         assert self.members is not None
-        admitted = self._admitted(self._theta(free.unsqueeze(1)))[..., 0]
+        admitted = self._admitted(self.model.theta_of(free.unsqueeze(1)))[..., 0]
         pick = randomness.categorical(generator, torch.where(admitted, 0.0, -math.inf).double())
         return self.members.expand(len(free), -1).gather(1, pick.unsqueeze(1))
 

@@ -19,6 +19,7 @@ from torchcal.mcmc.workers import Workers
 from torchcal.study import Column, Study
 
 SMALLEST_BANK = 2000
+MOST_ERROR = 0.015  # the Monte Carlo error of p bar, averaged over the posterior, that a bank may have
 _BATCHES = 20
 
 
@@ -92,6 +93,16 @@ def fill_bank(classifier: Classifier, draws: State, size: int, seed: int, worker
     ]
     parts = workers.map(_precompute, classifier, tasks)
     return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}, seeds
+
+
+@dataclass(frozen=True)
+class Realisations:
+    """What is stored of a bank: what `fill_bank` gave, and the slice."""
+
+    stored: State
+    seeds: list[int]
+    x: Tensor
+    weights: Tensor
 
 
 @dataclass

@@ -15,7 +15,7 @@ from torchcal.classifiers import registry
 from torchcal.classifiers.interface import Classifier, Runs, check_state
 from torchcal.errors import InputError, TorchcalError
 from torchcal.mcmc.types import State
-from torchcal.study import Prior, Study
+from torchcal.study import Column, Prior, Study
 
 SHARED_OPTIONS = ("kernel", "basis", "approximation", "rank")
 
@@ -32,6 +32,11 @@ def blame(plugin: str) -> Iterator[None]:
             f'The classifier "{plugin}" raised {type(error).__name__}: {error}. '
             "Check the plugin with torchcal.testing, or choose another."
         ) from error
+
+
+def classifier_columns(study: Study) -> list[Column]:
+    """The columns that the classifier of a study with resolved settings sees."""
+    return [*(study.inputs if study.settings.classifier.depends_on_x is True else ()), *study.parameters]
 
 
 @dataclass(frozen=True)

@@ -12,33 +12,50 @@ from scipy import stats
 from torch import Tensor
 
 from torchcal import host, randomness
-from torchcal.classifiers.admissibility import Bank, fill_bank
+from torchcal.classifiers.admissibility import Bank
 from torchcal.classifiers.interface import Classifier, check_numbers, check_shape
-from torchcal.classifiers.sampler import ClassifierSampler
+from torchcal.classifiers.quick import REALISATIONS, QuickFit
 from torchcal.classifiers.setup import Recipe, blame
 from torchcal.mcmc.types import State
 from torchcal.mcmc.workers import Workers
 
 FOLDS = 5
-_REALISATIONS = 400
 _LOOCV_DRAWS = 200
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Held-out scores, each with its standard error over the runs."""
+
+    auc: float
+    auc_se: float
+    brier: float
+    brier_se: float
+    log_loss: float
+    log_loss_se: float
+    log_loss_without_pattern: float
+    folds: int
+
+    @property
+    def patternless(self) -> bool:
+        """Whether the AUC is within two standard errors of chance."""
+        return self.auc - 2 * self.auc_se <= 0.5
 
 
 @dataclass(frozen=True)
 class HeldOut:
     """Each run's probability of success under a fit that left its fold out."""
 
-    probability: NDArray[Any]
-    success: NDArray[Any]
+    probability: np.ndarray
+    success: np.ndarray
     folds: int
 
     @property
     def log_losses(self) -> NDArray[Any]:
         # No fit here resolves a probability below about one in a thousand.
-        return -np.log(np.where(self.success, self.probability, 1 - self.probability).clip(0.5 / _REALISATIONS, 1))
+        return -np.log(np.where(self.success, self.probability, 1 - self.probability).clip(0.5 / REALISATIONS, 1))
 
-    def scores(self) -> dict[str, float]:
-        """AUC, Brier score and log loss, each with its standard error over the runs."""
+    def scores(self) -> Scores:
         squares, ranks = (self.probability - self.success) ** 2, stats.rankdata(self.probability)
         # DeLong's placements: the share of the other class that each run outranks.
         places = [
@@ -46,16 +63,16 @@ class HeldOut:
             for group in (self.success, ~self.success)
         ]
         share = self.success.mean()
-        return {
-            "auc": float(places[0].mean()),
-            "auc_se": math.hypot(*map(standard_error, places)),
-            "brier": float(squares.mean()),
-            "brier_se": standard_error(squares),
-            "log_loss": float(self.log_losses.mean()),
-            "log_loss_se": standard_error(self.log_losses),
-            "log_loss_without_pattern": float(stats.entropy([share, 1 - share])),
-            "folds": self.folds,
-        }
+        return Scores(
+            auc=float(places[0].mean()),
+            auc_se=math.hypot(*map(standard_error, places)),
+            brier=float(squares.mean()),
+            brier_se=standard_error(squares),
+            log_loss=float(self.log_losses.mean()),
+            log_loss_se=standard_error(self.log_losses),
+            log_loss_without_pattern=float(stats.entropy([share, 1 - share])),
+            folds=self.folds,
+        )
 
     def loss_beyond(self, other: "HeldOut") -> tuple[float, float]:
         """How much larger this log loss is than the other's, and the standard error of that paired difference."""
@@ -75,21 +92,7 @@ def fold_count(success: NDArray[Any]) -> int:
 
 def predict_fold(recipes: Sequence[Recipe], which: int, held: Tensor, seed: int, quick: bool) -> Tensor:
     """Fit to the runs outside the boolean mask `held`, and give the success probabilities of those in it."""
-    recipe, points = recipes[which].subset(~held), recipes[which].runs.points[held]
-    classifier, generator = recipe.build(recipe.fit(seed)), randomness.stream(points.device, seed, "chain")
-    with torch.no_grad():
-        with blame(classifier.name):
-            probability = classifier.quick_probability(points, generator) if quick else None
-        if probability is not None:
-            check_shape(classifier.name, "quick_probability", probability, (len(points),))
-            return check_numbers(classifier.name, "quick_probability", probability)
-        sampler = ClassifierSampler(classifier, generator)
-        state = sampler.run(sampler.start(1, generator), sampler.warmup * 2 // 3, True, generator).state
-        draws = sampler.run(state, min(200, sampler.fewest_draws), False, generator).kept
-        stored, seeds = fill_bank(classifier, draws, _REALISATIONS, seed, Workers())
-        return Bank(classifier, stored, seeds, points.new_empty(1, 0), points.new_ones(1), 0.0, "predictive").p_success(
-            points
-        )
+    return QuickFit(recipes[which].subset(~held), seed, quick).p_success(recipes[which].runs.points[held])
 
 
 def cross_validate(recipes: Sequence[Recipe], seed: int, workers: Workers, quick: bool) -> list[HeldOut]:

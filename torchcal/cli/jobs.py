@@ -17,7 +17,7 @@ from torchcal.errors import InputError, TorchcalError
 from torchcal.study import Study, parse_overrides
 
 if TYPE_CHECKING:
-    from torchcal.results.result import Result
+    from torchcal.jobs.result import Result
 
 StudyArgument = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file.")]
 FolderArgument = Annotated[Path, typer.Argument(metavar="DIR", help="A result folder.")]

@@ -5,9 +5,11 @@ import math
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-from torchcal.results.result import Result
+from torchcal.classifiers.validation import Scores
+from torchcal.jobs.result import Result
+from torchcal.mcmc.diagnostics import Row
+from torchcal.results.outcome import ClassifierSummary, Entrant, Summary
 from torchcal.wording import listing, quote
 
 _LATE = ("sampler.draws", "sampler.warmup", "admissibility.bank")  # the other choices are said as they are made
@@ -19,74 +21,66 @@ def _print_table(rows: Sequence[Sequence[str]]) -> None:
         print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
 
 
-def _interval(row: dict[str, float]) -> str:
+def _interval(row: Row) -> str:
     """With enough digits to show the interval's width."""
-    size, width = max(abs(row["q05"]), abs(row["q95"])), row["q95"] - row["q05"]
+    size, width = max(abs(row.q05), abs(row.q95)), row.q95 - row.q05
     digits = min(15, 3 + max(0, math.floor(math.log10(size / width)))) if width > 0 else 6
-    median, low, high = (f"{float(f'{row[key]:.{digits}g}'):.15g}" for key in ("q50", "q05", "q95"))
+    median, low, high = (f"{float(f'{q:.{digits}g}'):.15g}" for q in (row.q50, row.q05, row.q95))
     return f"{median} [{low}, {high}]"
 
 
-def _parameters(details: dict[str, Any]) -> None:
-    coupled = "informativeness" in details
+def _parameters(summary: Summary) -> None:
+    coupled, ordinary = summary.informativeness, summary.ignoring_failures or {}
     rows = [["Parameter", *(["With the failures", "Ignoring them"] if coupled else ["Posterior"]), "R-hat", "ESS"]]
-    noise = {name: row for name, row in details["hyperparameters"].items() if name.startswith("noise.")}
-    for name, row in (details["parameters"] | (noise if len(noise) <= 8 else {})).items():
-        both = [_interval(row), *([_interval(details["ignoring_failures"][name])] if coupled else [])]
-        rows.append([quote(name)[1:-1], *both, f"{row['r_hat']:.3f}", f"{min(row['ess_bulk'], row['ess_tail']):.0f}"])
+    noise = {name: row for name, row in (summary.hyperparameters or {}).items() if name.startswith("noise.")}
+    for name, row in ((summary.parameters or {}) | (noise if len(noise) <= 8 else {})).items():
+        both = [_interval(row), *([_interval(ordinary[name])] if coupled else [])]
+        rows.append([quote(name)[1:-1], *both, f"{row.r_hat:.3f}", f"{min(row.ess_bulk, row.ess_tail):.0f}"])
     _print_table(rows)
     print("Each is a median with its 90% interval.")
     if coupled:
-        print(
-            f"The failures rule out {1 - details['informativeness']['admissible_share']:.0%} of the ordinary posterior."
-        )
+        print(f"The failures rule out {1 - coupled.admissible_share:.0%} of the ordinary posterior.")
 
 
-def _classifier(details: dict[str, Any]) -> None:
-    section, indices = details["classifier"], details["sensitivity"]["failure"]
-    drivers = [f"{quote(name)[1:-1]} ({indices[name]['total']:.2f})" for name in section["causes"]]
+def _classifier(summary: Summary, section: ClassifierSummary, rate: dict[str, float]) -> None:
+    indices = (summary.sensitivity.failure if summary.sensitivity else None) or {}
+    drivers = [f"{quote(name)[1:-1]} ({indices[name].total:.2f})" for name in section.causes or ()]
     print(f"Causes of failure, with total Sobol index: {listing(drivers, 8) or 'none stands out'}.")
-    rate = section["loocv"]
-    print(
-        f"LOOCV rate of {section['name']}: {rate['q50']:.3f} (95% interval {rate['q025']:.3f} to {rate['q975']:.3f})."
-    )
-    if scores := section.get("held_out"):
-        print(f"Held out in {scores['folds']} folds: {_scores(scores, 'AUC {}, Brier score {}, log loss {}.')}")
+    print(f"LOOCV rate of {section.name}: {rate['q50']:.3f} (95% interval {rate['q025']:.3f} to {rate['q975']:.3f}).")
+    if scores := section.held_out:
+        auc, brier, loss = (_with_error(scores, key) for key in ("auc", "brier", "log_loss"))
+        print(f"Held out in {scores.folds} folds: AUC {auc}, Brier score {brier}, log loss {loss}.")
 
 
-def _with_error(scores: dict[str, Any], key: str) -> str:
-    return f"{scores[key]:.3f} +- {scores[f'{key}_se']:.3f}"
+def _with_error(scores: Scores | Entrant, key: str) -> str:
+    return f"{getattr(scores, key):.3f} +- {getattr(scores, f'{key}_se'):.3f}"
 
 
-def _scores(scores: dict[str, Any], pattern: str) -> str:
-    return pattern.format(*(_with_error(scores, key) for key in ("auc", "brier", "log_loss")))
-
-
-def _comparison(details: dict[str, Any]) -> None:
+def _comparison(entrants: list[Entrant]) -> None:
     rows = [["Rank", "Classifier", "Case", "Log loss", "Behind the best", "AUC", "Brier score"]]
-    for row in details["comparison"]:
+    for row in entrants:
         figures = [_with_error(row, key) for key in ("log_loss", "behind", "auc", "brier")]
-        rows.append([str(row["rank"]), row["classifier"], f"C{1 + row['depends_on_x']}", *figures])
+        rows.append([str(row.rank), row.classifier, f"C{1 + row.depends_on_x}", *figures])
     _print_table(rows)
     print("A classifier less than two standard errors behind is as good as the best. Then prefer C1, which is simpler.")
 
 
 def show(result: Result, folder: Path) -> None:
-    details = result.details
+    summary = result.outcome.summary
     print(file=sys.stderr)
-    if late := [f"{key} = {json.dumps(details['automatic'][key])}" for key in _LATE if key in details["automatic"]]:
+    if late := [f"{key} = {json.dumps(summary.automatic[key])}" for key in _LATE if key in summary.automatic]:
         print(f'While running, "auto" became: {", ".join(late)}\n', file=sys.stderr, flush=True)
-    if "comparison" in details:
-        _comparison(details)
-    if "parameters" in details:
-        _parameters(details)
-    if "loocv" in details.get("classifier", {}):
-        _classifier(details)
-    if details["failed"] == 0:
+    if summary.comparison:
+        _comparison(summary.comparison)
+    if summary.parameters:
+        _parameters(summary)
+    if summary.classifier and summary.classifier.loocv:
+        _classifier(summary, summary.classifier, summary.classifier.loocv)
+    if summary.failed == 0:
         print("No run failed, so this is the ordinary calibration.")
     sys.stdout.flush()
     for message in reversed(result.warnings):  # the one on convergence ends up last, where it is seen
         rule = "!" * 79 + "\n" if message.startswith("NOT CONVERGED") else ""
         print(f"\n{rule}Warning: {message}\n{rule}", end="", file=sys.stderr)
-    verdict = "Converged" if result.converged and "comparison" not in details else "Done"
+    verdict = "Converged" if result.converged and not summary.comparison else "Done"
     print(f"\n{verdict}. The result is in {folder}; open {folder / 'report.html'} first.", file=sys.stderr)

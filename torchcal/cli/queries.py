@@ -16,14 +16,14 @@ from torchcal.errors import TorchcalWarning
 from torchcal.tables import write_csv
 
 if TYPE_CHECKING:
-    from torchcal.results.result import Result
+    from torchcal.jobs.result import Result
 
 TableArgument = Annotated[Path, typer.Argument(metavar="TABLE", help="A table with one row for each question.")]
 DeviceOption = Annotated[str, typer.Option(help='"auto", "cpu", "cuda" or "cuda:1".')]
 
 
 def _ask(folder: Path, device: str, question: Callable[["Result"], Any]) -> None:
-    from torchcal.results.result import load
+    from torchcal.jobs.result import load
 
     result = load(folder, device=device)
     if not result.converged:

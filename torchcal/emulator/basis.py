@@ -2,12 +2,16 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchcal import host
 from torchcal.gp import linalg
+from torchcal.study import Study
 
 MOST_AUTOMATIC_COMPONENTS = 24
+AUTOMATIC_SHARE = 0.999
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,22 @@ class Basis:
         return Basis(self.offset, self.loadings[:, components], scores, known, uncertainty, None, self.share)
 
 
+def scaled(study: Study, native: np.ndarray) -> np.ndarray:
+    """`rows x outputs` values, centred and divided by each output's scale."""
+    centres, scales = np.array([(output.centre, output.scale) for output in study.outputs]).T
+    return (native - centres) / scales
+
+
+def make_basis(study: Study, device: torch.device) -> Basis:
+    """The basis that the study's resolved settings ask for."""
+    setting, outputs = study.settings.emulator.basis, host.to_tensor(scaled(study, study.run_y[study.success]), device)
+    if setting == "none":
+        return separate_outputs(outputs)
+    if setting == "auto":
+        return principal_basis(outputs, AUTOMATIC_SHARE, MOST_AUTOMATIC_COMPONENTS)
+    return principal_basis(outputs, float(setting), None)
+
+
 def separate_outputs(outputs: Tensor) -> Basis:
     """One series for each column of `runs x outputs`, which holds NaN where a value is missing."""
     known, size = ~outputs.T.isnan(), outputs.shape[1]
@@ -43,7 +63,7 @@ def separate_outputs(outputs: Tensor) -> Basis:
 
 
 def principal_basis(outputs: Tensor, share: float, most: int | None) -> Basis:
-    """The fewest components that keep `share` of the variance, but no more than `most`."""
+    """The fewest components that keep `share` of the variance, but no more than `most` (Higdon et al. 2008)."""
     filled, covariance, gaps = _impute(outputs)
     offset = filled.mean(0)
     variances, vectors = (part.flip(-1) for part in torch.linalg.eigh(covariance))

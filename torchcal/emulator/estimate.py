@@ -1,18 +1,36 @@
 """Emulators whose hyperparameters are fixed at their mode given the runs."""
 
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields, replace
 
 import torch
 from torch import Tensor
 
 from torchcal import randomness
-from torchcal.emulator.kriging import Conditioned, Emulator
+from torchcal.emulator.kriging import Conditioned, Kriging
 from torchcal.errors import InputError
 from torchcal.mcmc.metric import find_mode
 from torchcal.mcmc.types import LogDensity
 from torchcal.priors.space import Space
 
 _PILOT_RUNS = 300
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Each component's hyperparameters at their mode, as `components x ...` free coordinates and values.
+
+    Attributes:
+        inducing, weights, levels: a sparse emulator's inducing runs, and its mean.
+        residuals, variances: a sparse emulator's leave-one-out results, with NaN for a run that was not left out.
+    """
+
+    free: Tensor
+    values: Tensor
+    inducing: Tensor | None = None
+    weights: Tensor | None = None
+    levels: Tensor | None = None
+    residuals: Tensor | None = None
+    variances: Tensor | None = None
 
 
 def singular_covariance() -> InputError:
@@ -22,7 +40,7 @@ def singular_covariance() -> InputError:
     )
 
 
-def runs_density(emulator: Emulator, space: Space, jacobian: bool) -> LogDensity:
+def runs_density(emulator: Kriging, space: Space, jacobian: bool) -> LogDensity:
     """The posterior of one component's hyperparameters given the runs alone."""
 
     def log_density(free: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
@@ -33,7 +51,7 @@ def runs_density(emulator: Emulator, space: Space, jacobian: bool) -> LogDensity
     return log_density
 
 
-def component_mode(emulator: Emulator, component: int, space: Space, most_runs: int, exact: bool, seed: int) -> Tensor:
+def component_mode(emulator: Kriging, component: int, space: Space, most_runs: int, exact: bool, seed: int) -> Tensor:
     """The free coordinates, `1 x size`, of one component's mode given at most `most_runs` of the runs.
 
     Several starts are tried on a few runs, and the best is refined. With `exact`, the mode is that of the
@@ -47,7 +65,7 @@ def component_mode(emulator: Emulator, component: int, space: Space, most_runs: 
     def density(count: int, jacobian: bool) -> LogDensity:
         runs = order[:count].sort().values
         basis = replace(emulator.basis.subset(slice(component, component + 1), runs), known=None)
-        return runs_density(Emulator(emulator.correlation, emulator.points[runs], basis), space, jacobian)
+        return runs_density(Kriging(emulator.correlation, emulator.points[runs], basis), space, jacobian)
 
     nugget = torch.tensor([name.endswith("nugget") for name in space.names], dtype=torch.bool, device=space.device)
     with torch.no_grad():
@@ -61,7 +79,7 @@ def component_mode(emulator: Emulator, component: int, space: Space, most_runs: 
     return mode.clamp(-8, 8)
 
 
-def condition_exactly(emulator: Emulator, values: Tensor) -> Conditioned:
+def condition_exactly(emulator: Kriging, values: Tensor) -> Conditioned:
     """One component at a time, which bounds the memory."""
     everything = torch.arange(len(emulator.points), device=values.device)
     parts = [

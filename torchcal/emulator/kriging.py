@@ -87,7 +87,7 @@ class Conditioned:
 
 
 @dataclass(frozen=True)
-class Emulator:
+class Kriging:
     """One Gaussian process for each of a basis's series, on the successful runs' `points`."""
 
     correlation: Correlation

@@ -12,10 +12,9 @@ import torch
 from torch import Tensor
 
 from torchcal import randomness
-from torchcal.emulator.estimate import singular_covariance, stack
-from torchcal.emulator.kriging import SMALLEST_NUGGET, Conditioned, Emulator
+from torchcal.emulator.estimate import Estimate, singular_covariance, stack
+from torchcal.emulator.kriging import SMALLEST_NUGGET, Conditioned, Kriging
 from torchcal.gp import linalg
-from torchcal.mcmc.types import State
 from torchcal.mcmc.workers import Workers
 
 PANEL = 1000  # a block is factorised this many runs at a time, and the last of them are left out in turn
@@ -28,7 +27,7 @@ def block_size(rank: int, components: int) -> int:
     return max(rank, int(8 * rank / math.sqrt(components)))
 
 
-def choose_inducing(emulator: Emulator, values: Tensor, rank: int) -> Tensor:
+def choose_inducing(emulator: Kriging, values: Tensor, rank: int) -> Tensor:
     """The runs that explain the most variance, under each column's shortest length among the main components."""
     correlation, points, parameters = emulator.correlation, emulator.points, values[:4, 2:].amin(0, keepdim=True)
     variances = correlation.diagonal(points, parameters)[0]
@@ -37,14 +36,14 @@ def choose_inducing(emulator: Emulator, values: Tensor, rank: int) -> Tensor:
     )
 
 
-def _noise(emulator: Emulator, c: int, values: Tensor) -> Tensor:
+def _noise(emulator: Kriging, c: int, values: Tensor) -> Tensor:
     """Each run's own variance."""
     noise = (values[c, 0] ** 2 * values[c, 1].clamp(min=_SMALLEST_NUGGET)).expand(len(emulator.points))
     return noise if emulator.basis.uncertainty is None else noise + emulator.basis.uncertainty[c]
 
 
 @torch.no_grad()
-def _solve_block(emulator: Emulator, c: int, values: Tensor, runs: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _solve_block(emulator: Kriging, c: int, values: Tensor, runs: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Exact kriging on some runs: weights, the level, and leave-one-out residuals and variances of the last panel."""
     points, noise, variance = emulator.points[runs], _noise(emulator, c, values)[runs], values[c, 0] ** 2
 
@@ -64,12 +63,12 @@ def _solve_block(emulator: Emulator, c: int, values: Tensor, runs: Tensor) -> tu
     return variance * weights, total / precision, weights[last] / own, 1 / own
 
 
-def solve_means(emulator: Emulator, values: Tensor, rank: int, seed: int, workers: Workers) -> State:
-    """Each component's kriging mean. Runs that exceed one block are dealt into several, whose means are averaged.
+def solve(emulator: Kriging, found: Estimate, rank: int, seed: int, workers: Workers) -> Estimate:
+    """Add the inducing runs, and each component's kriging mean.
 
-    The leave-one-out `residuals` and `variances` are NaN for the runs that were not left out.
+    Runs that exceed one block are dealt into several, whose means are averaged.
     """
-    basis, most = emulator.basis, block_size(rank, len(values))
+    basis, values, most = emulator.basis, found.values, block_size(rank, len(found.values))
     order, tasks = randomness.permutation(randomness.stream(values.device, seed), len(emulator.points)), []
     for c in range(len(values)):
         runs = order if basis.known is None else order[basis.known[c, order] > 0]
@@ -80,23 +79,24 @@ def solve_means(emulator: Emulator, values: Tensor, rank: int, seed: int, worker
         share, last = 1 / sum(task[0] == c for task in tasks), runs[-len(solved[2]) :]
         weights[c, runs], residuals[c, last], variances[c, last] = share * solved[0], solved[2], solved[3]
         levels[c] += share * solved[1]
-    return {"weights": weights, "levels": levels, "residuals": residuals, "variances": variances}
+    return Estimate(found.free, values, choose_inducing(emulator, values, rank), weights, levels, residuals, variances)
 
 
-def condition(emulator: Emulator, fitted: State) -> Conditioned:
-    """From the hyperparameters' `values`, the `inducing` runs, and what `solve_means` gave."""
-    values, inducing = fitted["values"], fitted["inducing"]
-    parts = []
-    for c, exact in enumerate(fitted["variances"]):
+def condition(emulator: Kriging, solved: Estimate) -> Conditioned:
+    """From what `solve` gave."""
+    values, inducing, parts = solved.values, solved.inducing, []
+    assert inducing is not None and solved.variances is not None
+    assert solved.levels is not None and solved.weights is not None
+    for c, exact in enumerate(solved.variances):
         fit = _project(emulator, c, values, inducing)
         probes = exact.isfinite().index_fill(0, inducing, False).nonzero()[:PANEL, 0]
         if len(probes) >= _FEWEST_PROBES:
             fit = _shrunk(emulator, fit, probes, (exact - _noise(emulator, c, values))[probes].mean())
         parts.append(fit)
-    return replace(stack(parts), level=fitted["levels"], support=(emulator.points, fitted["weights"]))
+    return replace(stack(parts), level=solved.levels, support=(emulator.points, solved.weights))
 
 
-def _project(emulator: Emulator, c: int, values: Tensor, inducing: Tensor) -> Conditioned:
+def _project(emulator: Kriging, c: int, values: Tensor, inducing: Tensor) -> Conditioned:
     """The covariance after regressing every run on the inducing runs' kernel functions. The mean is left at zero.
 
     What those functions cannot express counts as noise.
@@ -123,7 +123,7 @@ def _project(emulator: Emulator, c: int, values: Tensor, inducing: Tensor) -> Co
     return Conditioned(values[c : c + 1], anchors, root, trend, precision[None], 0 * trend, 0 * precision[None])
 
 
-def _shrunk(emulator: Emulator, fit: Conditioned, probes: Tensor, exact: Tensor) -> Conditioned:
+def _shrunk(emulator: Kriging, fit: Conditioned, probes: Tensor, exact: Tensor) -> Conditioned:
     """Scale one component's covariance down until its mean variance at the probes is the `exact` one."""
     points, correlation = emulator.points[probes], emulator.correlation
     _, reduced, gap = fit.project(fit.variance * correlation(points, fit.anchors, fit.parameters))

@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any
 from torchcal.errors import InputError, TorchcalError, TorchcalWarning
 from torchcal.mcmc.store import Store
 from torchcal.results import folder as folders
+from torchcal.results import stored
 from torchcal.study import Study
 
 if TYPE_CHECKING:
+    from torchcal.jobs.result import Result
     from torchcal.mcmc.distributed import Cluster
-    from torchcal.results.result import Result
 
 PathLike = str | os.PathLike[str]
 _RESUMABLE = ("sampler.draws", "sampler.max_minutes", "sampler.max_memory_gb", "sampler.workers", "sampler.device")
@@ -70,7 +71,7 @@ def resume(
     )
 
 
-def _configured(study: Study, classifier: Any, sampler: dict[str, Any]) -> Study:
+def _configured(study: Study, classifier: Any, sampler: Mapping[str, Any]) -> Study:
     if not isinstance(study, Study):
         raise InputError(f"Expected a torchcal.Study, not a {type(study).__name__}. See torchcal.Study.from_file.")
     changes = {f"sampler.{key}": value for key, value in sampler.items()}
@@ -86,11 +87,6 @@ def _warned(result: "Result") -> "Result":
     return result
 
 
-def _record(store: Store, kind: str, study: Study, revision: int) -> None:
-    meta, arrays = study.to_payload()
-    store.put("job", {"format": folders.FORMAT, "kind": kind, "revision": revision, "study": meta, "arrays": arrays})
-
-
 def start(
     kind: str, study: Study, out: PathLike | None, force: bool, progress: bool, cluster: "Cluster | None" = None
 ) -> "Result":
@@ -99,20 +95,20 @@ def start(
     study.require_calibration() if kind == "calibrate" else study.require_success()
     if out is None:
         store = Store(None)
-        _record(store, kind, study, 0)
+        stored.write_job(store, kind, study, 0)
         return _run(store, study, None, progress, cluster)
     folder = Path(out)
     with folders.locked(folder):
         work = folders.claim(folder, force)
         store = Store(work / folders.STATE)
         try:
-            _record(store, kind, study, 0)
+            stored.write_job(store, kind, study, 0)
             if progress and work != folder:
                 print(f"The job works in {work}, and replaces what {folder} holds once it is done.", file=sys.stderr)
             result = _run(store, study, work, progress, cluster)
         except TorchcalError as error:
             refused = isinstance(error, InputError)
-            if "job" not in store or (refused and (work != folder or "clock" not in store)):
+            if stored.JOB not in store or (refused and (work != folder or "clock" not in store)):
                 folders.discard(work)
             elif refused:
                 folders.set_refused(work, True)
@@ -142,7 +138,7 @@ def _goal(study: Study) -> tuple[Any, float]:
 
 def continue_job(
     folder: Path,
-    changes: dict[str, Any],
+    changes: Mapping[str, Any],
     objects: Mapping[str, Any] | None,
     progress: bool,
     cluster: "Cluster | None" = None,
@@ -162,21 +158,21 @@ def continue_job(
             return result
     elif progress:
         print(f"The job in {folder} has finished, and is left as it is.", file=sys.stderr)
-    from torchcal.results.result import load
+    from torchcal.jobs.result import load
 
     return load(folder, objects)
 
 
-def _remaining(work: Path, changes: dict[str, Any], objects: Mapping[str, Any] | None) -> tuple[Study, bool] | None:
+def _remaining(work: Path, changes: Mapping[str, Any], objects: Mapping[str, Any] | None) -> tuple[Study, bool] | None:
     """The changed study and whether its goal is new, or None if there is nothing to do."""
     store = folders.open_state(work).verified()
-    job = store.get("job")
-    if "sampler.draws" in changes and job["kind"] != "calibrate":
+    job = stored.read_job(store)
+    if "sampler.draws" in changes and job.kind != "calibrate":
         raise InputError(
-            f"sampler.draws counts the calibration's draws, and this job is `{job['kind']}`. The classifier runs until "
+            f"sampler.draws counts the calibration's draws, and this job is `{job.kind}`. The classifier runs until "
             "it has converged: give it more time with sampler.max_minutes."
         )
-    before = Study.from_payload(job["study"], job["arrays"], objects)
+    before = job.open(objects)
     study = before.with_settings(changes)
     extended = _goal(study) != _goal(before)
     return None if folders.is_complete(work, store) and not extended else (study, extended)
@@ -189,12 +185,12 @@ def _continue(work: Path, study: Study, extended: bool, progress: bool, cluster:
     study.require_objects()
     if extended:
         check_extension(store, study)
-    job, clock = store.get("job"), "clock" in store and store.get("clock")
-    _record(store, job["kind"], study, job["revision"] + extended)
+    job, clock = stored.read_job(store), "clock" in store and store.get("clock")
+    stored.write_job(store, job.kind, study, job.revision + extended)
     folders.set_refused(work, False)
     try:
         return _run(store, study, work, progress, cluster)
     except InputError:
         if clock == ("clock" in store and store.get("clock")):  # settings refused before any sampling are not kept
-            store.put("job", job)
+            store.put(stored.JOB, job)
         raise

@@ -1,7 +1,6 @@
 """What each "auto" becomes. A choice is a dotted key and a plain value."""
 
 import json
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,42 +9,19 @@ import torch
 from torchcal.classifiers.admissibility import slice_size
 from torchcal.classifiers.interface import Classifier
 from torchcal.classifiers.setup import SHARED_OPTIONS, Recipe
+from torchcal.emulator.choices import resolve
 from torchcal.errors import InputError
-from torchcal.study import Study
+from torchcal.study import Choices, Setting, Study
 from torchcal.study.objects import type_name
-from torchcal.study.requirements import MAX_SEPARATE_OUTPUTS
-
-MOST_JOINT_RUNS = 1000
-MOST_EXACT_RUNS = 2500
-DEFAULT_RANK = 2000
 
 
-def for_model(study: Study) -> dict[str, Any]:
-    """The emulator and the discrepancy. An "auto" basis stays so until its components have been counted."""
-    settings, runs, outputs = study.settings.emulator, int(study.success.sum()), len(study.outputs)
-    approximation = settings.approximation
-    if approximation == "auto":
-        approximation = "exact" if runs <= MOST_EXACT_RUNS or settings.fit == "joint" else "sparse"
-    fit = settings.fit
-    if fit == "auto":
-        fit = "joint" if outputs == 1 and runs <= MOST_JOINT_RUNS and approximation == "exact" else "runs_only"
-    if fit == "joint" and approximation == "sparse":
-        raise InputError(
-            'emulator.fit = "joint" needs the exact emulator. Set emulator.fit = "runs_only", or '
-            'emulator.approximation = "exact".'
-        )
-    rank = runs if approximation == "exact" else min(runs, DEFAULT_RANK if settings.rank == "auto" else settings.rank)
+def for_model(study: Study) -> Choices:
+    """The emulator and the discrepancy."""
     enabled = study.settings.discrepancy.enabled
     if enabled == "auto":
         curves = any(output.position is not None for output in study.outputs)
         enabled = curves or len(np.unique(study.field_x, axis=0)) > 1
-    return {
-        "emulator.fit": fit,
-        "emulator.approximation": approximation,
-        "emulator.rank": rank,
-        "emulator.basis": "none" if settings.basis == "auto" and outputs <= MAX_SEPARATE_OUTPUTS else settings.basis,
-        "discrepancy.enabled": enabled,
-    }
+    return resolve(study) | {"discrepancy.enabled": enabled}
 
 
 def possible_dependence(study: Study, plugin: type[Classifier]) -> list[bool]:
@@ -60,7 +36,7 @@ def possible_dependence(study: Study, plugin: type[Classifier]) -> list[bool]:
     return options
 
 
-def for_classifier(study: Study, depends_on_x: bool, device: torch.device) -> tuple[dict[str, Any], list[str]]:
+def for_classifier(study: Study, depends_on_x: bool, device: torch.device) -> tuple[Choices, list[str]]:
     """The classifier's choices, and notes on the settings that have no effect."""
     recipe, settings = Recipe.of(study, depends_on_x, device), study.settings
     classifier = recipe.build()
@@ -70,7 +46,7 @@ def for_classifier(study: Study, depends_on_x: bool, device: torch.device) -> tu
         raise InputError(
             f'admissibility.rule: the classifier "{classifier.name}" has no rule "mean". Use "predictive".'
         )
-    choices: dict[str, Any] = {"classifier.depends_on_x": depends_on_x, "admissibility.rule": rule}
+    choices: Choices = {"classifier.depends_on_x": depends_on_x, "admissibility.rule": rule}
     choices |= {
         f"classifier.{key}": classifier.options[key] for key in ("approximation", "rank") if key in classifier.options
     }
@@ -112,7 +88,7 @@ def without_effect(study: Study, kind: str) -> list[str]:
     return notes
 
 
-def announcement(given: Study, chosen: Mapping[str, Any]) -> list[str]:
+def announcement(given: Study, chosen: Choices) -> list[str]:
     """Lines that say what became of those `chosen` keys that the user left on "auto"."""
     lines = []
     for name, section in given.settings:
@@ -125,14 +101,20 @@ def announcement(given: Study, chosen: Mapping[str, Any]) -> list[str]:
     return lines
 
 
-def as_settings(study: Study, found: dict[str, Any]) -> dict[str, dict[str, Any]]:
-    """Every key for the summary, with what was `found` while running, and the user's objects by name."""
+def automatic(given: Study, became: Choices) -> Choices:
+    """The settings that the user left on "auto", and what they became."""
+    values = {f"{name}.{key}": value for name, section in given.settings for key, value in section}
+    return {key: became[key] for key, v in values.items() if isinstance(v, str) and v == "auto" and key in became}
+
+
+def as_settings(study: Study, became: Choices) -> dict[str, dict[str, Setting]]:
+    """Every key for the summary, with what "auto" `became`, and the user's objects by name."""
     sections = {name: dict(section) for name, section in study.settings}
-    for dotted, value in found.items():
+    for dotted, value in became.items():
         section, key = dotted.split(".", 1)
         sections[section][key] = value
 
-    def plain(value: Any) -> Any:
+    def plain(value: Any) -> Setting:
         return value if value is None or isinstance(value, str | int | float) else type_name(value)
 
     return {name: {key: plain(value) for key, value in section.items()} for name, section in sections.items()}

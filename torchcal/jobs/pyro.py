@@ -7,14 +7,15 @@ from torch import Tensor
 
 from torchcal import randomness
 from torchcal.calibration.declaration import declare
-from torchcal.calibration.model import Model, make_basis, parameter_quantity
+from torchcal.calibration.model import Model
 from torchcal.calibration.weight import Weight
+from torchcal.devices import choose_device
+from torchcal.emulator.basis import make_basis
+from torchcal.emulator.emulator import Emulator, fit_emulator
 from torchcal.errors import InputError
 from torchcal.jobs import choices
-from torchcal.mcmc.workers import Workers
-from torchcal.priors.space import Space
-from torchcal.results.fitted import choose_device
-from torchcal.results.result import Result
+from torchcal.jobs.result import Result
+from torchcal.priors.space import parameter_space
 from torchcal.study import Study
 
 
@@ -32,9 +33,11 @@ def pyro_model(
     study.require_objects()
     study.require_calibration()
     study = study.with_settings(choices.for_model(study))
-    model = Model(study, make_basis(study, choose_device(device or study.settings.sampler.device)))
-    if not model.joint or not model.emulator_space.size:
-        model.fitted = model.fit(randomness.derive_seed(study.settings.sampler.seed, "emulator"), Workers())
+    where, seed = choose_device(device or study.settings.sampler.device), study.settings.sampler.seed
+    emulator = Emulator(study, make_basis(study, where))
+    if not emulator.sampled:
+        emulator = fit_emulator(study, where, randomness.derive_seed(seed, "emulator"))
+    model = Model(study, emulator)
     if isinstance(weight, Result):
         weight = _admissibility(weight, study)
     elif weight is not None and not callable(weight):
@@ -43,10 +46,10 @@ def pyro_model(
 
 
 def _admissibility(result: Result, study: Study) -> Weight:
-    bank, columns = result._bank, result.study.parameters
+    bank, columns = result.bank, result.study.parameters
     if missing := {column.name for column in columns} - {column.name for column in study.parameters}:
         raise InputError(f"weight: the result's classifier needs {', '.join(sorted(missing))}, which the study lacks.")
-    space = Space([parameter_quantity(column) for column in columns], bank.x.device)
+    space = parameter_space(columns, bank.x.device)
 
     def p_bar(theta: dict[str, Tensor]) -> Tensor:
         with torch.no_grad():

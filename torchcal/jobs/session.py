@@ -4,31 +4,30 @@ from pathlib import Path
 
 import torch
 
+from torchcal.devices import choose_device
 from torchcal.errors import InputError, TorchcalError
-from torchcal.jobs import calibration, choices, classification
 from torchcal.jobs.context import Context
+from torchcal.jobs.pipelines import PIPELINES
 from torchcal.jobs.progress import Narrator
-from torchcal.mcmc.chains import Job
+from torchcal.jobs.result import Result
+from torchcal.mcmc.chains import Chains, Job
 from torchcal.mcmc.distributed import Cluster
 from torchcal.mcmc.store import Store
 from torchcal.mcmc.workers import Pool, Workers, available_cores
 from torchcal.report.logs import Logs
 from torchcal.results import folder as folders
-from torchcal.results.fitted import choose_device
-from torchcal.results.result import Result
+from torchcal.results import stored
 from torchcal.study import Study
 from torchcal.wording import count
-
-_KINDS = {"calibrate": calibration.calibrate, "classify": classification.classify, "compare": classification.compare}
 
 
 def check_extension(store: Store, study: Study) -> None:
     """Refuse to "extend" a job to fewer draws than it has."""
     draws = study.settings.sampler.draws
-    stages = [store.get(name) for name in store.names() if name.startswith("coupled.")]
-    lengths = [s["trace"].shape[1] for s in stages if s["trace"] is not None and s["warmed"] == s["warmup"]]
-    if "outcome" in store and "coupled" in (outcome := store.get("outcome")):
-        lengths.append(outcome["coupled"]["draws"].shape[1])
+    stages = [store.read(name, Chains) for name in store.names() if name.startswith("coupled.")]
+    lengths = [chains.length for chains in stages if chains.warmed == chains.warmup]
+    if stored.OUTCOME in store and (coupled := stored.read_outcome(store).coupled):
+        lengths.append(coupled.draws.shape[1])
     held = max(lengths, default=0)
     if isinstance(draws, int) and draws < held:
         raise InputError(
@@ -46,7 +45,7 @@ def _hire(study: Study, device: torch.device) -> Workers:
 
 def run_job(store: Store, study: Study, folder: Path | None, progress: bool, cluster: Cluster | None) -> Result:
     """Do whatever the store shows is still to be done."""
-    settings, record = study.settings.sampler, store.get("job")
+    settings, record = study.settings.sampler, stored.read_job(store)
     device = choose_device(settings.device)
     store.device = device = cluster.use(device) if cluster else device
     logs = None if folder is None else Logs(folder / folders.LOGS)
@@ -55,22 +54,22 @@ def run_job(store: Store, study: Study, folder: Path | None, progress: bool, clu
     abandon = True
     try:
         # Chains stay in the batches they began in, since rounding depends on the batch.
-        groups = store.remember("groups", lambda: min(workers.count, settings.chains))
+        groups = store.remember("groups", int, lambda: min(workers.count, settings.chains))
         job = Job(store, workers, narrator, settings.seed, settings.chains, groups, settings.max_minutes)
-        context = Context(study, job, record["kind"], record["revision"], local=cluster is None)
+        context = Context(study, job, record.kind, record.revision, local=cluster is None)
         narrator.say(f"Running on {device}, with {count(workers.count, 'worker')}.")
-        context.note(*choices.without_effect(study, record["kind"]))
+        for message in study.warnings:
+            narrator.say(f"Warning: {message}")
         with torch.no_grad():
-            store.put("outcome", _KINDS[record["kind"]](context))
-        result = Result(store.detached(device), study.user_objects())
-        if "model" in vars(context.fitted):
-            result._fitted.model = context.fitted.model
+            conclusion = PIPELINES[record.kind](context)
+        stored.write_outcome(store, conclusion.outcome)
+        result = Result(store.detached(device), study.user_objects(), conclusion.emulator)
         if folder is not None:
             from torchcal.report.export import export
 
             narrator.begin("Writing the result and the report")
             export(result, folder, replay=False)
-            folders.seal(store, record["revision"])
+            stored.seal(store, record.revision)
         abandon = False
         return result
     except TorchcalError:

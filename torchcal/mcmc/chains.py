@@ -7,9 +7,8 @@ interrupted, or on which worker ran the round.
 import math
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -136,7 +135,7 @@ class Chains:
     out_of_time_at: float | None = None
     trace: Tensor | None = None
     kept: State = field(default_factory=dict)
-    diagnoses: list[dict[str, Any]] = field(default_factory=list)
+    diagnoses: list[Diagnosis] = field(default_factory=list)
     judged: int = 0
     history: list[dict[str, float]] = field(default_factory=list)
 
@@ -148,10 +147,6 @@ class Chains:
     def draws(self) -> Tensor:
         assert self.trace is not None
         return self.trace
-
-    @property
-    def verdicts(self) -> list[Diagnosis]:
-        return [Diagnosis(**entry) for entry in self.diagnoses]
 
     def total(self, count: str) -> int:
         return int(sum(entry.get(f"count.{count}", 0) for entry in self.history if not entry["warmup"]))
@@ -172,28 +167,24 @@ def _advance(sampler: Sampler, state: State, iterations: int, tuning: bool, seed
         return sampler.run(_plain(state), iterations, tuning, randomness.stream(sampler.device, seed))
 
 
-def run_chains(
-    stage: str, sampler: Sampler, plan: Plan, job: Job, judge: Callable[[Tensor], list[Diagnosis]] | None = None
-) -> Chains:
+def run_chains(stage: str, sampler: Sampler, plan: Plan, job: Job) -> Chains:
     """Start or continue the stage, and return it once the plan is met."""
-    return _Runner(stage, sampler, plan, job, judge or sampler.diagnose).run()
+    return _Runner(stage, sampler, plan, job).run()
 
 
 class _Runner:
-    def __init__(
-        self, stage: str, sampler: Sampler, plan: Plan, job: Job, judge: Callable[[Tensor], list[Diagnosis]]
-    ) -> None:
-        self.stage, self.sampler, self.plan, self.job, self.judge = stage, sampler, plan, job, judge
-        self.chains = Chains(**job.store.remember(stage, self._start))
+    def __init__(self, stage: str, sampler: Sampler, plan: Plan, job: Job) -> None:
+        self.stage, self.sampler, self.plan, self.job = stage, sampler, plan, job
+        self.chains = job.store.remember(stage, Chains, self._start)
         self.fewest = max(sampler.fewest_draws, plan.fewest_draws)
         self._saved, self._changed = time.monotonic(), False
 
-    def _start(self) -> dict[str, Any]:
+    def _start(self) -> Chains:
         job = self.job
         sizes = [len(range(group, job.chains, job.groups)) for group in range(job.groups)]
         tasks = [(size, randomness.derive_seed(job.seed, self.stage, "start", g)) for g, size in enumerate(sizes)]
         states = self.sampler.pool(job.workers.map(_start, self.sampler, tasks), None, job.stream(self.stage, "pool"))
-        return asdict(Chains(states, self.sampler.warmup if self.plan.warmup is None else self.plan.warmup))
+        return Chains(states, self.sampler.warmup if self.plan.warmup is None else self.plan.warmup)
 
     def run(self) -> Chains:
         chains = self.chains
@@ -212,7 +203,7 @@ class _Runner:
 
     def _save(self) -> None:
         self.job.store.put("clock", self.job.seconds)
-        self.job.store.put(self.stage, vars(self.chains))
+        self.job.store.put(self.stage, self.chains)
         self._saved, self._changed = time.monotonic(), False
 
     def _out_of_time(self) -> bool:
@@ -225,7 +216,7 @@ class _Runner:
         chains = self.chains
         if self.plan.draws is not None:
             return chains.length >= self.plan.draws
-        if chains.judged == chains.length >= self.fewest and all(d.converged for d in chains.verdicts):
+        if chains.judged == chains.length >= self.fewest and all(d.converged for d in chains.diagnoses):
             return True
         return chains.length >= _FEWEST_DRAWS and self._out_of_time()
 
@@ -284,7 +275,7 @@ class _Runner:
             self._judge()
         self._log(iterations)
 
-        progress = min((d.progress for d in chains.verdicts), default=1.0)
+        progress = min((d.progress for d in chains.diagnoses), default=1.0)
         needed = plan.draws or max(self.fewest, chains.judged / max(progress, 0.02))
         self.job.monitor.update(self.stage, 0.25 + 0.75 * min(1, chains.length / needed), f"{chains.length} draws")
         if plan.draws is None and chains.judged == chains.length:
@@ -294,8 +285,8 @@ class _Runner:
 
     def _judge(self) -> None:
         chains = self.chains
-        verdicts = self.judge(chains.draws)
-        chains.diagnoses, chains.judged, self._changed = [asdict(d) for d in verdicts], chains.length, True
+        verdicts = self.sampler.diagnose(chains.draws)
+        chains.diagnoses, chains.judged, self._changed = verdicts, chains.length, True
         for d in verdicts:
             chains.history[-1] |= {f"r_hat/{d.name}": d.r_hat, f"ess_bulk/{d.name}": d.ess_bulk}
 

@@ -74,3 +74,27 @@ def describe_slowest(diagnoses: Sequence[Diagnosis], most: int = 5) -> str:
         for d in slow[:most]
     ]
     return ", ".join(parts) + (f" and {len(slow) - most} more" if len(slow) > most else "")
+
+
+@dataclass(frozen=True)
+class Row:
+    """One quantity's posterior, and its diagnostics. Those are NaN if it never varied."""
+
+    mean: float
+    sd: float
+    q05: float
+    q50: float
+    q95: float
+    r_hat: float
+    ess_bulk: float
+    ess_tail: float
+
+
+def tabulate(draws: NDArray[Any], names: Sequence[str], diagnoses: Sequence[Diagnosis]) -> dict[str, Row]:
+    """A row for each of `chains x draws x quantities`."""
+    judged, rows = {d.name: (d.r_hat, d.ess_bulk, d.ess_tail) for d in diagnoses}, {}
+    for i, name in enumerate(names):
+        values = draws[..., i]
+        moments = values.mean(), (values - values.mean()).std(ddof=1), *np.quantile(values, [0.05, 0.5, 0.95])
+        rows[name] = Row(*map(float, (*moments, *judged.get(name, [np.nan] * 3))))
+    return rows

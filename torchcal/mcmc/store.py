@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from torchcal.errors import InputError
 from torchcal.files import atomically
+from torchcal.records import Record, from_tree, to_tree
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -51,7 +52,8 @@ def _restore(tree: Any, arrays: Arrays, device: Any) -> Any:
 class Store:
     """Entries in a folder, one .npz file each, or in memory if there is no folder.
 
-    An entry is any nesting of dicts, lists, tensors, arrays and JSON's scalars. Tensors come back on `device`.
+    An entry is any nesting of records, dicts, lists, tensors, arrays and JSON's scalars. Tensors come back on
+    `device`.
     """
 
     def __init__(self, folder: Path | None, device: Any = "cpu") -> None:
@@ -66,18 +68,26 @@ class Store:
 
     def put(self, name: str, tree: Any) -> None:
         arrays: Arrays = {}
-        arrays["tree"] = np.frombuffer(json.dumps(_flatten(tree, arrays)).encode(), np.uint8)
+        arrays["tree"] = np.frombuffer(json.dumps(_flatten(to_tree(tree), arrays)).encode(), np.uint8)
         self._write(name, arrays)
 
     def get(self, name: str) -> Any:
         arrays = self._read(name)
         return _restore(json.loads(arrays["tree"].tobytes()), arrays, self.device)
 
-    def remember(self, name: str, compute: Callable[[], Any]) -> Any:
+    def read(self, name: str, kind: type[Record]) -> Record:
+        """The entry, as a record of this kind."""
+        tree = self.get(name)
+        try:
+            return from_tree(kind, tree)
+        except ValueError as error:
+            raise self._damaged(name) from error
+
+    def remember(self, name: str, kind: type[Record], compute: Callable[[], Record]) -> Record:
         """The entry, computed if it is not there. A first run and a resumed one get it in the same form."""
         if name not in self:
             self.put(name, compute())
-        return self.get(name)
+        return self.read(name, kind)
 
     def remove(self, name: str) -> None:
         self._memory.pop(name, None)
@@ -123,12 +133,15 @@ class Store:
         except PermissionError as error:
             raise InputError(f"Cannot read {path}: {error.strerror}. Ask its owner for access.") from error
         except Exception as error:  # damage raises a different error in each layer of the file
-            remedy = (
-                "start again from the study with `torchcal run`"
-                if name == "job"
-                else "delete this one file and use `torchcal resume`, which computes that step again"
-            )
-            state = "damaged" if path.exists() else "missing"
-            raise InputError(
-                f"The checkpoint {path} is {state}. Nothing was changed. Restore it from a copy, or {remedy}."
-            ) from error
+            raise self._damaged(name) from error
+
+    def _damaged(self, name: str) -> InputError:
+        remedy = (
+            "start again from the study with `torchcal run`"
+            if name == "job"
+            else "delete this one file and use `torchcal resume`, which computes that step again"
+        )
+        path, state = (self.folder or Path()) / f"{name}.npz", "damaged" if name in self else "missing"
+        return InputError(
+            f"The checkpoint {path} is {state}. Nothing was changed. Restore it from a copy, or {remedy}."
+        )

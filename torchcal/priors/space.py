@@ -13,7 +13,7 @@ from torchcal import host, randomness
 from torchcal.errors import InputError
 from torchcal.priors.distributions import distribution
 from torchcal.priors.general import CPU, GeneralPrior, draw
-from torchcal.study import Prior
+from torchcal.study import Column, Prior
 
 
 @dataclass(frozen=True)
@@ -195,6 +195,21 @@ class Space:
             own = draw(self.names[i], distribution(prior, CPU), count, seed).to(free)
             values[:, self.quantities.index(self.free[i])] = (own - self.free[i].offset) / self.free[i].unit
         return self.to_free(values)
+
+
+def labelled(name: str, label: str | None) -> str:
+    """The name "noise.sd" for a lone output, and "noise.mass.sd" for one of several."""
+    section, rest = name.split(".", 1)
+    return name if label is None else f"{section}.{label}.{rest}"
+
+
+def parameter_space(columns: Sequence[Column], device: torch.device) -> Space:
+    """Parameters, as the kernels see them on the unit cube."""
+    quantities = []
+    for column in columns:
+        low, high = np.log([column.low, column.high]) if column.log else (column.low, column.high)
+        quantities.append(Quantity(column.name, column.prior, float(low), float(high - low) or 1.0, column.log))
+    return Space(quantities, device)
 
 
 def choose_prior(given: dict[str, Prior], name: str, default: Prior | None) -> Prior | None:

@@ -1,11 +1,12 @@
 """The report's opening: the answer, in a few plain sentences."""
 
 import math
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
 
-from torchcal.report.figures.selection import Standing, is_coupled, is_free
-from torchcal.results.result import Result
+from torchcal.mcmc.diagnostics import Row
+from torchcal.report.figures.selection import Standing, is_free
+from torchcal.results.findings import Findings
+from torchcal.results.outcome import ClassifierSummary, Entrant, Summary
 from torchcal.wording import count
 
 _MOST_NAMED = 3
@@ -25,11 +26,11 @@ def number(value: float, spread: float) -> str:
     return f"{value:.{min(16, max(0, math.floor(math.log10(abs(value))) - place))}e}" if value else "0"
 
 
-def estimate(row: Mapping[str, float]) -> tuple[str, str]:
+def estimate(row: Row) -> tuple[str, str]:
     """A median and its 90% interval. A positive quantity that spans decades keeps its small end's digits."""
-    spread = (row["q95"] - row["q05"]) / 2
-    decades = 0 < 20 * row["q05"] < row["q95"]
-    low, middle, high = (number(row[k], min(spread, row[k]) if decades else spread) for k in ("q05", "q50", "q95"))
+    spread = (row.q95 - row.q05) / 2
+    decades = 0 < 20 * row.q05 < row.q95
+    low, middle, high = (number(q, min(spread, q) if decades else spread) for q in (row.q05, row.q50, row.q95))
     return middle, f"{low} to {high}"
 
 
@@ -43,14 +44,14 @@ def _and(items: Iterable[str]) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
-def _convergence(result: Result) -> str:
+def _convergence(result: Findings) -> str:
     if result.converged:
         return "Yes. Every sampled quantity meets the convergence rule."
     return "No. Do not rely on any number in this report yet. The warning above says what is slow, and what to do."
 
 
-def _parameters(result: Result, ranked: list[Standing]) -> str:
-    rows = result._outcome["summary"]["parameters"]
+def _parameters(result: Findings, ranked: list[Standing]) -> str:
+    rows = result.outcome.summary.rows
     said: list[str] = []
     shown = ranked if len(ranked) <= _MOST_NAMED else sorted(ranked, key=lambda s: -s.learned)[:_MOST_NAMED]
     for standing in shown:
@@ -67,21 +68,21 @@ def _parameters(result: Result, ranked: list[Standing]) -> str:
     return text + (f" {_and(fixed)}." if 0 < len(fixed) <= _MOST_NAMED else "")
 
 
-def _change(result: Result, ranked: list[Standing]) -> str:
-    summary = result._outcome["summary"]
-    if not summary["failed"]:
+def _change(result: Findings, ranked: list[Standing]) -> str:
+    summary = result.outcome.summary
+    if not summary.failed:
         return "No run failed, so this is an ordinary calibration."
-    if not is_coupled(result):
+    if summary.informativeness is None:
         return (
-            f'Nothing, since sampler.coupling = "none" leaves out the {count(summary["failed"], "failed run")}. '
+            f'Nothing, since sampler.coupling = "none" leaves out the {count(summary.failed, "failed run")}. '
             "The posterior may include values at which the simulator fails."
         )
-    lost = 1 - summary["informativeness"]["admissible_share"]
+    lost = 1 - summary.informativeness.admissible_share
     text = f"They rule out {percent(lost) if lost else 'none'} of the posterior that ignores them."
     moved = [standing.column.name for standing in ranked if standing.moved]
     if not moved:
         return f"{text} No single parameter moves by a clear margin."
-    before, after = summary["ignoring_failures"], summary["parameters"]
+    before, after = summary.ignoring_failures or {}, summary.rows
     shifts = [
         f"{name} ({estimate(after[name])[1]} instead of {estimate(before[name])[1]})" for name in moved[:_MOST_NAMED]
     ]
@@ -89,46 +90,46 @@ def _change(result: Result, ranked: list[Standing]) -> str:
     return f"{text} That changes the 90% interval of {_and(shifts)}.{others}"
 
 
-def _skill(section: Mapping[str, Any]) -> str:
-    if scores := section.get("held_out"):
-        return f"On held-out runs the classifier's AUC is {scores['auc']:.2f}, where 0.5 is chance and 1 is perfect."
-    return f"The classifier's leave-one-out check gets {percent(section['loocv']['q50'])} of the runs right."
+def _skill(section: ClassifierSummary) -> str:
+    if scores := section.held_out:
+        return f"On held-out runs the classifier's AUC is {scores.auc:.2f}, where 0.5 is chance and 1 is perfect."
+    assert section.loocv is not None
+    return f"The classifier's leave-one-out check gets {percent(section.loocv['q50'])} of the runs right."
 
 
-def _causes(summary: Mapping[str, Any]) -> str:
-    section = summary["classifier"]
-    found = f"depends most on {_and(section['causes'])}" if section["causes"] else "has no clear link to any column"
-    return f"{summary['failed']:,} of the {summary['runs']:,} runs failed. Failure {found}. {_skill(section)}"
+def _causes(summary: Summary, section: ClassifierSummary) -> str:
+    found = f"depends most on {_and(section.causes)}" if section.causes else "has no clear link to any column"
+    return f"{summary.failed:,} of the {summary.runs:,} runs failed. Failure {found}. {_skill(section)}"
 
 
-def _ranking(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
-    def title(row: Mapping[str, Any]) -> str:
-        return f"{row['classifier']} under C{1 + row['depends_on_x']}"
+def _ranking(entrants: list[Entrant], section: ClassifierSummary) -> list[tuple[str, str]]:
+    def title(row: Entrant) -> str:
+        return f"{row.classifier} under C{1 + row.depends_on_x}"
 
-    best, *others = summary["comparison"]
-    close = [title(row) for row in others if row["behind"] <= 2 * row["behind_se"]]
+    best, *others = entrants
+    close = [title(row) for row in others if row.behind <= 2 * row.behind_se]
     rivals = (
         f"Not from {_and(close)}: the gap is within two standard errors."
         if close
         else "Yes, by over two standard errors."
     )
-    setting = f'classifier.name = "{best["classifier"]}" and depends_on_x = {str(best["depends_on_x"]).lower()}'
+    setting = f'classifier.name = "{best.classifier}" and depends_on_x = {str(best.depends_on_x).lower()}'
     return [
-        ("Which classifier predicts best?", f"{title(best)}. {_skill(summary['classifier'])}"),
+        ("Which classifier predicts best?", f"{title(best)}. {_skill(section)}"),
         *([("Does it stand apart?", rivals)] if others else []),
         ("How is it chosen?", f"Set {setting}."),
     ]
 
 
-def answer(result: Result, ranked: list[Standing]) -> list[tuple[str, str]]:
+def answer(result: Findings, ranked: list[Standing]) -> list[tuple[str, str]]:
     """Questions and their answers. `ranked` is empty for a result with no posterior of the parameters."""
-    summary = result._outcome["summary"]
-    if "comparison" in summary:
-        return _ranking(summary)
+    summary = result.outcome.summary
+    if summary.comparison and summary.classifier:
+        return _ranking(summary.comparison, summary.classifier)
     lines = [("Did it converge?", _convergence(result))]
     if ranked:
         lines.append(("What are the parameters?", _parameters(result, ranked)))
         lines.append(("What did the failures change?", _change(result, ranked)))
-    if "classifier" in summary:
-        lines.append(("What causes the failures?", _causes(summary)))
+    if summary.classifier:
+        lines.append(("What causes the failures?", _causes(summary, summary.classifier)))
     return lines

@@ -11,10 +11,12 @@ import pandas as pd
 import xarray as xr
 
 from torchcal.files import atomically
+from torchcal.mcmc.diagnostics import Row
 from torchcal.report.logs import Logs
 from torchcal.report.page import render
 from torchcal.results import folder as folders
-from torchcal.results.result import Result, draws_frame
+from torchcal.results.findings import Findings
+from torchcal.results.outcome import Draws, Outcome
 from torchcal.tables import write_csv
 
 Files = dict[str, bytes | pd.DataFrame]
@@ -36,25 +38,25 @@ def strict_json(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def write_report(result: Result, path: Path) -> None:
+def write_report(result: Findings, path: Path) -> None:
     html = render(result)[0]
     with atomically(path) as partial:
         partial.write_text(html, encoding="utf-8")
 
 
-def _dataset(chains: dict[str, Any]) -> xr.Dataset:
-    draws, variables = chains["draws"], {}
-    for i, name in enumerate(chains["names"]):
+def _dataset(chains: Draws) -> xr.Dataset:
+    draws, variables = chains.draws, {}
+    for i, name in enumerate(chains.names):
         key = name.replace("/", "\N{DIVISION SLASH}")  # a slash would open a netCDF group
         variables[key] = (("chain", "draw"), draws[..., i], {"long_name": name})
     coordinates = {"chain": range(draws.shape[0]), "draw": range(draws.shape[1])}
     return xr.Dataset(variables, coordinates, {"inference_library": "torchcal"})
 
 
-def export(result: Result, folder: Path, replay: bool) -> None:
+def export(result: Findings, folder: Path, replay: bool) -> None:
     """Write every file. With `replay`, write the logs that a live job writes as it goes."""
-    outcome = result._outcome
-    tables = _tables(outcome)
+    outcome = result.outcome
+    tables = _tables(result)
     try:
         html, pictures = render(result)
     except Exception:
@@ -62,24 +64,28 @@ def export(result: Result, folder: Path, replay: bool) -> None:
             _write(folder, tables)  # a fault in a figure must not keep the draws from the user
         raise
     logs = Logs(folder / folders.LOGS)
-    for key in _TABLES if replay else ():
-        if key in outcome:
-            _replay(logs, key, outcome[key])
-    if "coupled" in outcome and not outcome["coupled"]["history"]:
-        _log_derived(logs, outcome["coupled"], outcome["summary"])
-    scores = outcome["summary"].get("classifier", {}).get("held_out", {})
-    logs.scalars({f"held_out/{key}": scores[key] for key in ("auc", "brier", "log_loss") if key in scores})
+    for stage, chains in _stages(outcome).items() if replay else ():
+        _replay(logs, stage, chains)
+    if outcome.coupled and not outcome.coupled.history:
+        _log_derived(logs, outcome.coupled, outcome.summary.rows)
+    if outcome.summary.classifier and (scores := outcome.summary.classifier.held_out):
+        logs.scalars({f"held_out/{key}": getattr(scores, key) for key in ("auc", "brier", "log_loss")})
     logs.images(pictures)
-    summary = json.dumps(strict_json(outcome["summary"]), indent=2, ensure_ascii=False) + "\n"
+    summary = json.dumps(strict_json(result.details), indent=2, ensure_ascii=False) + "\n"
     _write(folder, tables | {"report.html": html.encode(), folders.SUMMARY: summary.encode()})
 
 
-def _tables(outcome: dict[str, Any]) -> Files:
-    files: Files = {_TABLES[key][0]: draws_frame(outcome[key]) for key in _TABLES if key in outcome}
-    if "comparison" in outcome["summary"]:
-        files["comparison.csv"] = pd.DataFrame(outcome["summary"]["comparison"])
-    if "coupled" in outcome:
-        tree = xr.DataTree.from_dict({_TABLES[key][1]: _dataset(outcome[key]) for key in _TABLES if key in outcome})
+def _stages(outcome: Outcome) -> dict[str, Draws]:
+    return {stage: chains for stage in _TABLES if (chains := getattr(outcome, stage))}
+
+
+def _tables(result: Findings) -> Files:
+    stages = _stages(result.outcome)
+    files: Files = {_TABLES[stage][0]: chains.frame() for stage, chains in stages.items()}
+    if result.outcome.summary.comparison:
+        files["comparison.csv"] = result.summary()
+    if "coupled" in stages:
+        tree = xr.DataTree.from_dict({_TABLES[stage][1]: _dataset(chains) for stage, chains in stages.items()})
         files["posterior.nc"] = _netcdf(tree)
     return files
 
@@ -100,21 +106,23 @@ def _netcdf(tree: xr.DataTree) -> bytes:
     return buffer.getvalue()
 
 
-def _replay(logs: Logs, stage: str, chains: dict[str, Any]) -> None:
+def _replay(logs: Logs, stage: str, chains: Draws) -> None:
     """A stage's rounds. Those beyond the draws that were kept have their rates, and no trace."""
-    history, draws = chains.get("history", []), chains["draws"]
+    history, draws = chains.history, chains.draws
     first, done = max((entry["iteration"] for entry in history if entry["warmup"]), default=0), 0
     for entry in history:
         reached = max(0, int(entry["iteration"] - first))
-        logs.round(stage, entry, chains["names"], draws[:, done:reached], int(first + done))
+        logs.round(stage, entry, chains.names, draws[:, done:reached], int(first + done))
         done = reached
 
 
-def _log_derived(logs: Logs, chains: dict[str, Any], summary: dict[str, Any]) -> None:
+def _log_derived(logs: Logs, chains: Draws, rows: dict[str, Row]) -> None:
     """Coupled draws that were picked from the ordinary ones, and so had no rounds of their own."""
-    draws, rows = chains["draws"], summary["parameters"] | summary["hyperparameters"]
+    draws = chains.draws
     for start in range(0, draws.shape[1], _DRAWS_PER_ROUND):
         some = draws[:, start : start + _DRAWS_PER_ROUND]
-        logs.round("coupled", {"iteration": start + some.shape[1]}, chains["names"], some)
-    verdicts = {f"coupled/{key}/{name}": row[key] for name, row in rows.items() for key in ("r_hat", "ess_bulk")}
+        logs.round("coupled", {"iteration": start + some.shape[1]}, chains.names, some)
+    verdicts = {
+        f"coupled/{key}/{name}": getattr(row, key) for name, row in rows.items() for key in ("r_hat", "ess_bulk")
+    }
     logs.scalars(verdicts, draws.shape[1])

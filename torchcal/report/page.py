@@ -15,7 +15,7 @@ from torchcal.report.figures.boundary import boundary
 from torchcal.report.figures.convergence import convergence
 from torchcal.report.figures.emulator import emulator
 from torchcal.report.figures.sensitivity import sensitivity
-from torchcal.results.result import Result
+from torchcal.results.findings import Findings
 from torchcal.wording import count
 
 _TITLES = {
@@ -44,15 +44,15 @@ class Picture:
 class _Page:
     """Collects the sections, and leaves out whatever this result has no part for."""
 
-    def __init__(self, result: Result) -> None:
-        self.result, self.notes = result, list(result._outcome["summary"]["notes"])
+    def __init__(self, result: Findings) -> None:
+        self.result, self.notes = result, list(result.outcome.summary.notes)
         self.sections: dict[str, list[Picture | tables.Table]] = {}
 
     def table(self, section: str, table: tables.Table) -> None:
         if table.rows:
             self.sections.setdefault(section, []).append(table)
 
-    def figures(self, section: str, *makers: Callable[[Result], canvas.Plate]) -> None:
+    def figures(self, section: str, *makers: Callable[[Findings], canvas.Plate]) -> None:
         for make in makers:
             try:
                 plate = make(self.result)
@@ -77,42 +77,42 @@ class _Page:
 
 
 def _fill(page: _Page, ranked: list[selection.Standing]) -> None:
-    result, parts = page.result, page.result._outcome
-    if parts["kind"] == "compare":
-        page.table("Ranking", tables.comparison(result))
+    result, summary = page.result, page.result.outcome.summary
+    if summary.comparison:
+        page.table("Ranking", tables.comparison(summary.comparison))
         page.figures("Ranking", classifier.comparison, classifier.held_out)
     page.figures("Data", design.runs, design.data)
-    if "bank" in parts:
+    if result.outcome.bank is not None:
         page.figures("Where runs fail", boundary)
     if ranked:
         page.table("Parameters", tables.parameters(result, ranked))
         page.figures("Parameters", posterior.posteriors, posterior.pairs)
-        if selection.is_coupled(result):
+        if summary.informativeness:
             page.figures("What the failures rule out", classifier.admissibility)
-            page.table("What the failures rule out", tables.informativeness(result))
+            page.table("What the failures rule out", tables.informativeness(summary.informativeness))
         page.figures("Fit", fit.fit, fit.discrepancy)
         page.figures("Emulator", emulator)
-    if parts["kind"] != "compare":
+    if not summary.comparison:
         page.figures("Sensitivity", sensitivity)
-        if "classifier" in parts:
-            page.table("Classifier", tables.scores(result))
+        if summary.classifier:
+            page.table("Classifier", tables.scores(summary.classifier, result.study.success.mean()))
             page.figures("Classifier", classifier.lengths, classifier.held_out)
         page.table("Convergence", tables.diagnostics(result))
         page.figures("Convergence", convergence)
 
 
-def _facts(result: Result) -> str:
-    study, summary = result.study, result._outcome["summary"]
+def _facts(result: Findings) -> str:
+    study, summary = result.study, result.outcome.summary
     sizes = {"parameter": study.parameters, "input": study.inputs, "output": study.outputs, "field row": study.field_y}
     counts = ", ".join(count(len(items), noun) for noun, items in sizes.items() if len(items))
-    return f"{count(summary['runs'], 'run')}, of which {summary['failed']:,} failed. {counts}."
+    return f"{count(summary.runs, 'run')}, of which {summary.failed:,} failed. {counts}."
 
 
 @torch.no_grad()
-def render(result: Result) -> tuple[str, dict[str, bytes]]:
+def render(result: Findings) -> tuple[str, dict[str, bytes]]:
     """The page, and its figures as PNG files by name."""
-    page, summary = _Page(result), result._outcome["summary"]
-    ranked = selection.standings(result) if "coupled" in result._outcome else []
+    page, summary = _Page(result), result.outcome.summary
+    ranked = selection.standings(result) if result.outcome.coupled is not None else []
     _fill(page, ranked)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("torchcal.report"),
@@ -122,7 +122,7 @@ def render(result: Result) -> tuple[str, dict[str, bytes]]:
         lstrip_blocks=True,
     )
     html = environment.get_template("report.html.j2").render(
-        title=_TITLES[summary["kind"]],
+        title=_TITLES[summary.kind],
         facts=_facts(result),
         summary=summary,
         answer=answer(result, ranked),

@@ -4,11 +4,14 @@ import json
 import math
 from dataclasses import dataclass
 
+from torchcal.analysis.informativeness import Informativeness
+from torchcal.classifiers.validation import Scores
 from torchcal.report.answer import estimate, percent
 from torchcal.report.figures.convergence import sampled
 from torchcal.report.figures.posterior import MOST_PARAMETERS
 from torchcal.report.figures.selection import Standing, is_coupled, is_free
-from torchcal.results.result import Result
+from torchcal.results.findings import Findings
+from torchcal.results.outcome import ClassifierSummary, Entrant
 
 
 @dataclass(frozen=True)
@@ -25,58 +28,61 @@ def _figure(value: float, spec: str) -> str:
     return format(value, spec) if math.isfinite(value) else "–"
 
 
-def parameters(result: Result, ranked: list[Standing]) -> Table:
-    summary, coupled, rows = result._outcome["summary"], is_coupled(result), []
+def with_error(scores: Scores | Entrant, key: str) -> str:
+    return f"{getattr(scores, key):.3f} ± {_figure(getattr(scores, f'{key}_se'), '.3f')}"
+
+
+def parameters(result: Findings, ranked: list[Standing]) -> Table:
+    summary, coupled, rows = result.outcome.summary, is_coupled(result), []
     for standing in ranked:
         name = standing.column.name
-        before = ["{} ({})".format(*estimate(summary["ignoring_failures"][name]))] * coupled
+        before = ["{} ({})".format(*estimate((summary.ignoring_failures or {})[name]))] * coupled
         prior = str(standing.column.prior)
-        rows.append([name, *estimate(summary["parameters"][name]), *before, f"{standing.width:.0%}", prior])
+        rows.append([name, *estimate(summary.rows[name]), *before, f"{standing.width:.0%}", prior])
     header = ["Parameter", "Median", "90% interval", *["Ignoring the failures"] * coupled, "Width", "Prior"]
     rows += [[c.name, *["–"] * (len(header) - 2), str(c.prior)] for c in result.study.parameters if not is_free(c)]
     order = coupled * "Parameters that the failures move come first, then those furthest from their priors. "
     return Table(f"{order}Width is the 90% interval's, as a share of the prior's.", header, rows, MOST_PARAMETERS)
 
 
-def informativeness(result: Result) -> Table:
-    section = result._outcome["summary"]["informativeness"]
-    means, resampling, shortcut = section["row_means"], section["resampling"], section["plug_in"]
+def informativeness(section: Informativeness) -> Table:
+    means, resampling, shortcut = section.row_means, section.resampling, section.plug_in
     rows = [
-        ["Admissible share", f"{section['admissible_share']:.1%}"],
+        ["Admissible share", f"{section.admissible_share:.1%}"],
         ["The same over realisations, 90% interval", f"{means['q05']:.1%} to {means['q95']:.1%}"],
-        ["Probability that the best fit is admissible", percent(section["p_admissible_at_best_fit"])],
-        ["Effective size after reweighting", f"{resampling['effective_size']:,.0f} of {resampling['draws']:,} draws"],
-        ["Share that the plug-in shortcut keeps", f"{shortcut['share']:.1%}"],
-        ["Would that shortcut do?", "yes" if shortcut["adequate"] else "no"],
+        ["Probability that the best fit is admissible", percent(section.p_admissible_at_best_fit)],
+        ["Effective size after reweighting", f"{resampling.effective_size:,.0f} of {resampling.draws:,} draws"],
+        ["Share that the plug-in shortcut keeps", f"{shortcut.share:.1%}"],
+        ["Would that shortcut do?", "yes" if shortcut.adequate else "no"],
     ]
     return Table("", ["Of the posterior that ignores the failures", "Value"], rows)
 
 
-def scores(result: Result) -> Table:
-    section = result._outcome["summary"]["classifier"]
-    rate, share = section["loocv"], result.study.success.mean()
+def scores(section: ClassifierSummary, share: float) -> Table:
+    """`share` of the runs succeeded."""
+    rate = section.loocv or {}
     interval = f"{rate['q50']:.1%} (95% interval {rate['q025']:.1%} to {rate['q975']:.1%})"
     rows = [["Leave-one-out classification rate", interval, f"{share**2 + (1 - share) ** 2:.1%}"]]
     caption = "Held-out scores need refits, which the command torchcal classify makes."
-    if held := section.get("held_out"):
-        caption = f"Held-out scores are from {held['folds']} refitted folds, with their standard errors."
+    if held := section.held_out:
+        caption = f"Held-out scores are from {held.folds} refitted folds, with their standard errors."
         for title, key, chance in (
             ("Held-out AUC (higher is better)", "auc", 0.5),
             ("Held-out Brier score (lower is better)", "brier", share * (1 - share)),
-            ("Held-out log loss (lower is better)", "log_loss", held["log_loss_without_pattern"]),
+            ("Held-out log loss (lower is better)", "log_loss", held.log_loss_without_pattern),
         ):
-            rows.append([title, f"{held[key]:.3f} ± {_figure(held[f'{key}_se'], '.3f')}", f"{chance:.3f}"])
-    return Table(caption, ["Score", section["name"], "With no pattern"], rows)
+            rows.append([title, with_error(held, key), f"{chance:.3f}"])
+    return Table(caption, ["Score", section.name, "With no pattern"], rows)
 
 
-def comparison(result: Result) -> Table:
+def comparison(entrants: list[Entrant]) -> Table:
     rows = [
         [
-            row["classifier"],
-            "C2" if row["depends_on_x"] else "C1",
-            *(f"{row[key]:.3f} ± {_figure(row[f'{key}_se'], '.3f')}" for key in ("log_loss", "behind", "auc", "brier")),
+            row.classifier,
+            "C2" if row.depends_on_x else "C1",
+            *(with_error(row, key) for key in ("log_loss", "behind", "auc", "brier")),
         ]
-        for row in result._outcome["summary"]["comparison"]
+        for row in entrants
     ]
     caption = (
         "Held-out scores with standard errors. Under C1 failure depends on the parameters, under C2 also on the inputs."
@@ -84,7 +90,7 @@ def comparison(result: Result) -> Table:
     return Table(caption, ["Classifier", "Case", "Log loss", "Behind the best", "AUC", "Brier score"], rows, len(rows))
 
 
-def diagnostics(result: Result) -> Table:
+def diagnostics(result: Findings) -> Table:
     rows = []
     for quantity in sampled(result):
         verdict = quantity.verdict
@@ -98,18 +104,19 @@ def diagnostics(result: Result) -> Table:
     return Table(caption, ["Quantity", "Stage", "R-hat", "Bulk ESS", "Tail ESS", "Converged"], rows, 5)
 
 
-def hyperparameters(result: Result) -> Table:
-    summary = result._outcome["summary"]
-    own = {f"classifier.{k}": row for k, row in summary.get("classifier", {}).get("hyperparameters", {}).items()}
-    rows = [[name, *estimate(row)] for name, row in (summary.get("hyperparameters", {}) | own).items()]
+def hyperparameters(result: Findings) -> Table:
+    summary = result.outcome.summary
+    sampled = summary.classifier.hyperparameters if summary.classifier else None
+    own = {f"classifier.{name}": row for name, row in (sampled or {}).items()}
+    rows = [[name, *estimate(row)] for name, row in ((summary.hyperparameters or {}) | own).items()]
     return Table("Sampled hyperparameters", ["Name", "Median", "90% interval"], rows, 0)
 
 
-def settings(result: Result) -> Table:
-    summary = result._outcome["summary"]
-    values = {f"{name}.{key}": value for name, section in summary["settings"].items() for key, value in section.items()}
+def settings(result: Findings) -> Table:
+    summary = result.outcome.summary
+    values = {f"{name}.{key}": value for name, section in summary.settings.items() for key, value in section.items()}
     rows = [
-        [key, json.dumps(value, ensure_ascii=False, default=str), "automatic" * (key in summary["automatic"])]
+        [key, json.dumps(value, ensure_ascii=False, default=str), "automatic" * (key in summary.automatic)]
         for key, value in values.items()
     ]
     return Table("Settings", ["Key", "Value", "Chosen"], rows, 0)

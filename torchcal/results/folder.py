@@ -15,8 +15,8 @@ import filelock
 from torchcal.errors import InputError
 from torchcal.files import atomically, write_error
 from torchcal.mcmc.store import Store
+from torchcal.results import stored
 
-FORMAT = 1
 STATE, LOGS, SUMMARY = "state", "tensorboard", "summary.json"
 PENDING = "torchcal-pending"
 _EXPORTS = (
@@ -52,37 +52,22 @@ def _json(path: Path, kind: type) -> Any:
     return kind()
 
 
-def _check_format(folder: Path, found: object) -> None:
-    if found != FORMAT:
-        raise InputError(
-            f"{folder} holds a result of format {found}, and this torchcal reads format {FORMAT}. Upgrade torchcal."
-        )
-
-
 def open_state(folder: Path) -> Store:
     """The store of a folder that holds a job, in a format that this release reads."""
-    _check_format(folder, _json(folder / SUMMARY, dict).get("format", FORMAT))
+    stored.require_format(folder, _json(folder / SUMMARY, dict).get("format", stored.FORMAT))
     if is_replacing(folder):
         raise InputError(f"The result in {folder} is half replaced. Finish that with `torchcal resume {folder}`.")
     if not has_job(folder):
         problem = "does not exist" if not folder.exists() else f"holds no torchcal job ({STATE}/job.npz is missing)"
         raise InputError(f"{folder} {problem}. Give the folder that `torchcal run --out` wrote, or start a run.")
     store = Store(folder / STATE)
-    _check_format(folder, store.get("job")["format"])
+    stored.require_format(folder, stored.format_of(store))
     return store
-
-
-def seal(store: Store, revision: int) -> None:
-    """Record that this revision of the job is written out, and which checkpoints it rests on."""
-    store.put("exported", {"revision": revision, "entries": store.names()})
 
 
 def is_complete(folder: Path, store: Store) -> bool:
     """Whether the job has met its latest goal, and none of its checkpoints has gone since."""
-    if not (folder / SUMMARY).exists() or "exported" not in store:
-        return False
-    sealed = store.get("exported")
-    return sealed["revision"] == store.get("job")["revision"] and all(name in store for name in sealed["entries"])
+    return (folder / SUMMARY).exists() and stored.is_sealed(store)
 
 
 @contextmanager

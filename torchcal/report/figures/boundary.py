@@ -8,12 +8,12 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from torchcal import host
+from torchcal.classifiers.setup import classifier_columns
 from torchcal.report.figures import selection
 from torchcal.report.figures.canvas import BLUE, GREEN, GREY, RED, NothingToDraw, Plate, Sheet, some
 from torchcal.report.figures.design import outcomes, shown_runs
 from torchcal.report.figures.scale import Scale, label
-from torchcal.results.fitted import classifier_columns
-from torchcal.results.result import Result
+from torchcal.results.findings import Findings
 from torchcal.study import Column
 
 _MEMBERS, _CONTOURS, _SIDE, _STEPS = 60, 10, 36, 60
@@ -22,8 +22,8 @@ _MEMBERS, _CONTOURS, _SIDE, _STEPS = 60, 10, 36, 60
 class _Cut:
     """The classifier along one or two columns, with the others held at typical values."""
 
-    def __init__(self, result: Result) -> None:
-        self.study, self.bank = result.study, result._bank.thinned(_MEMBERS)
+    def __init__(self, result: Findings) -> None:
+        self.study, self.bank = result.study, result.bank.thinned(_MEMBERS)
         self.runs, self.columns = selection.run_values(self.study), classifier_columns(self.study)
         self.held: dict[str, Any] = {
             c.name: selection.typical(c, self.runs[c.name][self.study.success]) for c in self.columns
@@ -31,7 +31,7 @@ class _Cut:
         for column in self.study.parameters:
             if column.prior is not None and not selection.is_free(column):
                 self.held[column.name] = column.prior.value
-        self.held |= {name: row["q50"] for name, row in result._outcome["summary"].get("parameters", {}).items()}
+        self.held |= {name: row.q50 for name, row in (result.outcome.summary.parameters or {}).items()}
 
     def scale(self, column: Column) -> Scale:
         return Scale.of(column, self.runs[column.name])
@@ -82,7 +82,7 @@ def _bounds(axes: Axes, y: Scale, admitted: np.ndarray) -> None:
             axes.axhline(grid[edge : edge + 2].mean(), color=GREEN, linewidth=0.8, alpha=0.6, label="admissible bound")
 
 
-def boundary(result: Result, names: Sequence[str] | None = None) -> Plate:
+def boundary(result: Findings, names: Sequence[str] | None = None) -> Plate:
     cut = _Cut(result)
     seen = {column.name for column in cut.columns if column.levels is None}
     ranked = [column for column in selection.by_failure(result) if column.name in seen]
@@ -90,7 +90,7 @@ def boundary(result: Result, names: Sequence[str] | None = None) -> Plate:
     if len(plane) > 2:
         raise NothingToDraw(f"The boundary is drawn over one or two columns, not {len(plane)}.")
     plane.sort(key=lambda column: column.prior is not None)
-    causes = result._outcome["summary"]["classifier"]["causes"]
+    causes = result.need(result.outcome.summary.classifier, "classifier").causes or []
     parameters = [column for column in (*plane, *ranked) if column.prior is not None]
     swept = {c.name: cut.scale(c) for c in parameters if c in plane or c.name in causes or c is parameters[0]}
     admitted = {name: cut.admitted(scale) for name, scale in list(swept.items())[:3]}
@@ -119,7 +119,7 @@ def boundary(result: Result, names: Sequence[str] | None = None) -> Plate:
         label(axes, x, Scale("probability of being admissible"))
     caption += f" Then the share of {len(cut.bank)} realisations that admit each value."
     if len(cut.columns) > len(plane) or len(admitted) > 1:
-        source = "posterior medians" if "coupled" in result._outcome else "medians over the successful runs"
+        source = "posterior medians" if result.outcome.coupled is not None else "medians over the successful runs"
         caption += (
             f" Columns that a panel does not vary are held at typical values (for parameters, their {source}). "
             "The runs are not, so some lie on the wrong side of the edge."

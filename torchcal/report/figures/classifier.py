@@ -8,7 +8,7 @@ from torchcal.report.figures import canvas
 from torchcal.report.figures.canvas import BLUE, GREEN, GREY, INK, RED, NothingToDraw, Plate, Sheet
 from torchcal.report.figures.scale import Scale, label
 from torchcal.report.figures.selection import left_out
-from torchcal.results.result import Result
+from torchcal.results.findings import Findings
 
 _MOST_LENGTHS = 12
 
@@ -20,7 +20,7 @@ def _histogram(axes: Axes, values: np.ndarray, colour: str, name: str = "", bins
     return float(counts.max() / len(values))
 
 
-def admissibility(result: Result) -> Plate:
+def admissibility(result: Findings) -> Plate:
     chances, sheet = np.sort(result.weights["p_admissible"]), Sheet(3)
     x, axes = Scale("probability of being admissible"), sheet.panel("Draws of the parameters")
     label(axes, x, Scale("share of draws", 0, _histogram(axes, chances, BLUE)))
@@ -45,14 +45,15 @@ def admissibility(result: Result) -> Plate:
     )
 
 
-def lengths(result: Result) -> Plate:
-    result._part("classifier", "correlation lengths")
-    section = result._outcome["summary"]["classifier"]
-    found = {k.removeprefix("length."): row for k, row in section["hyperparameters"].items() if k.startswith("length.")}
+def lengths(result: Findings) -> Plate:
+    result.need(result.outcome.classifier, "correlation lengths", "classifier")
+    section = result.need(result.outcome.summary.classifier, "classifier")
+    rows = section.hyperparameters or {}
+    found = {name.removeprefix("length."): row for name, row in rows.items() if name.startswith("length.")}
     if not found:
-        raise NothingToDraw(f'The classifier "{section["name"]}" samples no correlation lengths.')
-    names = sorted(found, key=lambda name: found[name]["q50"])[:_MOST_LENGTHS]
-    low, middle, high = (np.array([found[name][key] for name in names]) for key in ("q05", "q50", "q95"))
+        raise NothingToDraw(f'The classifier "{section.name}" samples no correlation lengths.')
+    names = sorted(found, key=lambda name: found[name].q50)[:_MOST_LENGTHS]
+    low, middle, high = (np.array([getattr(found[name], key) for name in names]) for key in ("q05", "q50", "q95"))
     sheet = Sheet(1, height=1.0 + 0.2 * len(names), left=canvas.room_for(names))
     axes = sheet.panel()
     heights = canvas.rows(axes, names)
@@ -65,11 +66,11 @@ def lengths(result: Result) -> Plate:
     )
 
 
-def held_out(result: Result) -> Plate:
-    if "held_out" not in result._outcome:
+def held_out(result: Findings) -> Plate:
+    held, section = result.outcome.held_out, result.outcome.summary.classifier
+    if held is None or section is None:
         raise NothingToDraw("This result has no cross-validation of a classifier. Use `classify` for that.")
-    held, sheet = result._outcome["held_out"], Sheet(2)
-    chance, success = np.asarray(held["probability"]), np.asarray(held["success"], dtype=bool)
+    chance, success, sheet = held.probability, held.success, Sheet(2)
     axes = sheet.panel("Predictions for held-out runs")
     tallest = max(
         _histogram(axes, chance[success], GREY, "succeeded"), _histogram(axes, chance[~success], RED, "failed")
@@ -81,19 +82,18 @@ def held_out(result: Result) -> Plate:
     axes.plot([0, 1], [0, 1], color=GREY, linestyle="--", linewidth=1, label="chance")
     axes.plot(*curve, color=INK)
     label(axes, Scale("share of successes flagged"), Scale("share of failures flagged"))
-    name = result._outcome["summary"]["classifier"]["name"]
     return sheet.plate(
-        f"Each run as {name} predicts it from a fit to the other folds. A good classifier puts the failures near 0 "
-        "and the successes near 1, and its curve near the top left corner."
+        f"Each run as {section.name} predicts it from a fit to the other folds. A good classifier puts the "
+        "failures near 0 and the successes near 1, and its curve near the top left corner."
     )
 
 
-def comparison(result: Result) -> Plate:
-    entrants = result._outcome["summary"].get("comparison")
+def comparison(result: Findings) -> Plate:
+    entrants = result.outcome.summary.comparison
     if not entrants:
         raise NothingToDraw("This result compares no classifiers. Use `compare` for that.")
-    names = [f"{canvas.shorten(row['classifier'], 18)}, C{1 + row['depends_on_x']}" for row in entrants]
-    behind, error = (np.array([row[key] for row in entrants]) for key in ("behind", "behind_se"))
+    names = [f"{canvas.shorten(row.classifier, 18)}, C{1 + row.depends_on_x}" for row in entrants]
+    behind, error = (np.array([getattr(row, key) for row in entrants]) for key in ("behind", "behind_se"))
     sheet = Sheet(1, height=1.0 + 0.25 * len(names), left=canvas.room_for(names))
     axes = sheet.panel()
     axes.axvline(0, color=GREY, linestyle="--", linewidth=1)

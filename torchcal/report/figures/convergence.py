@@ -8,7 +8,7 @@ from torchcal.mcmc.diagnostics import Diagnosis
 from torchcal.report.figures.canvas import BLUE, GREEN, ORANGE, PURPLE, NothingToDraw, Plate, Sheet, some
 from torchcal.report.figures.scale import Scale, label
 from torchcal.report.figures.selection import is_coupled
-from torchcal.results.result import Result
+from torchcal.results.findings import Findings
 
 _COLOURS = (BLUE, ORANGE, GREEN, PURPLE)
 _MOST_CHAINS, _MOST_DRAWS = 8, 300
@@ -29,31 +29,29 @@ class Sampled:
         return verdict.progress if not verdict.converged else verdict.ess_bulk / verdict.rule["ess_bulk"]
 
 
-def sampled(result: Result) -> list[Sampled]:
+def sampled(result: Findings) -> list[Sampled]:
     """Everything that the convergence rule judges, slowest first."""
-    summary, stages = result._outcome["summary"], []
-    if "coupled" in result._outcome:
-        title = "with the failures" if is_coupled(result) else "calibration"
-        stages.append((title, "coupled", summary["parameters"] | summary["hyperparameters"]))
-    if is_coupled(result):
-        stages.append(("ignoring the failures", "ordinary", summary["ignoring_failures"]))
-    if "classifier" in result._outcome:
-        stages.append(("classifier", "classifier", summary["classifier"]["hyperparameters"]))
+    outcome, summary, stages = result.outcome, result.outcome.summary, []
+    if outcome.coupled:
+        stages.append(("with the failures" if is_coupled(result) else "calibration", outcome.coupled, summary.rows))
+    if outcome.ordinary and is_coupled(result):
+        stages.append(("ignoring the failures", outcome.ordinary, summary.ignoring_failures or {}))
+    if outcome.classifier and summary.classifier:
+        stages.append(("classifier", outcome.classifier, summary.classifier.hyperparameters or {}))
     found = []
-    for title, part, rows in stages:
-        chains = result._outcome[part]
-        for i, name in enumerate(chains["names"]):
-            is_parameter, draws = part != "classifier" and name in summary["parameters"], chains["draws"][..., i]
-            if is_parameter or np.ptp(draws) > 0:
-                figures = (float(rows[name][key]) for key in ("r_hat", "ess_bulk", "ess_tail"))
-                found.append(Sampled(title, Diagnosis(name, is_parameter, *figures), draws))
+    for title, chains, rows in stages:
+        for i, name in enumerate(chains.names):
+            is_parameter, row = title != "classifier" and name in (summary.parameters or {}), rows[name]
+            if is_parameter or np.ptp(chains.draws[..., i]) > 0:
+                verdict = Diagnosis(name, is_parameter, row.r_hat, row.ess_bulk, row.ess_tail)
+                found.append(Sampled(title, verdict, chains.draws[..., i]))
     return sorted(found, key=lambda quantity: quantity.ease)
 
 
-def convergence(result: Result) -> Plate:
+def convergence(result: Findings) -> Plate:
     every = sampled(result)
     if not every:
-        result._part("classifier", "chains")
+        result.need(result.outcome.classifier, "chains", "classifier")
         raise NothingToDraw("The classifier reports no hyperparameter that varies, so there is no trace to draw.")
     slowest = {(q.stage, q.verdict.is_parameter): q for q in reversed(every)}
     shown = sorted(slowest.values(), key=lambda q: (not q.verdict.is_parameter, q.ease))

@@ -10,7 +10,7 @@ from torchcal.report.figures import selection
 from torchcal.report.figures.canvas import BLUE, GREY, INK, RED, NothingToDraw, Plate, Sheet, dots, scattered
 from torchcal.report.figures.scale import Scale, label
 from torchcal.report.figures.selection import Series, left_out
-from torchcal.results.result import Result
+from torchcal.results.findings import Findings
 from torchcal.study import Study
 
 MOST_POINTS = 1500
@@ -30,7 +30,7 @@ def outcomes(axes: Axes, x: np.ndarray, y: np.ndarray, success: np.ndarray) -> N
         axes.plot(x[~success], y[~success], "x", color=RED, markersize=size + 1.2, markeredgewidth=1, label="failed")
 
 
-def runs(result: Result, names: Sequence[str] | None = None) -> Plate:
+def runs(result: Findings, names: Sequence[str] | None = None) -> Plate:
     study, ranked = result.study, selection.by_failure(result)
     columns = ranked[:3] if names is None else selection.named(names, ranked)
     kept, values = shown_runs(study), selection.run_values(study)
@@ -63,7 +63,7 @@ def _curves(axes: Axes, study: Study, series: Series, positions: np.ndarray) -> 
     label(axes, x, y)
 
 
-def data(result: Result) -> Plate:
+def data(result: Findings) -> Plate:
     study = result.study
     if not study.outputs:
         raise NothingToDraw("This study has no outputs to draw.")

@@ -4,23 +4,23 @@ import numpy as np
 
 from torchcal.report.figures.canvas import BLUE, GREY, Plate, Sheet, dots, scattered
 from torchcal.report.figures.scale import Scale, label
-from torchcal.results.result import Result
+from torchcal.results.findings import Findings
 
 _MOST_PANELS, _MOST_RUNS = 4, 500
 
 
-def emulator(result: Result) -> Plate:
-    study, predicted = result.study, result._part("emulator_check", "emulator")
-    scores = [result._outcome["summary"]["emulator"]["leave_one_out"][output.name] for output in study.outputs]
-    explained, many = np.array([own["r_squared"] for own in scores]), len(scores) > _MOST_PANELS
+def emulator(result: Findings) -> Plate:
+    study, predicted = result.study, result.need(result.outcome.emulator_check, "emulator")
+    scores = list(result.need(result.outcome.summary.emulator, "emulator").leave_one_out.values())
+    explained, many = np.array([own.r_squared for own in scores]), len(scores) > _MOST_PANELS
     shown = np.argsort(explained)[: _MOST_PANELS - 1] if many else range(len(scores))
-    tested = np.flatnonzero(~np.isnan(predicted["mean"]).all(1))
+    tested = np.flatnonzero(~np.isnan(predicted.mean).all(1))
     sheet, kept = Sheet(len(shown) + many, 2, 2.7), tested[scattered(len(tested), _MOST_RUNS)]
     for j in shown:
-        actual, mean, sd = study.run_y[study.success][kept, j], predicted["mean"][kept, j], predicted["sd"][kept, j]
+        actual, mean, sd = study.run_y[study.success][kept, j], predicted.mean[kept, j], predicted.sd[kept, j]
         x = Scale.covering("simulated", actual, mean)
         y = Scale("predicted from the other runs", x.low, x.high)
-        axes = sheet.panel(f"{study.outputs[j].name}: R² {explained[j]:.3f}, coverage {scores[j]['coverage_90']:.0%}")
+        axes = sheet.panel(f"{study.outputs[j].name}: R² {explained[j]:.3f}, coverage {scores[j].coverage_90:.0%}")
         axes.plot(x([x.low, x.high]), y([x.low, x.high]), color=GREY, linewidth=0.8)
         ends = y(mean) - 1.645 * sd, y(mean) + 1.645 * sd
         axes.vlines(x(actual), *ends, color=BLUE, alpha=0.2, linewidth=0.8, label="90% interval")
@@ -28,7 +28,7 @@ def emulator(result: Result) -> Plate:
         label(axes, x, y)
     if many:
         axes = sheet.panel(f"All {len(scores):,} outputs")
-        dots(axes, explained, [own["coverage_90"] for own in scores], GREY, "output")
+        dots(axes, explained, [own.coverage_90 for own in scores], GREY, "output")
         label(axes, Scale.covering("R²", explained, 0, 1), Scale("coverage"))
     return sheet.plate(
         "Successful runs, each as the emulator predicts it from the others. Points should lie on the diagonal, and the "

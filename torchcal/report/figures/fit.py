@@ -9,19 +9,19 @@ from torchcal.report.figures import selection
 from torchcal.report.figures.canvas import BLUE, GREY, INK, PURPLE, NothingToDraw, Plate, Sheet, dots, scattered, some
 from torchcal.report.figures.scale import Scale, label
 from torchcal.report.figures.selection import Series, left_out
-from torchcal.results.result import Result
+from torchcal.results.findings import Findings
 from torchcal.study import Column, Study
 
 _MOST_PANELS, _MOST_SETTINGS, _STEPS = 6, 60, 25
 _Z90 = 1.645
 
 
-def _predict(result: Result, x: np.ndarray, what: str) -> np.ndarray:
+def _predict(result: Findings, x: np.ndarray, what: str) -> np.ndarray:
     """The native mean, 5% and 95% quantiles, `3 x points x outputs`, from a few draws of the coupled posterior.
 
     `x` is on the unit cube, so that a field setting is met exactly.
     """
-    study, values, model = result.study, result._values(False), result._fitted.model
+    study, values, model = result.study, result.values(), result.model
     centres, scales = np.array([(output.centre, output.scale) for output in study.outputs]).T
     noise = np.empty((len(x), len(scales)))
     for i, point in enumerate(x):  # a known sd is that of the setting's own rows, or else typical of the field
@@ -93,8 +93,8 @@ def _curve_panels(every: list[Series], settings: int) -> list[tuple[Series, int]
     return [(s, int(i)) for s in shown for i in (some(settings, each) if s.positions is not None else [0])]
 
 
-def fit(result: Result) -> Plate:
-    study, _ = result.study, result._part("coupled", "fit to the measurements")
+def fit(result: Findings) -> Plate:
+    study, _ = result.study, result.need(result.outcome.coupled, "fit to the measurements")
     every = [s for s in selection.series(study) if not np.isnan(study.field_y[:, s.outputs]).all()]
     settings, which = _settings(study)
     kept = scattered(len(settings), _MOST_SETTINGS if every[-1].positions is None else 12)
@@ -160,12 +160,12 @@ def _residuals(axes: Axes, band: np.ndarray, setting: np.ndarray, measured: np.n
     label(axes, x, Scale.covering("measured − predicted", gaps, band - band[0]))
 
 
-def discrepancy(result: Result) -> Plate:
-    study, _ = result.study, result._part("coupled", "discrepancy")
+def discrepancy(result: Findings) -> Plate:
+    study, _ = result.study, result.need(result.outcome.coupled, "discrepancy")
     if study.settings.discrepancy.enabled is not True:
         raise NothingToDraw("This calibration has no discrepancy. Set discrepancy.enabled = true for one.")
     every, settings = selection.series(study), _settings(study)[0]
-    lengths = {name: row["q50"] for name, row in result._outcome["summary"]["hyperparameters"].items()}
+    lengths = {name: row.q50 for name, row in (result.outcome.summary.hyperparameters or {}).items()}
 
     def shortest(column: Column) -> float:
         own = (v for k, v in lengths.items() if k.startswith("discrepancy.") and f".length.{column.name}." in f"{k}.")

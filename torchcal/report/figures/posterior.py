@@ -13,7 +13,7 @@ from torchcal.report.figures import canvas, selection
 from torchcal.report.figures.canvas import BLUE, GREY, IGNORING, ORANGE, WITH, NothingToDraw, Plate, Sheet
 from torchcal.report.figures.scale import Scale, label
 from torchcal.report.figures.selection import left_out
-from torchcal.results.result import Result
+from torchcal.results.findings import Findings
 from torchcal.study import Column, Prior
 
 MOST_PARAMETERS, _MOST_PAIRED, _BINS = 8, 4, 160
@@ -22,7 +22,7 @@ MOST_PARAMETERS, _MOST_PAIRED, _BINS = 8, 4, 160
 class _Posteriors:
     """The one or two posteriors of a result, the coupled one last."""
 
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: Findings) -> None:
         self.layers = [(result.draws, BLUE, "posterior")]
         if selection.is_coupled(result):
             self.layers = [(result.ignoring_failures, ORANGE, IGNORING), (result.draws, BLUE, WITH)]
@@ -59,7 +59,7 @@ def _draw_prior(axes: Axes, prior: Prior, x: Scale) -> None:
     axes.plot(x(centres[inside]), shares, color=GREY, linestyle="--", linewidth=1.2, label="prior")
 
 
-def posteriors(result: Result, names: Sequence[str] | None = None) -> Plate:
+def posteriors(result: Findings, names: Sequence[str] | None = None) -> Plate:
     columns, both = selection.leading(result, names, MOST_PARAMETERS), _Posteriors(result)
     result.study.require_objects("parameters.")
     sheet = Sheet(len(columns), 3 if len(columns) in (5, 6) else 4, 2.8 if len(columns) < 3 else 2.0, left=0.22)
@@ -72,7 +72,7 @@ def posteriors(result: Result, names: Sequence[str] | None = None) -> Plate:
     return sheet.plate(
         "The density of each parameter before and after calibration."
         + (result.study.weight is not None) * " The prior is drawn without the study's own weight."
-        + left_out(len(columns), len(result._outcome["summary"]["parameters"]), "parameters, in the table's order")
+        + left_out(len(columns), len(result.outcome.summary.parameters or ()), "parameters, in the table's order")
     )
 
 
@@ -82,7 +82,7 @@ def _correlation(first: np.ndarray, second: np.ndarray) -> str:
     return f"{np.corrcoef(first, second)[0, 1]:+z.2f}".replace("-", "\N{MINUS SIGN}")
 
 
-def pairs(result: Result, names: Sequence[str] | None = None) -> Plate:
+def pairs(result: Findings, names: Sequence[str] | None = None) -> Plate:
     columns, both = selection.leading(result, names, _MOST_PAIRED), _Posteriors(result)
     if len(columns) < 2:
         raise NothingToDraw("A pair plot needs two sampled parameters.")
@@ -109,5 +109,5 @@ def pairs(result: Result, names: Sequence[str] | None = None) -> Plate:
     return sheet.plate(
         "Draws of each pair of parameters, with their correlation across the diagonal."
         + selection.is_coupled(result) * " A region with only orange points is one that the failures rule out."
-        + left_out(size, len(result._outcome["summary"]["parameters"]), "parameters")
+        + left_out(size, len(result.outcome.summary.parameters or ()), "parameters")
     )

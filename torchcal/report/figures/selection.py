@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from torchcal import host, randomness
-from torchcal.calibration.model import parameter_quantity
 from torchcal.errors import InputError
-from torchcal.priors.space import Space
-from torchcal.results.result import Result
+from torchcal.priors.space import parameter_space
+from torchcal.results.findings import Findings
+from torchcal.results.outcome import Sensitivity
 from torchcal.study import Column, Study
 from torchcal.wording import quote, suggest
 
@@ -23,9 +23,9 @@ def is_free(column: Column) -> bool:
     return column.prior is None or column.prior.kind != "fixed"
 
 
-def is_coupled(result: Result) -> bool:
+def is_coupled(result: Findings) -> bool:
     """Whether the result has two different posteriors."""
-    return "informativeness" in result._outcome
+    return result.outcome.informativeness is not None
 
 
 def native(columns: Sequence[Column], points: np.ndarray) -> dict[str, np.ndarray]:
@@ -63,23 +63,27 @@ def named(names: Sequence[str], columns: Sequence[Column]) -> list[Column]:
     return [known[name] for name in dict.fromkeys(names)]
 
 
-def by_failure(result: Result) -> list[Column]:
+def sensitivity(result: Findings) -> Sensitivity:
+    return result.outcome.summary.sensitivity or Sensitivity()
+
+
+def by_failure(result: Findings) -> list[Column]:
     """All columns, with the strongest cause of failure first. With no classifier, by how the outcomes differ."""
     study = result.study
     columns = [*study.parameters, *study.inputs]
-    if indices := result._outcome["summary"].get("sensitivity", {}).get("failure"):
-        return sorted(columns, key=lambda column: -indices.get(column.name, {"total": -1})["total"])
+    if indices := sensitivity(result).failure:
+        return sorted(columns, key=lambda column: -indices[column.name].total if column.name in indices else 1)
     if study.success.all():
         return by_effect(result, columns, range(len(study.outputs)))
     values = run_values(study)
     return sorted(columns, key=lambda c: -_distance(values[c.name][study.success], values[c.name][~study.success]))
 
 
-def by_effect(result: Result, columns: Sequence[Column], outputs: Sequence[int]) -> list[Column]:
+def by_effect(result: Findings, columns: Sequence[Column], outputs: Sequence[int]) -> list[Column]:
     """The columns, with the largest total Sobol index on these outputs first, if the result has indices."""
-    indices = result._outcome["summary"].get("sensitivity", {}).get("outputs")
+    indices = sensitivity(result).outputs
     tables = [indices[result.study.outputs[j].name] for j in outputs] if indices else []
-    return sorted(columns, key=lambda column: -sum(table[column.name]["total"] for table in tables))
+    return sorted(columns, key=lambda column: -sum(table[column.name].total for table in tables))
 
 
 def _distance(first: np.ndarray, second: np.ndarray) -> float:
@@ -106,18 +110,18 @@ class Standing:
     width: float
 
 
-def standings(result: Result) -> list[Standing]:
+def standings(result: Findings) -> list[Standing]:
     """The sampled parameters. Those that the failures move come first, then those that the data inform."""
-    draws, ordinary, summary = result.draws, result.ignoring_failures, result._outcome["summary"]
+    draws, ordinary, summary = result.draws, result.ignoring_failures, result.outcome.summary
     result.study.require_objects("parameters.")
-    columns, device = [c for c in result.study.parameters if is_free(c)], result._store.device
-    space = Space([parameter_quantity(column) for column in columns], device)
+    columns, device = [c for c in result.study.parameters if is_free(c)], result.device
+    space = parameter_space(columns, device)
     priors = host.to_numpy(space.report(space.sample(4000, randomness.stream(device, 0, "report"))))
     weighted, found = result.weights if is_coupled(result) else None, []
     for column, prior in zip(columns, priors.T, strict=True):
         own, moved = np.asarray(draws[column.name]), 0.0
         if weighted is not None:
-            sizes = np.array([summary[key][column.name]["ess_bulk"] for key in ("parameters", "ignoring_failures")])
+            sizes = np.array([rows[column.name].ess_bulk for rows in (summary.rows, summary.ignoring_failures or {})])
             direct = _distance(own, np.asarray(ordinary[column.name]))
             moved = direct if direct > _NOISE * np.sqrt((1 / sizes).sum()) else 0.0
             # Reweighting the same draws cancels most of their noise, and so sees smaller shifts.
@@ -132,9 +136,9 @@ def standings(result: Result) -> list[Standing]:
     return sorted(found, key=lambda standing: (-standing.moved, -standing.learned))
 
 
-def leading(result: Result, names: Sequence[str] | None, most: int) -> list[Column]:
+def leading(result: Findings, names: Sequence[str] | None, most: int) -> list[Column]:
     """The sampled parameters with these names, or else the `most` that matter most."""
-    result._part("coupled", "posterior of the parameters")
+    result.need(result.outcome.coupled, "posterior of the parameters")
     if names is not None:
         return named(names, [column for column in result.study.parameters if is_free(column)])
     return [standing.column for standing in standings(result)[:most]]

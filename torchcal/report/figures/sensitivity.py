@@ -5,23 +5,21 @@ import numpy as np
 from torchcal.report.figures import canvas, selection
 from torchcal.report.figures.canvas import BLUE, INK, Plate, Sheet
 from torchcal.report.figures.scale import Scale
-from torchcal.results.result import Result
+from torchcal.results.findings import Findings
 
 _MOST_COLUMNS, _MOST_PANELS = 8, 6
 _KEYS = ("first", "total", "total_q05", "total_q95")
 
 
-def sensitivity(result: Result) -> Plate:
-    found = result._outcome["summary"].get("sensitivity", {})
-    if not found:
-        result._part("bank", "Sobol indices")
-    targets = [("probability of failure", [found["failure"]])] if "failure" in found else []
-    for series in selection.series(result.study) if "outputs" in found else ():
-        tables = [found["outputs"][result.study.outputs[j].name] for j in series.outputs]
+def sensitivity(result: Findings) -> Plate:
+    found = result.need(result.outcome.summary.sensitivity, "Sobol indices", "classifier")
+    targets, outputs = [("probability of failure", [found.failure])] if found.failure else [], found.outputs or {}
+    for series in selection.series(result.study) if outputs else ():
+        tables = [outputs[result.study.outputs[j].name] for j in series.outputs]
         targets.append((series.name + (len(tables) > 1) * f", mean of {len(tables)} outputs", tables))
     panels = []
     for title, tables in targets[:_MOST_PANELS]:
-        means = {name: np.mean([[own[name][key] for key in _KEYS] for own in tables], 0) for name in tables[0]}
+        means = {name: np.mean([[getattr(own[name], key) for key in _KEYS] for own in tables], 0) for name in tables[0]}
         names = sorted(means, key=lambda name: -means[name][1])[:_MOST_COLUMNS]
         panels.append((title, names, np.array([means[name] for name in names]).T))
     room = canvas.room_for([name for _, names, _ in panels for name in names])

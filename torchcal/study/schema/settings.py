@@ -9,6 +9,10 @@ from pydantic import BeforeValidator, ConfigDict
 from torchcal.study.schema.validation import Section, one_of, unknown_key, validate
 from torchcal.wording import nearest
 
+Setting = bool | int | float | str | None
+Choices = dict[str, Setting]
+"""What some "auto" settings became, by dotted key."""
+
 BUILT_IN_CLASSIFIERS = ("clipped_gp", "probit_gp", "probit_regression")
 
 

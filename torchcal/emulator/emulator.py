@@ -1,0 +1,155 @@
+"""A study's emulator: the Gaussian process eta of the paper's section 2, given the successful runs alone."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcal import host, randomness
+from torchcal.emulator import choices, estimate, sparse
+from torchcal.emulator.basis import Basis, make_basis
+from torchcal.emulator.estimate import Estimate
+from torchcal.emulator.kriging import Conditioned, Kriging, leave_one_out
+from torchcal.gp.custom import make_correlation
+from torchcal.mcmc.workers import Workers
+from torchcal.priors.space import Quantity, Space, choose_prior, fixed, kernel_quantities, labelled, uniform
+from torchcal.study import Prior, Study
+
+MOST_RUNS_FOR_SPARSE_MODE = 1500
+
+
+class Prediction(NamedTuple):
+    """`... x points x outputs` means and variances, in scaled units."""
+
+    mean: Tensor
+    variance: Tensor
+
+
+@dataclass(frozen=True)
+class EmulatorFit:
+    """All that fitting finds. With the study, it makes the emulator again."""
+
+    basis: Basis
+    fitted: Estimate
+
+
+class Emulator:
+    """One Gaussian process for each series of a basis. The study's emulator settings must be resolved.
+
+    Attributes:
+        joint: its hyperparameters are sampled with theta, and `estimate` is only where their chains start.
+        component_space, space: the hyperparameters of one series, and of all in turn.
+    """
+
+    def __init__(self, study: Study, basis: Basis, fitted: Estimate | None = None) -> None:
+        device, settings, columns = basis.scores.device, study.settings.emulator, [*study.inputs, *study.parameters]
+        self.device, self.basis, self._estimate = device, basis, fitted
+        self.joint, self.sparse, self.rank = settings.fit == "joint", settings.approximation == "sparse", settings.rank
+        self.correlation = make_correlation(
+            settings.kernel, [c.name for c in columns], [c.width for c in columns], device, "emulator.kernel"
+        )
+        self.points = host.to_tensor(np.hstack([study.run_x, study.run_t])[study.success], device)
+        self.kriging = Kriging(self.correlation, self.points, basis)
+
+        given, setting = study.hyperparameters, settings.nugget
+        nugget = Prior(kind="log_uniform", low=1e-8, high=1.0) if setting == "estimate" else fixed(float(setting))
+        own = [
+            Quantity("emulator.sd", choose_prior(given, "emulator.sd", uniform(0.0, 3.0))),
+            Quantity("emulator.nugget", choose_prior(given, "emulator.nugget", nugget)),
+            *kernel_quantities(self.correlation.names, self.correlation.priors, given, "emulator."),
+        ]
+        if basis.truncation is None:
+            labels = [(o.name if len(study.outputs) > 1 else None, o.scale) for o in study.outputs]
+        else:
+            labels = [(f"component_{c + 1}", 1.0) for c in range(self.components)]
+        every = [
+            replace(q, name=labelled(q.name, label), factor=scale if q.name == "emulator.sd" else 1.0)
+            for label, scale in labels
+            for q in own
+        ]
+        self.component_space, self.space = Space(own, device), Space(every, device)
+
+    @property
+    def components(self) -> int:
+        return len(self.basis.scores)
+
+    @property
+    def sampled(self) -> bool:
+        """Whether it differs from one posterior draw to the next."""
+        return self.joint and self.space.size > 0
+
+    @property
+    def estimate(self) -> Estimate:
+        assert self._estimate is not None, "The emulator has not been fitted."
+        return self._estimate
+
+    def fit(self, seed: int, workers: Workers) -> Estimate:
+        """Each component's mode given the runs."""
+        most = MOST_RUNS_FOR_SPARSE_MODE if self.sparse else len(self.points)
+        tasks = [
+            (c, self.component_space, most, not self.joint, randomness.derive_seed(seed, c))
+            for c in range(self.components)
+        ]
+        return self.fit_at(torch.cat(workers.map(estimate.component_mode, self.kriging, tasks)), seed, workers)
+
+    def fit_at(self, free: Tensor, seed: int, workers: Workers) -> Estimate:
+        """`fit`, with the `components x size` free hyperparameters given."""
+        found = Estimate(free, self.component_space.values(free))
+        return sparse.solve(self.kriging, found, int(self.rank), seed, workers) if self.sparse else found
+
+    @cached_property
+    def at_mode(self) -> Conditioned:
+        if self.sparse:
+            return sparse.condition(self.kriging, self.estimate)
+        return estimate.condition_exactly(self.kriging, self.estimate.values)
+
+    def conditioned(self, values: Tensor | None = None) -> Conditioned:
+        """The emulator at each row of `chains x values` if it is sampled, or else the one that all chains share."""
+        if values is None or not self.sampled:
+            return self.at_mode
+        return self.kriging.condition(values.reshape(len(values) * self.components, -1))[0]
+
+    def marginals(self, fit: Conditioned, points: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The `components x points` means and variances, and the two factors of their covariances."""
+        correlation, variance = self.correlation, fit.variance.unsqueeze(-1)
+        mean, reduced, gap = fit.project(variance.unsqueeze(-1) * correlation(points, fit.anchors, fit.parameters))
+        if fit.support:
+            mean = mean + (correlation(points, fit.support[0], fit.parameters) @ fit.support[1].unsqueeze(-1))[..., 0]
+        prior = variance * correlation.diagonal(points, fit.parameters) + fit.nugget.unsqueeze(-1)
+        return mean, prior - reduced.square().sum(-1) + gap[..., 0].square(), reduced, gap
+
+    def as_outputs(self, mean: Tensor, variance: Tensor) -> Prediction:
+        """From `components x points` moments."""
+        basis = self.basis
+        truncation = 0.0 if basis.truncation is None else basis.truncation.diagonal()
+        return Prediction(basis.offset + (basis.loadings @ mean).T, (basis.loadings.square() @ variance).T + truncation)
+
+    def predict(self, points: Tensor, values: Tensor | None = None) -> Prediction:
+        """The simulator at `points x coordinates` of the unit cube. `values` is one row of `space`'s."""
+        fit, size = self.conditioned(values), max(1, 2**22 // (self.components * len(self.points)))
+        parts = [self.as_outputs(*self.marginals(fit, some)[:2]) for some in points.split(size)]
+        return Prediction(*(torch.cat(pieces) for pieces in zip(*parts, strict=True)))
+
+    def leave_one_out(self, values: Tensor | None = None) -> Prediction:
+        """Each run as predicted from the others. A sparse emulator leaves out only some, and the rest get NaN."""
+        basis, solved = self.basis, self.estimate
+        if solved.residuals is not None and solved.variances is not None:
+            residual, variance = solved.residuals, solved.variances
+        else:
+            residual, variance = leave_one_out(self.conditioned(values))
+        if basis.known is not None:
+            residual, variance = (part.where(basis.known > 0, 0.0) for part in (residual, variance))
+        if basis.uncertainty is not None:
+            variance = (variance - basis.uncertainty).clamp(min=0)
+        return self.as_outputs(basis.scores - residual, variance)
+
+
+def fit_emulator(study: Study, device: torch.device, seed: int = 0, workers: Workers | None = None) -> Emulator:
+    """The emulator of a study's runs, ready to predict. It needs no measurements, folder or chains."""
+    study = study.with_settings(choices.resolve(study))
+    basis = make_basis(study, device)
+    with torch.no_grad():
+        return Emulator(study, basis, Emulator(study, basis).fit(seed, workers or Workers()))

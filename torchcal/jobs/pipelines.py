@@ -1,0 +1,59 @@
+"""The jobs, as their stages. Section numbers are the paper's."""
+
+from torchcal.classifiers.validation import fold_count
+from torchcal.errors import InputError
+from torchcal.jobs.context import Context
+from torchcal.jobs.stages.assessment import assess_calibration, assess_classifier
+from torchcal.jobs.stages.calibration import fit_model, sample_ordinary
+from torchcal.jobs.stages.classification import error_over_runs, fit_classifier, grow_bank, sample_failures
+from torchcal.jobs.stages.comparison import rank_classifiers
+from torchcal.jobs.stages.conclusion import Conclusion, conclude
+from torchcal.jobs.stages.coupling import bank_error, couple, measure_overlap
+from torchcal.jobs.stages.preparation import prepare
+
+
+def calibrate(context: Context) -> Conclusion:
+    prepared = prepare(context)
+    model = fit_model(context, prepared)  # §2
+    if not prepared.dependence:
+        ordinary = sample_ordinary(context, model, 1.0)  # §2
+        return conclude(context, prepared, calibrated=assess_calibration(context, model, ordinary, None, None))
+
+    classifier, failures = fit_classifier(context, prepared), None  # §3.1
+    while True:  # the coupling may ask for a larger bank, or for longer ordinary chains
+        failures = sample_failures(context, classifier, 0.4, failures)  # §3.1 and §3.2
+        ordinary = sample_ordinary(context, model, 0.75)  # §2
+        overlap = measure_overlap(context, model, ordinary, failures)  # §4.2, the matrix B
+        if grow_bank(context, failures, bank_error(context, overlap, None)):
+            continue
+        coupled = couple(context, overlap)  # §4.1
+        if coupled is not None and not grow_bank(context, failures, error := bank_error(context, overlap, coupled)):
+            break
+    classified = assess_classifier(context, failures, error, refit=False)
+    return conclude(context, prepared, classified, assess_calibration(context, model, ordinary, coupled, overlap))
+
+
+def classify(context: Context) -> Conclusion:
+    if context.study.success.all():
+        raise InputError(
+            f"No run failed in {context.study.runs_name}, so there is nothing to classify. `run` needs no classifier."
+        )
+    prepared = prepare(context)
+    classifier, failures = fit_classifier(context, prepared), None
+    while True:
+        failures = sample_failures(context, classifier, 0.8, failures)
+        if not grow_bank(context, failures, error := error_over_runs(context, failures)):
+            return conclude(context, prepared, assess_classifier(context, failures, error, refit=True))
+
+
+def compare(context: Context) -> Conclusion:
+    study = context.study
+    if not fold_count(study.success):
+        raise InputError(
+            f"Comparing classifiers needs two failed and two successful runs, and {study.runs_name} has "
+            f"{(~study.success).sum()} and {study.success.sum()}."
+        )
+    return conclude(context, prepare(context), ranking=rank_classifiers(context))
+
+
+PIPELINES = {"calibrate": calibrate, "classify": classify, "compare": compare}

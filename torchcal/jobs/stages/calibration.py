@@ -1,0 +1,103 @@
+"""The paper's section 2: the emulator, and the posterior that ignores the failures."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchcal.calibration import search
+from torchcal.calibration.cut import CutAccount
+from torchcal.calibration.model import Model
+from torchcal.calibration.sampler import CalibrationSampler
+from torchcal.emulator import sparse
+from torchcal.emulator.basis import make_basis
+from torchcal.emulator.emulator import Emulator, EmulatorFit
+from torchcal.jobs.context import Context, Remarks
+from torchcal.jobs.stages.preparation import Prepared
+from torchcal.mcmc.chains import Chains, run_chains
+from torchcal.mcmc.diagnostics import Diagnosis
+from torchcal.mcmc.workers import Workers
+from torchcal.results import stored
+from torchcal.results.outcome import Draws
+from torchcal.study import Study
+
+
+@dataclass(frozen=True)
+class FittedModel:
+    study: Study
+    model: Model
+    sampler: CalibrationSampler
+    remarks: Remarks
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """`chains x draws x size` free draws, with whatever their coupling adds to the outcome.
+
+    Attributes:
+        chains: those that the draws are the start of. None if they were picked from the ordinary ones.
+    """
+
+    free: Tensor
+    verdicts: list[Diagnosis]
+    chains: Chains | None = None
+    cut: CutAccount | None = None
+    paper_classifier: Draws | None = None
+    remarks: Remarks = Remarks()
+
+
+def fit_model(context: Context, prepared: Prepared) -> FittedModel:
+    """Fit the emulator to the runs, or read that fit back."""
+    job, study = context.job, prepared.study
+    if stored.EMULATOR not in job.store:
+        unfitted = Emulator(study, make_basis(study, context.device))
+        search.check_weight(Model(study, unfitted), job.stream("weight"))
+        job.monitor.begin("Fitting the emulator to the runs")
+        estimate = unfitted.fit(context.seed("emulator"), job.workers if unfitted.components > 1 else Workers())
+        job.store.put(stored.EMULATOR, EmulatorFit(unfitted.basis, estimate))
+    model = Model(study, stored.read_emulator(job.store, study))
+    if not model.emulator.sampled:
+        model.emulator.conditioned()  # once here, instead of once in every worker
+    remarks = context.note(*model.emulator.correlation.notes, *model.errors.correlation.notes)
+    return FittedModel(study, model, CalibrationSampler(model), remarks + _approximations(context, model.emulator))
+
+
+def _approximations(context: Context, emulator: Emulator) -> Remarks:
+    basis, remarks = emulator.basis, Remarks()
+    if basis.truncation is not None:
+        remarks += Remarks(found={"emulator.basis": basis.share}) + context.note(
+            f"The emulator uses {emulator.components} principal components, which keep {basis.share:.2%} of the "
+            f"{len(basis.offset)} outputs' variance. The rest enters the likelihood as truncation error."
+        )
+    if basis.uncertainty is not None:
+        remarks += context.note(
+            "Outputs missing from successful runs are imputed from the others, with their uncertainty."
+        )
+    if emulator.estimate.inducing is not None:
+        rank, runs = len(emulator.estimate.inducing), len(emulator.points)
+        blocks = math.ceil(runs / sparse.block_size(int(emulator.rank), emulator.components))
+        mean = "exact" if blocks == 1 else f"the average of exact means on {blocks} random blocks of them"
+        remarks += Remarks(found={"emulator.rank": rank}) + context.note(
+            f"The emulator is approximate: its covariance rests on {rank:,} of the {runs:,} successful runs, and its "
+            f'mean is {mean}. emulator.approximation = "exact" uses them all in full.'
+        )
+    return remarks
+
+
+def sample_ordinary(context: Context, fitted: FittedModel, time_share: float) -> Posterior:
+    """The chains run at least as long as `lengthen` has asked for."""
+    goal = context.job.store.remember("ordinary_goal", int, lambda: 0)
+    context.job.monitor.begin("Sampling the ordinary posterior" + " further" * bool(goal))
+    chains = run_chains("ordinary", fitted.sampler, context.plan(time_share, goal), context.job)
+    free = chains.draws[:, : context.plan().draws]
+    return Posterior(
+        free, chains.diagnoses if free.shape[1] == chains.length else fitted.sampler.diagnose(free), chains
+    )
+
+
+def lengthen(context: Context, ordinary: Chains, factor: float) -> bool:
+    """Ask for longer ordinary chains, unless their time is up."""
+    if context.plan().draws is None and ordinary.out_of_time_at == context.job.max_minutes:
+        return False
+    context.job.store.put("ordinary_goal", math.ceil(ordinary.length * min(5.0, factor)))
+    return True

@@ -1,0 +1,88 @@
+"""The last stage: the other stages' records, as the outcome that is stored."""
+
+from dataclasses import dataclass, replace
+from importlib.metadata import version
+
+from torchcal.emulator.emulator import Emulator
+from torchcal.jobs import choices
+from torchcal.jobs.context import Context, Remarks
+from torchcal.jobs.stages.assessment import Calibrated, Classified
+from torchcal.jobs.stages.comparison import Ranking
+from torchcal.jobs.stages.judgement import judge
+from torchcal.jobs.stages.preparation import Prepared
+from torchcal.results.outcome import ClassifierSummary, Outcome, Sensitivity, Summary
+from torchcal.results.stored import FORMAT
+
+
+@dataclass(frozen=True)
+class Conclusion:
+    """The emulator comes along, since a large one takes long to condition again."""
+
+    outcome: Outcome
+    emulator: Emulator | None
+
+
+def conclude(
+    context: Context,
+    prepared: Prepared,
+    classified: Classified | None = None,
+    calibrated: Calibrated | None = None,
+    ranking: Ranking | None = None,
+) -> Conclusion:
+    study, verdict = context.study, judge(context, classified, calibrated)
+    remarks = Remarks(found={"sampler.workers": context.job.workers.count, "sampler.device": str(context.device)})
+    for stage in (prepared, calibrated, classified, ranking):
+        remarks += stage.remarks if stage else Remarks()
+    summary = Summary(
+        format=FORMAT,
+        kind=context.kind,
+        torchcal=version("torchcal"),
+        converged=verdict.converged,
+        runs=len(study.success),
+        failed=int((~study.success).sum()),
+        settings=choices.as_settings(study, remarks.chosen | remarks.found),
+        automatic=choices.automatic(study, remarks.chosen | remarks.found),
+        estimated_memory_gb=(ranking or prepared).memory_gb,
+        failed_factorisations=verdict.failed_factorisations or None,
+        notes=list(remarks.notes),
+        warnings=[*verdict.warnings, *remarks.warnings],
+        seconds=round(context.job.seconds, 1),
+    )
+    outcome = Outcome(kind=context.kind, revision=context.revision, choices=remarks.chosen, summary=summary)
+    if ranking is not None:
+        best = ClassifierSummary(ranking.entrants[0].classifier, held_out=ranking.best.scores())
+        summary = replace(summary, comparison=ranking.entrants, classifier=best)
+        outcome = replace(outcome, summary=summary, held_out=ranking.best)
+    if classified is not None:
+        outcome = _with_classifier(outcome, classified)
+    if calibrated is None:
+        return Conclusion(outcome, None)
+    return Conclusion(_with_calibration(outcome, calibrated), calibrated.fitted.model.emulator)
+
+
+def _with_classifier(outcome: Outcome, own: Classified) -> Outcome:
+    summary = replace(outcome.summary, classifier=own.summary, sensitivity=Sensitivity(own.indices))
+    return replace(outcome, summary=summary, classifier=own.draws, held_out=own.held_out, bank=own.failures.name)
+
+
+def _with_calibration(outcome: Outcome, own: Calibrated) -> Outcome:
+    rows, parameters = own.coupled.rows, own.fitted.model.theta_space.names
+    summary = replace(
+        outcome.summary,
+        parameters={name: rows[name] for name in parameters},
+        ignoring_failures=own.ordinary.rows,
+        hyperparameters={name: row for name, row in rows.items() if name not in parameters},
+        emulator=own.emulator,
+        informativeness=own.informativeness,
+        sensitivity=replace(outcome.summary.sensitivity or Sensitivity(), outputs=own.indices),
+        cut=own.coupled.posterior.cut,
+    )
+    return replace(
+        outcome,
+        summary=summary,
+        coupled=own.coupled.draws,
+        ordinary=own.ordinary.draws,
+        paper_classifier=own.coupled.posterior.paper_classifier,
+        informativeness=own.margins,
+        emulator_check=own.left_out,
+    )

@@ -1,0 +1,45 @@
+"""Before any fitting: resolve what can be resolved, and refuse what can be refused."""
+
+from dataclasses import dataclass
+
+from torchcal.classifiers import registry
+from torchcal.classifiers.interface import Classifier
+from torchcal.classifiers.setup import Recipe
+from torchcal.jobs import choices, memory
+from torchcal.jobs.context import Context, Remarks
+from torchcal.study import Study
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """
+    Attributes:
+        study: with the emulator's and the discrepancy's settings resolved, if the job calibrates.
+        dependence: the values of `depends_on_x` that are still open. It is empty if no classifier is sampled.
+    """
+
+    study: Study
+    dependence: list[bool]
+    memory_gb: float
+    remarks: Remarks
+
+
+def prepare(context: Context) -> Prepared:
+    study, kind = context.study, context.kind
+    remarks = context.note(*choices.without_effect(study, kind))
+    if kind == "calibrate":
+        remarks += context.choose(choices.for_model(study))
+        study = study.with_settings(remarks.chosen)
+    ignored = kind == "calibrate" and study.settings.sampler.coupling == "none"
+    if kind == "compare" or ignored or study.success.all():
+        return Prepared(study, [], require_memory(context, study, None), remarks)
+    options = choices.possible_dependence(study, registry.find(study.settings.classifier.name))
+    for option in options:
+        choices.for_classifier(study, option, context.device)
+    classifier = Recipe.of(study, options[-1], context.device).build()
+    return Prepared(study, options, require_memory(context, study, classifier), remarks)
+
+
+def require_memory(context: Context, study: Study, classifier: Classifier | None) -> float:
+    processes = context.job.workers.count if context.local else 1
+    return memory.require_memory(study, context.kind == "calibrate", classifier, processes, context.device)

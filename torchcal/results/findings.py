@@ -1,0 +1,193 @@
+"""A finished job's data, and the questions that it answers."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from functools import cached_property
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchcal import host
+from torchcal.calibration.model import Model
+from torchcal.classifiers.admissibility import Bank
+from torchcal.emulator.emulator import Emulator
+from torchcal.errors import InputError
+from torchcal.mcmc.diagnostics import Row
+from torchcal.mcmc.store import Store
+from torchcal.records import to_tree
+from torchcal.results import queries, stored
+from torchcal.study import Study
+
+Part = TypeVar("Part")
+
+
+def _table(rows: Mapping[str, Row] | None) -> pd.DataFrame:
+    return pd.DataFrame.from_dict(to_tree(rows or {}), orient="index")
+
+
+class Findings:
+    """Everything is in native units. Members that are marked internal are for the report and the exports.
+
+    Args:
+        emulator: the stored one, if it is at hand.
+
+    Attributes:
+        study: the study, with every "auto" resolved.
+        outcome: internal. What the job found.
+    """
+
+    def __init__(
+        self, store: Store, objects: Mapping[str, Any] | None = None, emulator: Emulator | None = None
+    ) -> None:
+        self._store, self._emulator, self.outcome = store, emulator, stored.read_outcome(store)
+        self.study: Study = stored.read_job(store).open(objects).with_settings(self.outcome.choices)
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "NOT converged"
+        return f"<Result of {self.outcome.kind}, {state}, with {len(self.warnings)} warnings>"
+
+    @property
+    def details(self) -> dict[str, Any]:
+        """What summary.json holds."""
+        return dict(to_tree(self.outcome.summary))
+
+    @property
+    def converged(self) -> bool:
+        return self.outcome.summary.converged
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self.outcome.summary.warnings)
+
+    def need(self, part: Part | None, wanted: str, of: Literal["model", "classifier", "both"] = "model") -> Part:
+        """Internal. A part of the outcome, or else an error that says why the job did not compute it."""
+        if part is not None:
+            return part
+        if of != "model" and self.study.success.all():
+            raise InputError(f"No run failed, so this result has no classifier, and no {wanted}.")
+        if of != "model" and self.outcome.kind == "calibrate":
+            raise InputError(f'sampler.coupling = "none" fits no classifier, so this result has no {wanted}.')
+        advice = "`classify` or `run`" if of == "classifier" else "`run`"
+        raise InputError(f"This result is from `{self.outcome.kind}`, and has no {wanted}. Use {advice} for that.")
+
+    @property
+    def device(self) -> torch.device:
+        """Internal. Where queries are computed."""
+        return torch.device(self._store.device)
+
+    @cached_property
+    def model(self) -> Model:
+        """Internal. The calibration's model, with its fitted emulator."""
+        self.study.require_objects("emulator.", "discrepancy.", "parameters.")
+        self.study.require_objects(*(f"hyperparameters.{part}." for part in ("emulator", "discrepancy", "noise")))
+        return Model(self.study, self._emulator or stored.read_emulator(self._store, self.study))
+
+    @cached_property
+    def bank(self) -> Bank:
+        """Internal. The classifier's realisations."""
+        name = self.need(self.outcome.bank, "boundary of the failures", "classifier")
+        self.study.require_objects("classifier.", "hyperparameters.classifier.")
+        return stored.read_bank(self._store, name, self.study, stored.read_classifier(self._store, self.study))
+
+    def values(self, ignoring_failures: bool = False) -> Tensor:
+        """Internal. All the model's values, for each draw."""
+        part = self.outcome.ordinary if ignoring_failures else self.outcome.coupled
+        draws = self.need(part, "posterior to predict from").draws
+        return self.model.values_of(host.to_tensor(draws.reshape(-1, draws.shape[-1]), self.device))
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The coupled posterior: `chain`, `draw`, the parameters, then the sampled hyperparameters."""
+        return self.need(self.outcome.coupled, "posterior of the parameters").frame()
+
+    @property
+    def ignoring_failures(self) -> pd.DataFrame:
+        """The same columns for the ordinary calibration."""
+        return self.need(self.outcome.ordinary, "posterior of the parameters").frame()
+
+    @property
+    def classifier_draws(self) -> pd.DataFrame:
+        """`chain`, `draw` and the classifier's hyperparameters."""
+        return self.need(self.outcome.classifier, "classifier draws", "classifier").frame()
+
+    @property
+    def weights(self) -> pd.DataFrame:
+        """The ordinary draws that are B's columns, with their resampling weight `p_admissible`.
+
+        `plug_in` says whether the plug-in shortcut keeps the draw.
+        """
+        measured = self.need(self.outcome.informativeness, "resampling weights", "both")
+        frame = self.ignoring_failures.iloc[measured.index].reset_index(drop=True)
+        return frame.assign(p_admissible=measured.column_means, plug_in=measured.plug_in)
+
+    @property
+    def row_means(self) -> np.ndarray:
+        """For each realisation of the classifier, the share of the ordinary posterior that it admits."""
+        return np.array(self.need(self.outcome.informativeness, "matrix B", "both").row_means)
+
+    def summary(self, hyperparameters: bool = False) -> pd.DataFrame:
+        """One row for each parameter, with and without the failures.
+
+        For `classify` the rows are the classifier's hyperparameters, and for `compare` the ranked classifiers.
+        """
+        summary = self.outcome.summary
+        if summary.comparison is not None:
+            return pd.DataFrame(to_tree(summary.comparison))
+        if summary.parameters is None:
+            return _table(summary.classifier.hyperparameters if summary.classifier else None)
+        table = _table(summary.rows if hyperparameters else summary.parameters).rename_axis("parameter")
+        ordinary = _table(summary.ignoring_failures)
+        return table.join(ordinary[["mean", "sd", "q05", "q50", "q95"]].add_suffix("_ignoring_failures"))
+
+    def sensitivity(self) -> pd.DataFrame:
+        """First-order and total Sobol indices with 90% intervals, for each output and for "(failure)"."""
+        found = self.need(self.outcome.summary.sensitivity, "Sobol indices", "classifier")
+        targets = (found.outputs or {}) | ({"(failure)": found.failure} if found.failure else {})
+        return pd.DataFrame(
+            [{"target": t, "column": c, **asdict(own)} for t, rows in targets.items() for c, own in rows.items()]
+        )
+
+    def leave_one_out(self) -> pd.DataFrame:
+        """Each successful run's `row`, its outputs, and `<output>_mean` and `_sd` as predicted from the others.
+
+        A sparse emulator predicts a random sample of them, and the rest get NaN.
+        """
+        predicted, study = self.need(self.outcome.emulator_check, "emulator"), self.study
+        columns = {"row": study.run_rows[study.success]}
+        for j, output in enumerate(study.outputs):
+            columns[output.name] = study.run_y[study.success, j]
+            columns |= {f"{output.name}_mean": predicted.mean[:, j], f"{output.name}_sd": predicted.sd[:, j]}
+        return pd.DataFrame(columns)
+
+    @torch.no_grad()
+    def admissible(self, table: Any) -> pd.DataFrame:
+        """The table with `p_admissible`, and with `p_success` if it has all the classifier's columns."""
+        bank = None if self.study.success.all() else self.bank
+        return queries.admissible(self.study, bank, table, self.device)
+
+    @torch.no_grad()
+    def predict(self, table: Any = None, what: str = "reality", ignoring_failures: bool = False) -> pd.DataFrame:
+        """The table with `<output>_mean`, `_sd`, `_q05` and `_q95`. A study with no inputs needs no table.
+
+        `what` is "simulator", "discrepancy", "reality" (their sum) or "measurement" (reality plus noise).
+        If the table has the parameters' columns, "simulator" is the emulator at those values.
+        """
+        values = self.values(ignoring_failures)
+        return queries.predict(self.study, self.model, values, table, what)
+
+    @torch.no_grad()
+    def suggest(self, runs: int, seed: int | None = None) -> pd.DataFrame:
+        """The next simulator runs, most useful first, for finding the boundary of the failures."""
+        bank, theta = self.bank, None
+        if self.outcome.ordinary is not None:
+            draws, study = self.ignoring_failures, self.study
+            fixed = {c.name: c.prior.value for c in study.parameters if c.prior and c.prior.kind == "fixed"}
+            theta = host.to_tensor(
+                np.hstack([c.to_unit(draws.assign(**fixed)[c.name]) for c in study.parameters]), bank.x.device
+            )
+        return queries.suggest(
+            self.study, bank, theta, runs, self.study.settings.sampler.seed if seed is None else seed
+        )

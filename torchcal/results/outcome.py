@@ -1,0 +1,140 @@
+"""What a job found, as plain data. Field names are stored, and `Summary` is also what summary.json holds."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from torchcal.analysis.emulator_scores import LeftOut, OutputScores
+from torchcal.analysis.informativeness import Informativeness
+from torchcal.analysis.sensitivity import Indices
+from torchcal.calibration.cut import CutAccount
+from torchcal.classifiers.validation import HeldOut, Scores
+from torchcal.mcmc.diagnostics import Row
+from torchcal.study import Choices, Setting
+
+
+@dataclass(frozen=True)
+class Draws:
+    """A stage's `chains x draws x names` draws in native units, and the rates of the rounds that made them."""
+
+    names: list[str]
+    draws: np.ndarray
+    history: list[dict[str, float]] = field(default_factory=list)
+
+    def frame(self) -> pd.DataFrame:
+        """`chain`, `draw` and one column for each name."""
+        count, length, size = self.draws.shape
+        frame = pd.DataFrame(self.draws.reshape(count * length, size).copy(), columns=self.names)
+        frame.insert(0, "chain", np.repeat(np.arange(count), length))
+        frame.insert(1, "draw", np.tile(np.arange(length), count))
+        return frame
+
+
+@dataclass(frozen=True)
+class Margins:
+    """Those of the matrix B. `index` picks its columns from the ordinary draws."""
+
+    index: np.ndarray
+    row_means: np.ndarray
+    column_means: np.ndarray
+    plug_in: np.ndarray
+
+
+@dataclass(frozen=True)
+class ClassifierSummary:
+    """After `compare` it has only the best classifier's name and held-out scores."""
+
+    name: str
+    loocv: dict[str, float] | None = None
+    causes: list[str] | None = None
+    hyperparameters: dict[str, Row] | None = None
+    p_admissible_error: float | None = None
+    held_out: Scores | None = None
+
+
+@dataclass(frozen=True)
+class EmulatorSummary:
+    leave_one_out: dict[str, OutputScores]
+    fixed: dict[str, float] | None = None
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """Sobol indices by column: of the probability of failure, and of each output."""
+
+    failure: dict[str, Indices] | None = None
+    outputs: dict[str, dict[str, Indices]] | None = None
+
+
+@dataclass(frozen=True)
+class Entrant:
+    """One classifier's place in a comparison. `behind` is its log loss beyond the best one's."""
+
+    rank: int
+    classifier: str
+    depends_on_x: bool
+    auc: float
+    auc_se: float
+    brier: float
+    brier_se: float
+    log_loss: float
+    log_loss_se: float
+    behind: float
+    behind_se: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Summary:
+    """docs/results.md describes each field. One that the job did not compute is None."""
+
+    format: int
+    kind: str
+    torchcal: str
+    converged: bool
+    runs: int
+    failed: int
+    settings: dict[str, dict[str, Setting]]
+    automatic: Choices
+    estimated_memory_gb: float | None = None
+    parameters: dict[str, Row] | None = None
+    ignoring_failures: dict[str, Row] | None = None
+    hyperparameters: dict[str, Row] | None = None
+    emulator: EmulatorSummary | None = None
+    classifier: ClassifierSummary | None = None
+    informativeness: Informativeness | None = None
+    sensitivity: Sensitivity | None = None
+    cut: CutAccount | None = None
+    comparison: list[Entrant] | None = None
+    failed_factorisations: dict[str, int] | None = None
+    notes: list[str]
+    warnings: list[str]
+    seconds: float
+
+    @property
+    def rows(self) -> dict[str, Row]:
+        """The parameters and hyperparameters of the posterior that respects the failures."""
+        return (self.parameters or {}) | (self.hyperparameters or {})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    """
+    Attributes:
+        revision: how often the job's goal had been extended.
+        choices: the settings that "auto" became before sampling.
+        bank: the name of the checkpoint that holds the classifier's realisations.
+    """
+
+    kind: str
+    revision: int
+    choices: Choices
+    summary: Summary
+    coupled: Draws | None = None
+    ordinary: Draws | None = None
+    classifier: Draws | None = None
+    paper_classifier: Draws | None = None
+    informativeness: Margins | None = None
+    emulator_check: LeftOut | None = None
+    held_out: HeldOut | None = None
+    bank: str | None = None
