@@ -1,4 +1,4 @@
-"""The paper's classifier."""
+"""The paper's classifier: the binary random field of section 3.1 (De Oliveira 2000)."""
 
 from .latent.classifier import LatentGP
 

@@ -1,4 +1,4 @@
-"""The clipped GP's noisy relative."""
+"""The clipped GP's noisy relative, which the end of section 3.1 proposes: equation 4 with Phi for the indicators."""
 
 import torch
 from torch import Tensor

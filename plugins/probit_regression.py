@@ -1,4 +1,7 @@
-"""Probit regression: the fastest classifier, for boundaries that a few terms describe."""
+"""Probit regression: the fastest classifier, for boundaries that a few terms describe.
+
+It is the model of Albert and Chib (1993), as at the end of section 3.1. Its rule "mean" is equation 16.
+"""
 
 import itertools
 import math

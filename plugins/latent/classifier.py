@@ -138,6 +138,7 @@ class LatentGP(Classifier):
         return self._one(state, 0, "mean")
 
     def leave_one_out(self, state: State, generator: Generator) -> Tensor:
+        """The draws of section 3.2, from the one inversion of equation 8."""
         noise = draw_normal(generator, len(self.runs.points))
         if self.sparse:
             return self.fitted["scores"] + noise

@@ -1,4 +1,4 @@
-"""The prior that the two GP classifiers share."""
+"""The prior that the two GP classifiers share: equations 5 and 6, with the priors of equation 7."""
 
 from collections.abc import Mapping
 from typing import Any

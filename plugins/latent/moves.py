@@ -1,4 +1,7 @@
-"""The exact sampler of a GP classifier's hyperparameters and latent values, and the paper's Algorithm 1."""
+"""The exact sampler of a GP classifier's hyperparameters and latent values, and the paper's Algorithm 1.
+
+Both sample equation 7.
+"""
 
 import copy
 import math
@@ -34,6 +37,8 @@ class QuantileTarget:
 
     Given the latent values themselves, the lengths are pinned. Given the quantiles, the latent values move
     along with the lengths and every label stays true. The first call fixes the quantiles.
+
+    The quantiles are the coordinates of Genz's (1992) separation of variables, and the density is his integrand.
     """
 
     def __init__(self, model: LatentModel, points: Tensor, signs: np.ndarray, latent: Tensor) -> None:
@@ -129,9 +134,8 @@ class LatentMoves:
             covariance = model.covariance(self.points, state["values"], model.noise)[1]
             factor = linalg.cholesky(covariance)
         whole = to_numpy(linalg.symmetric(covariance).mT)
-        for _ in range(
-            1 if len(self.signs) < _GUIDE_FROM else 2
-        ):  # cheap beside the move above, and it frees the lengths
+        # These are cheap beside the move above, and they free the lengths.
+        for _ in range(1 if len(self.signs) < _GUIDE_FROM else 2):
             self._bounce(state, whole, factor, generator, tuning)
             self._draw_mean(state, factor, generator)
         self._factorised = state["values"], (covariance, factor)
@@ -197,9 +201,8 @@ class LatentMoves:
             centred = (state["latent"] - values[:, :1]).unsqueeze(-1)
 
             def log_normal(root: Tensor) -> Tensor:
-                return -linalg.diagonal(root).log().sum(-1) - 0.5 * linalg.solve_lower(root, centred).square().sum(
-                    (1, 2)
-                )
+                white = linalg.solve_lower(root, centred)
+                return -linalg.diagonal(root).log().sum(-1) - 0.5 * white.square().sum((1, 2))
 
             moved = accept(log_prior + log_normal(new) - model.space.evaluate(free)[1] - log_normal(factor), generator)
             state["_free"] = torch.where(moved[:, None], proposal, free)

@@ -1,4 +1,4 @@
-"""A GP classifier's posterior draws as whole functions."""
+"""A GP classifier's posterior draws as whole functions: equation 9, by pathwise conditioning (Wilson et al. 2020)."""
 
 import numpy as np
 import torch

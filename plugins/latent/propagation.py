@@ -1,5 +1,6 @@
 """Expectation propagation: a normal approximation to a GP classifier's posterior.
 
+It follows Minka (2001) and Rasmussen and Williams (2006), section 3.6, with all sites updated at once.
 It starts the exact sampler, gives the quick fit for cross-validation, and is the posterior of the sparse one.
 Each label is replaced by a "site", a pseudo-observation with a precision and a precision times a value.
 """

@@ -14,7 +14,8 @@ _SUBSET = 1000
 def fit_sparse(model: LatentModel, runs: Runs, rank: int, generator: Generator) -> State:
     """A normal posterior for the mean and the latent values at `rank` inducing runs, learnt from every run.
 
-    What the inducing runs leave unexplained counts as noise on a run's label.
+    What the inducing runs leave unexplained counts as noise on a run's label. This is the FITC classifier of
+    Naish-Guzman and Holden (2007). Section 4.2 allows the lengths to be fixed.
     """
     points, success = runs.points, runs.success
     lots = draw_uniform(generator, len(points))

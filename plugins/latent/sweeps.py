@@ -131,7 +131,7 @@ def bounce(
 
 @numba.njit(**_FAST)
 def gibbs(precision: Array, signs: Array, mean: float, latent: Array, log_uniforms: Array) -> None:
-    """Draw each latent value in turn given all the others, as the paper's Algorithm 1 does."""
+    """Draw each latent value in turn given all the others, by equation 8: step 1.2 of Algorithm 1."""
     centred = latent - mean
     for i in range(len(signs)):
         row, total = precision[i], 0.0

@@ -24,7 +24,7 @@ _BATCHES = 20
 
 
 def admissible(latent: Tensor, weights: Tensor, p_tol: float) -> Tensor:
-    """Whether the simulator succeeds on enough of the slice (the paper's set S).
+    """Whether the simulator succeeds on enough of the slice (the set S of equations 12, 13 and 15).
 
     Args:
         latent: `... x slice` values of the latent function at one theta.
@@ -57,7 +57,7 @@ def slice_size(study: Study) -> int:
 
 
 def make_slice(study: Study, depends_on_x: bool, device: torch.device) -> tuple[Tensor, Tensor]:
-    """The inputs at which a theta is tested, and their weights (the paper's G). Under C1 it is one empty row."""
+    """The inputs at which a theta is tested, and their weights (G in equation 13). Under C1, one empty row."""
     if not (depends_on_x and study.inputs):
         return host.to_tensor(np.empty((1, 0)), device), host.to_tensor([1.0], device)
     if study.slice_x is not None and study.slice_weights is not None:
@@ -107,7 +107,10 @@ class Realisations:
 
 @dataclass
 class Bank:
-    """Coherent realisations of the classifier's latent function, in the order of the chains they came from."""
+    """Coherent realisations of the classifier's latent function, in the order of the chains they came from.
+
+    They are draws from the last two factors of equation 17. The rule "mean" is equation 16.
+    """
 
     classifier: Classifier
     stored: State
@@ -175,7 +178,7 @@ class Bank:
         return torch.cat(rows)
 
     def matrix(self, theta: Tensor, index: Tensor) -> Tensor:
-        """The paper's B: whether each of the realisations `index` admits each theta."""
+        """The matrix B of section 4.2: whether each of the realisations `index` admits each theta."""
         return self._chunked(index, self.x, self.rule, theta, lambda part: admissible(part, self.weights, self.p_tol))
 
     def full_matrix(self, theta: Tensor, workers: Workers) -> Tensor:
@@ -205,7 +208,7 @@ class Bank:
         return torch.cat([self.chances(part, self.members()).mean(0) for part in points.split(2000)])
 
     def p_admissible(self, theta: Tensor) -> Tensor:
-        """The posterior probability that each theta is admissible (p bar)."""
+        """The posterior probability that each theta is admissible (p bar): B's column means, in section 4.2."""
         return torch.cat([self.matrix(part, self.members()).double().mean(0) for part in theta.split(2000)])
 
 

@@ -113,7 +113,7 @@ class Classifier(ABC):
         return None
 
     def paper_step(self, state: State, generator: Generator, tuning: bool) -> State:
-        """The classifier's part of one iteration of the coupling "paper"."""
+        """The classifier's part of one iteration of the coupling "paper": step 2.1 of Algorithm 2."""
         return self.advance(state, generator, tuning)
 
     def precompute(self, states: State, seeds: list[int]) -> State:

@@ -57,7 +57,7 @@ class HeldOut:
 
     def scores(self) -> Scores:
         squares, ranks = (self.probability - self.success) ** 2, stats.rankdata(self.probability)
-        # DeLong's placements: the share of the other class that each run outranks.
+        # The placements of DeLong et al. (1988): the share of the other class that each run outranks.
         places = [
             (ranks[group] - stats.rankdata(self.probability[group])) / (~group).sum()
             for group in (self.success, ~self.success)
@@ -96,7 +96,7 @@ def predict_fold(recipes: Sequence[Recipe], which: int, held: Tensor, seed: int,
 
 
 def cross_validate(recipes: Sequence[Recipe], seed: int, workers: Workers, quick: bool) -> list[HeldOut]:
-    """Refit each recipe on the same stratified folds. `quick` lets a plugin use its approximate fit."""
+    """Stratified K-fold cross-validation, on the same folds for each recipe. `quick` allows an approximate fit."""
     success, device = host.to_numpy(recipes[0].runs.success), recipes[0].runs.points.device
     count = fold_count(success)
     shuffled = host.to_numpy(randomness.permutation(randomness.stream(device, seed, "folds"), len(success)))
@@ -124,7 +124,7 @@ def _left_out_rate(classifier: Classifier, state: State, seed: int) -> Tensor | 
 
 
 def leave_one_out_rates(bank: Bank, draws: State, seed: int, workers: Workers) -> tuple[Tensor, bool]:
-    """The paper's LOOCV classification rate for some posterior draws, and whether it really leaves one out.
+    """The LOOCV classification rate of section 3.2 for some posterior draws, and whether it really leaves one out.
 
     A plugin with no `leave_one_out` gets the rate at which its realisations match the runs.
     """

@@ -98,7 +98,7 @@ class _Square(torch.autograd.Function):
 
 
 class ProductCorrelation(Correlation):
-    """A built-in kernel, with one length for each column. A categorical column's coordinates share theirs."""
+    """The kernel of equation 5, with one length for each column. A categorical column's coordinates share theirs."""
 
     def __init__(self, family: str, columns: Sequence[str], widths: Sequence[int], device: torch.device) -> None:
         with torch.device(device):

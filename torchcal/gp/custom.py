@@ -91,12 +91,12 @@ class CustomCorrelation(Correlation):
         is_length = raw == "raw_lengthscale"
         if prior is not None:
             factor = 1 / float(to_lengthscale(torch.ones((), dtype=torch.float64, device="cpu"))) if is_length else 1.0
-            constraint = module._modules.get(f"{raw}_constraint")
+            constraint = getattr(module, f"{raw}_constraint", None)
             self.priors |= dict.fromkeys(labels, _DeclaredPrior(prior, constraint, factor))
-        del module._parameters[raw]
-        if f"{raw}_constraint" in module._modules:
+        delattr(module, raw)
+        if hasattr(module, f"{raw}_constraint"):
             with torch.device(device):
-                module._modules[f"{raw}_constraint"] = gpytorch.constraints.GreaterThan(0.0, transform=None)
+                module.add_module(f"{raw}_constraint", gpytorch.constraints.GreaterThan(0.0, transform=None))
         index = host.to_tensor([self.names.index(label) for label in labels], device, np.int64)
         self._slots.append((module, raw, index, shape, is_length))
 

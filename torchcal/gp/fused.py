@@ -1,5 +1,6 @@
 """Product correlations and their gradients in one pass: compiled loops on the CPU, tensor operations elsewhere.
 
+They are the kernels of section 2 and equation 5.
 `a` and `b` are `batch x points x coordinates`, already multiplied by `RATE[family] / length`.
 """
 

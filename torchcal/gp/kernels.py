@@ -15,7 +15,7 @@ def to_lengthscale(length: Tensor) -> Tensor:
 
 
 class ProductKernel(gpytorch.kernels.Kernel):
-    """A product of one-dimensional squared-exponential or Matern correlations.
+    """A product of one-dimensional squared-exponential or Matern correlations (section 2, and equation 5).
 
     GPyTorch's own Matern is radial, and a product of many of them is slow. `forward` serves GPyTorch and
     autograd. The samplers call the other methods, with one row of lengths for each chain.

@@ -47,7 +47,10 @@ def symmetric(lower: Tensor) -> Tensor:
 
 
 def invert_lower(factor: Tensor) -> Tensor:
-    """The inverse of `batch x n x n` lower triangles, column-major, in about a third of a full solve's work."""
+    """The inverse of `batch x n x n` lower triangles, column-major, in about a third of a full solve's work.
+
+    This is block inversion, applied recursively (Du Croz and Higham 1992).
+    """
     size = factor.shape[-1]
     if size <= _PANEL:
         return solve_lower(factor, identity(size, factor))
@@ -95,6 +98,8 @@ def times_lower(left: Tensor, triangle: Tensor, transposed: bool) -> Tensor:
 def solve_in_panels(columns: Callable[[int, int], Tensor], right: Tensor, width: int) -> tuple[Tensor, Tensor]:
     """Solve with a large covariance, of which only the factor's lower triangle is ever held.
 
+    This is the left-looking block Cholesky factorisation (Golub and Van Loan, Matrix Computations, section 4.2).
+
     Args:
         columns: the matrix's columns from `start` to `stop`, in the rows from `start` down.
 
@@ -122,6 +127,8 @@ def gaussian(
     covariance: Tensor, residual: Tensor, trend: Tensor | None, gradient: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """A normal log density, up to a constant, with flat priors on the coefficients of `trend` integrated out.
+
+    This is equation 2 under the flat means of section 2: Rasmussen and Williams (2006), equation 2.45.
 
     Args:
         covariance: `... x n x n`.
@@ -161,6 +168,8 @@ def orthonormal(columns: Tensor) -> tuple[Tensor, Tensor]:
 
 def select_pivots(column: Callable[[Tensor], Tensor], variances: Tensor, importance: Tensor, count: int) -> Tensor:
     """Choose up to `count` points, each where importance times the variance left by the others is largest.
+
+    This is the pivoted Cholesky factorisation (Harbrecht, Peters and Schneider 2012), with weighted pivots.
 
     Args:
         column: the covariances of all n points with some of them, `chosen x n`, given their indices.

@@ -1,6 +1,8 @@
 """Draws of a Gaussian process as whole functions, by pathwise conditioning (Wilson et al. 2020).
 
 A path is a draw from the prior, made of random waves, plus a kernel term that pulls it through the data.
+The waves are random Fourier features (Rahimi and Recht 2007). At any points, the paths have the mean and the
+covariance of equation 9.
 """
 
 import math

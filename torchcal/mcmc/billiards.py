@@ -1,7 +1,8 @@
 """Hamiltonian Monte Carlo that undoes the probit transform, and bounces off the bounds.
 
 A thin ridge that is nearly straight in the parameters' own units bends sharply, once transformed, wherever it
-nears a bound. No one metric suits both it and its ends, and chains stick there.
+nears a bound. No one metric suits both it and its ends, and chains stick there. The reflections are those of
+Neal (2011), section 5.5.1.
 """
 
 import math

@@ -1,4 +1,7 @@
-"""R-hat, effective sample sizes, and the rule that says when chains have converged."""
+"""R-hat, effective sample sizes, and the rule that says when chains have converged.
+
+The statistics, and the thresholds for parameters, are those of Vehtari et al. (2021).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

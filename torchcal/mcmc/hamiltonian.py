@@ -1,4 +1,8 @@
-"""Hamiltonian Monte Carlo that tunes its own metric, step size and path length."""
+"""Hamiltonian Monte Carlo (Neal 2011) that tunes its own metric, step size and path length.
+
+It stands in for the Metropolis steps 1.1, 2.2 and 2.3 of the paper's algorithms. The step size follows a
+Robbins-Monro rule (Andrieu and Thoms 2008), and the metric is estimated in windows that double, as in Stan.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,6 +13,7 @@ from torch import Generator, Tensor
 
 from torchcal import randomness
 from torchcal.mcmc.metric import fisher_root
+from torchcal.mcmc.metropolis import accept
 from torchcal.mcmc.types import LogDensity, LogWeight, State
 
 _PATH = 1.7  # in posterior sds: about a quarter turn, after which a normal target has forgotten its start
@@ -57,7 +62,8 @@ def leapfrog_move(
 ) -> Step:
     """One move of `chains x size` positions, with `chains x 1` step sizes and covariance root @ root.T.
 
-    A `guide` is a cheaper density whose gradient steers the path. The move stays exact whatever it is.
+    A `guide` is a cheaper density whose gradient steers the path. The move stays exact whatever it is
+    (Neal 2011, section 5.5).
     """
     start, gradient = log_density(position, guide is None)
     guided, gradient = guide(position, True) if guide else (start, gradient)
@@ -78,7 +84,7 @@ def leapfrog_move(
     if log_weight is not None:
         weights = log_weight(torch.stack([position, proposal], 1))
         log_ratio = log_ratio + weights[:, 1] - weights[:, 0]
-    accepted = randomness.uniform(generator, len(position)).log() < log_ratio
+    accepted = accept(log_ratio, generator)
     keep = accepted.unsqueeze(-1)
     return Step(
         torch.where(keep, proposal, position), accepted, smooth.clamp(max=0).exp(), torch.where(keep, gradient, first)

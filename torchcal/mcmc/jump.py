@@ -1,4 +1,7 @@
-"""A move with many proposals at once, which crosses between modes and needs no gradient."""
+"""A move with many proposals at once, which crosses between modes and needs no gradient.
+
+It is the multiple-proposal scheme of Tjelmeland (2004), with preconditioned Crank-Nicolson steps (Cotter et al. 2013).
+"""
 
 import math
 
@@ -6,6 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchcal import randomness
+from torchcal.mcmc.metropolis import accept
 from torchcal.mcmc.mixture import Mixture
 from torchcal.mcmc.types import LogDensity, LogWeight
 
@@ -46,6 +50,6 @@ def jump(
     # Pick among the new candidates and then accept or not, which stays put less often than picking among all.
     pick = 1 + randomness.categorical(generator, scores[:, 1:]).unsqueeze(1)
     log_ratio = scores[:, 1:].logsumexp(1) - scores.scatter(1, pick, -math.inf).logsumexp(1)
-    accepted = randomness.uniform(generator, chains).log() < log_ratio
+    accepted = accept(log_ratio, generator)
     chosen = candidates.take_along_dim(pick.unsqueeze(-1), 1).squeeze(1)
     return torch.where(accepted.unsqueeze(-1), chosen, position), accepted

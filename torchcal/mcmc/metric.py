@@ -18,7 +18,8 @@ def _power(matrix: Tensor, exponent: float, floor: float = 1e-10) -> Tensor:
 def fisher_root(positions: Tensor, gradients: Tensor, walls: bool = False) -> Tensor:
     """A square root of the geometric mean of the draws' covariance and the inverse of their gradients'.
 
-    For a normal target that is exact from a handful of draws, where the covariance alone needs thousands.
+    For a normal target that is exact from a handful of draws, where the covariance alone needs thousands. It
+    minimises the Fisher divergence from a standard normal, as the adaptation of the nutpie sampler does.
 
     Args:
         positions, gradients: `chains x draws x size`.
@@ -39,7 +40,7 @@ def fisher_root(positions: Tensor, gradients: Tensor, walls: bool = False) -> Te
 
 
 def find_mode(log_density: LogDensity, start: Tensor, iterations: int = 200) -> tuple[Tensor, float]:
-    """A local maximum near `start`, which is `1 x size`, and the log density there."""
+    """A local maximum near `start`, which is `1 x size`, and the log density there. By L-BFGS-B."""
     best = [start, -np.inf]
 
     def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
@@ -60,7 +61,7 @@ def find_mode(log_density: LogDensity, start: Tensor, iterations: int = 200) -> 
 
 
 def laplace_root(log_density: LogDensity, mode: Tensor, widest: float) -> Tensor:
-    """A square root of the inverse curvature at `mode`, with no direction wider than `widest`."""
+    """Laplace's approximation: a root of the inverse curvature at `mode`, with no direction wider than `widest`."""
     steps = 1e-4 * torch.eye(mode.shape[-1], dtype=mode.dtype, device=mode.device)
     centre = log_density(mode, True)[1]
     rows = torch.cat([centre - log_density(mode + step, True)[1] for step in steps]).nan_to_num(0.0) / 1e-4

@@ -1,4 +1,4 @@
-"""Adaptive Metropolis (Haario et al. 2001), the random walk of the paper's own algorithms."""
+"""Adaptive Metropolis (Haario et al. 2001), the random walk of the paper's steps 1.1, 2.2 and 2.3."""
 
 import torch
 from torch import Generator, Tensor

@@ -1,4 +1,7 @@
-"""Mixtures of normals, fitted to draws, that jumps take their proposals from."""
+"""Mixtures of normals, fitted to draws, that jumps take their proposals from.
+
+The fit is expectation-maximisation (Dempster, Laird and Rubin 1977), adding one component at a time.
+"""
 
 import math
 from typing import NamedTuple

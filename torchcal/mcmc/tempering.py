@@ -1,4 +1,8 @@
-"""Sequential Monte Carlo from the prior to the posterior, to find the modes before any chain starts."""
+"""Sequential Monte Carlo from the prior to the posterior, to find the modes before any chain starts.
+
+It is the sampler of Del Moral, Doucet and Jasra (2006). Each power is chosen by the effective sample size of its
+weights, as in Jasra et al. (2011).
+"""
 
 import math
 from collections.abc import Callable
@@ -15,7 +19,7 @@ _MOST_STAGES = 60
 
 
 def resample(log_weights: Tensor, count: int, generator: Generator) -> Tensor:
-    """Systematic resampling: `count` indices in proportion to the weights."""
+    """Systematic resampling (Kitagawa 1996): `count` indices in proportion to the weights."""
     marks = (torch.arange(count, device=log_weights.device) + randomness.uniform(generator, 1)) / count
     cumulative = log_weights.softmax(0).cumsum(0)
     return torch.searchsorted(cumulative, marks * cumulative[-1], right=True).clamp(max=len(log_weights) - 1)
@@ -59,7 +63,7 @@ def temper(
 
 
 def far_apart(particles: Tensor, count: int, generator: Generator) -> Tensor:
-    """Indices of `count` particles, each drawn by its squared distance from those before it."""
+    """Indices of `count` particles, each drawn by its squared distance from those before it, as in k-means++."""
     scaled = particles / (particles.std(0) + 1e-12)
     distance = torch.full_like(scaled[:, 0], 1e30)
     chosen = []

@@ -59,7 +59,7 @@ class _Bounded(dist.TorchDistribution):
 
 
 class TruncatedNormal(_Bounded):
-    """A normal distribution restricted to [low, high]. Either bound may be infinite."""
+    """A normal distribution restricted to [low, high]. Either bound may be infinite. Drawn by inversion."""
 
     def __init__(self, loc: Tensor, scale: Tensor, low: Tensor, high: Tensor) -> None:
         super().__init__(low, high)

@@ -224,7 +224,10 @@ def choose_prior(given: dict[str, Prior], name: str, default: Prior | None) -> P
 def kernel_quantities(
     names: Sequence[str], declared: dict[str, Any], given: dict[str, Prior], prefix: str = ""
 ) -> list[Quantity]:
-    """A kernel's parameters, with the user's prior, else the one that the kernel declares, else U(0.1, 5)."""
+    """A kernel's parameters, with the user's prior, else the one that the kernel declares, else U(0.1, 5).
+
+    That default is the paper's (section 2 and equation 7).
+    """
     quantities = []
     for name in names:
         default = uniform(0.1, 5.0)
