@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from fixtures.make_format_1 import EXPECTED, RESULT, answers
+from fixtures.make_format_1_killed import DRAWS, KILLED, UNINTERRUPTED
 from support.commands import cli, snapshot, summary
 
 import torchcal
@@ -36,3 +37,26 @@ def test_the_commands_work_on_it(tmp_path):
     assert "left as it is" in cli("resume", folder).err
     assert len(cli("suggest", folder, "--runs", 2).table()) == 2
     assert snapshot(folder) == snapshot(RESULT)
+
+
+def test_it_redraws_its_report(tmp_path, real_report):
+    folder, page = shutil.copytree(RESULT, tmp_path / "result"), tmp_path / "report.html"
+    torchcal.load(folder).report(page)
+    text = page.read_text(encoding="utf-8")
+    assert text.count("<img") >= 10 and "2 of the 10 runs failed" in text
+    assert snapshot(folder) == snapshot(RESULT)
+
+
+@pytest.mark.filterwarnings("ignore::torchcal.TorchcalWarning")
+def test_a_killed_job_resumes_to_the_draws_of_one_that_was_not(tmp_path):
+    """Another CPU rounds differently, and chains drift apart. So only the draws soon after the kill are compared.
+
+    Those are all the ordinary draws, and the coupled ones that were thinned from them.
+    """
+    result = torchcal.resume(shutil.copytree(KILLED, tmp_path / "result"), progress=False)
+    expected = pd.read_csv(UNINTERRUPTED, index_col="table")
+    ordinary, coupled = (expected.loc[name].reset_index(drop=True) for name in ("ignoring_failures", "draws"))
+    pd.testing.assert_frame_equal(result.ignoring_failures, ordinary, rtol=1e-4, atol=1e-6)
+    early = coupled.t.isin(ordinary.t)
+    assert len(result.draws) == 2 * DRAWS and early.sum() > DRAWS / 3
+    pd.testing.assert_frame_equal(result.draws[early], coupled[early], rtol=1e-4, atol=1e-6)
