@@ -3,6 +3,7 @@ import shutil
 import subprocess
 import sys
 from dataclasses import replace
+from unittest import mock
 
 import pytest
 
@@ -67,10 +68,11 @@ def folder(first_run, tmp_path):
     return shutil.copytree(first_run[0], tmp_path / "result")
 
 
-@pytest.fixture
-def few_sobol_replicates(monkeypatch):
+@pytest.fixture(scope="session", autouse=True)
+def few_sobol_replicates():
     """They take a third of a short job, and no posterior depends on them."""
-    monkeypatch.setattr("torchcal.analysis.sensitivity.REPLICATES", 4)
+    with mock.patch("torchcal.analysis.sensitivity.REPLICATES", 4):
+        yield
 
 
 @pytest.fixture

@@ -10,10 +10,7 @@ from scipy.stats import qmc
 
 import torchcal
 
-pytestmark = [
-    pytest.mark.usefixtures("few_sobol_replicates"),
-    pytest.mark.filterwarnings("ignore::torchcal.TorchcalWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::torchcal.TorchcalWarning")
 
 GRID = (np.arange(1000) + 0.5) / 1000
 DESIGN = np.linspace(0, 1, 41)
@@ -46,6 +43,7 @@ def test_two_modes_get_their_weights():
     check_shares(result, density, [0.2, 0.5, 0.8])
 
 
+@pytest.mark.slow
 def test_an_admissible_set_in_two_pieces_that_holds_a_hundredth_of_the_posterior():
     result, density = calibrate(lambda t: t, abs(DESIGN - 0.5) > 0.19, 0.51, 0.07)
     weighted = density * result.admissible(GRID)["p_admissible"].to_numpy()
@@ -62,6 +60,7 @@ def test_a_users_weight_multiplies_the_prior():
     check_shares(result, density * weight({"t": GRID}), [0.35, 0.5, 0.65])
 
 
+@pytest.mark.slow
 def test_a_ridge_from_bound_to_bound_with_bounces(bounces):
     """Most of the ridge is inadmissible, so the coupled posterior has chains of its own."""
     a, b = qmc.Halton(2, seed=0).random(60).T

@@ -8,10 +8,7 @@ from torchcal_plugins.clipped_gp import ClippedGP
 from torchcal_plugins.probit_gp import ProbitGP
 from torchcal_plugins.probit_regression import ProbitRegression
 
-pytestmark = [
-    pytest.mark.usefixtures("few_sobol_replicates"),
-    pytest.mark.filterwarnings("ignore::torchcal.TorchcalWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::torchcal.TorchcalWarning")
 
 
 class Guided(ClippedGP):
@@ -55,12 +52,14 @@ def test_geweke_catches_a_likelihood_that_is_counted_twice():
     assert geweke(CountsRunsTwice, 1000, 20, seed=0).abs().max() > LIMIT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("classifier", "count"), [(None, 20), ("probit_regression", 12)])
 def test_simulation_based_calibration(classifier, count):
     scores = uniformity(calibration_ranks(classifier, count, seed=0).loc["draws"])
     assert (scores.abs() < LIMIT).all(), scores
 
 
+@pytest.mark.slow
 def test_simulation_based_calibration_catches_a_dropped_jacobian(monkeypatch):
     drop_the_jacobian(monkeypatch)
     assert uniformity(calibration_ranks(None, 12, seed=0).loc["draws"]).abs().max() > LIMIT

@@ -14,15 +14,17 @@ from synthetic import write_mfix
 
 import torchcal
 
-pytestmark = [
-    pytest.mark.usefixtures("few_sobol_replicates"),
-    pytest.mark.filterwarnings("ignore::torchcal.TorchcalWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::torchcal.TorchcalWarning")
 
 STUDIES = Path(__file__).parents[1] / "studies"
 REFERENCES = {name: json.loads((STUDIES / name / "reference.json").read_text()) for name in ("tiny", "toy")}
 LEVELS = np.array(REFERENCES["tiny"]["levels"])
-CASES = [("tiny", "clipped_gp"), ("tiny", "probit_gp"), ("tiny", "probit_regression"), ("toy", "clipped_gp")]
+CASES = [
+    ("tiny", "probit_regression"),
+    pytest.param("tiny", "clipped_gp", marks=pytest.mark.slow),
+    pytest.param("tiny", "probit_gp", marks=pytest.mark.slow),
+    pytest.param("toy", "clipped_gp", marks=pytest.mark.slow),
+]
 
 
 def calibrate(name, plugin, bank="auto", **settings):
@@ -64,6 +66,7 @@ def test_marginal_and_the_matrix_b(name, plugin):
     assert any("where the data fit best" in warning for warning in result.warnings) == (name == "tiny")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "plugin"), CASES)
 def test_cut(name, plugin):
     result = calibrate(name, plugin, coupling="cut")
@@ -71,12 +74,15 @@ def test_cut(name, plugin):
     check_quantiles(result, REFERENCES[name][plugin]["cut"])
 
 
+@pytest.mark.slow
 def test_the_papers_algorithm_agrees_on_toy():
     result = calibrate("toy", "clipped_gp", coupling="paper", warmup=300, draws=900)
     check_quantiles(result, REFERENCES["toy"]["clipped_gp"]["marginal"])
 
 
-@pytest.mark.parametrize(("name", "depends"), [("toy", True), ("mfix_shaped", False)])
+@pytest.mark.parametrize(
+    ("name", "depends"), [("toy", True), pytest.param("mfix_shaped", False, marks=pytest.mark.slow)]
+)
 def test_auto_chooses_whether_failures_depend_on_x(name, depends, tmp_path, monkeypatch):
     class Chosen(Exception):
         pass

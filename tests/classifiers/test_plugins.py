@@ -51,6 +51,7 @@ def test_the_documented_plugin_passes_the_contract():
         getattr(names["TestLogistic"](), name)()
 
 
+@pytest.mark.slow
 def test_the_documented_plugin_installs_and_calibrates_beside_a_broken_one(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     source.mkdir()

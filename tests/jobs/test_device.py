@@ -45,12 +45,19 @@ def check_placement(study, **settings):
     assert all(answer.notna().all(axis=None) for answer in answers)
 
 
-@pytest.mark.parametrize("coupling", ["marginal", "cut", "paper"])
-@pytest.mark.parametrize("plugin", PLUGINS)
+@pytest.mark.parametrize(
+    ("plugin", "coupling"),
+    [
+        pytest.param(plugin, coupling, marks=[pytest.mark.slow] * (i != j))
+        for i, plugin in enumerate(PLUGINS)
+        for j, coupling in enumerate(["cut", "paper", "marginal"])
+    ],
+)
 def test_every_tensor_is_made_on_the_jobs_device(plugin, coupling, as_on_a_gpu):
     check_placement(TINY, classifier={"name": plugin, "depends_on_x": coupling == "cut"}, coupling=coupling)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "classifier"),
     [
@@ -64,6 +71,7 @@ def test_the_same_for_other_models(name, classifier, as_on_a_gpu):
     check_placement(study_of(name)[0], classifier=classifier | {"depends_on_x": False})
 
 
+@pytest.mark.slow
 def test_the_same_with_bounces(as_on_a_gpu, bounces):
     check_placement(TINY, classifier={"name": "probit_regression", "depends_on_x": False}, coupling="cut")
 

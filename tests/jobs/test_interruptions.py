@@ -42,7 +42,9 @@ def stop_after_each_write(monkeypatch):
     return seen
 
 
-@pytest.mark.parametrize("coupling", ["marginal", "cut", "paper"])
+@pytest.mark.parametrize(
+    "coupling", ["marginal", *(pytest.param(each, marks=pytest.mark.slow) for each in ("cut", "paper"))]
+)
 def test_a_job_stopped_after_every_write_ends_with_the_same_draws(coupling, tmp_path, monkeypatch):
     settings = short(f"sampler.coupling={coupling}")
     assert cli("run", STUDY, "--out", tmp_path / "whole", *settings).status == 0
@@ -62,7 +64,11 @@ def test_a_job_stopped_after_every_write_ends_with_the_same_draws(coupling, tmp_
 
 @pytest.mark.parametrize(
     ("number", "moment", "status"),
-    [(signal.SIGINT, "job", 130), (signal.SIGTERM, "classifier", 143), (signal.SIGKILL, "ordinary", -9)],
+    [
+        (signal.SIGINT, "job", 130),
+        pytest.param(signal.SIGTERM, "classifier", 143, marks=pytest.mark.slow),
+        (signal.SIGKILL, "ordinary", -9),
+    ],
 )
 def test_a_signal_loses_nothing(number, moment, status, tmp_path, first_run):
     with started("-m", "torchcal", "run", STUDY, "--out", tmp_path, *short()) as process:
@@ -75,7 +81,7 @@ def test_a_signal_loses_nothing(number, moment, status, tmp_path, first_run):
     assert tables(tmp_path) == tables(first_run[0])
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.parametrize("number", [pytest.param(signal.SIGINT, marks=pytest.mark.slow), signal.SIGKILL])
 def test_no_worker_is_left_behind(number, tmp_path):
     settings = short("sampler.workers=2", "sampler.draws=100000", "sampler.coupling=none")
     with started("-m", "torchcal", "run", STUDY, "--out", tmp_path, *settings) as process:

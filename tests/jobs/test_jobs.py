@@ -99,7 +99,8 @@ def test_tensorboard_reads_the_logs_of_a_run_and_of_a_saved_result(folder, tmp_p
 
 
 def test_classify_writes_no_posterior_and_answers_admissible(tmp_path):
-    ended = cli("classify", STUDY, "--out", tmp_path / "c", *short("classifier.name=clipped_gp"))
+    settings = short("classifier.name=clipped_gp", "sampler.max_minutes=1e-9")
+    ended = cli("classify", STUDY, "--out", tmp_path / "c", *settings)
     assert ended.status == 0 and "LOOCV" in ended.out
     assert listing(tmp_path / "c") == {"classifier.csv", "summary.json", "report.html", "tensorboard", "state"}
     assert list(pd.read_csv(tmp_path / "c" / "classifier.csv")) == ["chain", "draw", "mean", "length.t"]
@@ -110,6 +111,7 @@ def test_classify_writes_no_posterior_and_answers_admissible(tmp_path):
     assert cli("resume", tmp_path / "c", *sets("sampler.draws=50")).refused("sampler.max_minutes")
 
 
+@pytest.mark.slow
 def test_compare_ranks_every_classifier_under_both_cases(tmp_path):
     ended = cli("compare", STUDY, "--out", tmp_path / "c", *short())
     assert ended.status == 0 and ended.out.startswith("Rank")

@@ -12,10 +12,7 @@ from synthetic import curve_study
 
 import torchcal
 
-pytestmark = [
-    pytest.mark.usefixtures("few_sobol_replicates"),
-    pytest.mark.filterwarnings("ignore::torchcal.TorchcalWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::torchcal.TorchcalWarning")
 
 BRIEF = {"workers": 1, "progress": False, "chains": 2, "warmup": 40, "draws": 60}
 
@@ -52,6 +49,7 @@ def test_a_curve_with_gaps(bias):
     assert len(torchcal.figures.fit(result).axes[0].collections) > 0  # a band
 
 
+@pytest.mark.slow
 def test_a_category_acts_on_the_output_and_on_the_failures():
     t, material = np.repeat(np.linspace(0, 1, 16), 2), np.tile(["oak", "tin"], 16)
     study = torchcal.Study(
@@ -78,6 +76,7 @@ def data():
     return Path(os.environ["TORCHCAL_REFERENCE_DIR"]) / "data"
 
 
+@pytest.mark.slow
 def test_the_spot_welds_noise_and_held_out_measurements(data):
     """The replicates' pooled sd is 0.448, with a standard error of 0.03. Coverage has one of 0.027 or more."""
     figures = spotweld(data / "spotweld", None, **BRIEF)

@@ -68,6 +68,7 @@ def test_the_density_is_the_samplers_up_to_a_constant(name):
     assert list(declared()) == space.names
 
 
+@pytest.mark.slow
 def test_nuts_agrees_with_the_reference():
     """Each quartile's share is within four Monte Carlo errors: a false-alarm rate of about 2e-4."""
     declared = torchcal.pyro_model(torchcal.Study.from_file(TINY / "study.toml"), device="cpu")

@@ -13,6 +13,7 @@ class TestClippedGP(ClassifierContract):
     plugin = "clipped_gp"
 
 
+@pytest.mark.slow
 class TestProbitGP(ClassifierContract):
     plugin = "probit_gp"
 
@@ -25,13 +26,14 @@ class TestSparseClippedGP(ClassifierContract):
     plugin, options = "clipped_gp", {"approximation": "sparse", "rank": 20}
 
 
+@pytest.mark.slow
 class TestSparseProbitGP(ClassifierContract):
     plugin, options = "probit_gp", {"approximation": "sparse", "rank": 20, "kernel": "squared_exponential"}
 
 
 class TestOwnKernel(ClassifierContract):
     plugin, options = "probit_gp", {"kernel": ScaleKernel(RBFKernel()) + MaternKernel(1.5)}
-    test_it_calibrates = None  # slow, and tests/test_device.py calibrates with a user's kernel
+    test_it_calibrates = None  # slow, and tests/jobs/test_device.py calibrates with a user's kernel
 
 
 class TestOwnBasis(ClassifierContract):

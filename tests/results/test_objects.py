@@ -115,6 +115,7 @@ print(len(psutil.Process().children()) >= 2)
 """
 
 
+@pytest.mark.slow
 def test_a_script_with_no_main_guard_uses_workers_and_repeats_itself(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT.format(study=str(TINY / "study.toml"), settings=SHORT | {"workers": 2}))
     with started(tmp_path / "script.py") as process:
