@@ -56,7 +56,8 @@ def test_the_payload_is_lossless(make, runs):
         admissibility={"slice": {"x": [1], "m": ["b"]}},
     )
     copy = stored(study)
-    assert_equal(vars(copy), vars(study))
+    assert_equal(vars(copy) | {"recipe": None}, vars(study) | {"recipe": None})
+    assert_equal(copy.to_payload(), study.to_payload())
     assert copy.settings.given() == study.settings.given()
     assert copy.with_settings({"sampler.seed": 1}).slice_weights.tolist() == [1]
     assert_equal(pickle.loads(pickle.dumps(study)).to_payload(), study.to_payload())
@@ -91,5 +92,5 @@ def test_objects_are_stored_by_name(make):
 
 def test_a_newer_format_is_refused(make):
     meta, arrays = make().to_payload()
-    with pytest.raises(InputError, match="format 2"):
-        Study.from_payload(meta | {"format": 2}, arrays)
+    with pytest.raises(InputError, match="format 3"):
+        Study.from_payload(meta | {"format": 3}, arrays)

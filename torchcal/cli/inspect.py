@@ -15,6 +15,7 @@ from torchcal.cli.app import SetOption, app
 from torchcal.errors import InputError
 from torchcal.study import Study
 from torchcal.study.draft import draft_study
+from torchcal.study.requirements import has_measurements
 from torchcal.wording import count, listing, quote, suggest
 
 _SHOWN_PER_PATTERN = 8
@@ -28,13 +29,16 @@ def check(
 ) -> None:
     """Read and validate a study, and say what was understood."""
     study = Study.from_file(study_file, overrides or ())
-    study.require_success()
-    if len(study.field_y) and study.outputs:
-        study.require_calibration()
+    if study.has_runs:
+        study.require_success()
+    if has_measurements(study):
+        study.require_calibration() if study.has_runs else study.require_campaign()
     elif study.outputs:
         study.warnings.append("The study has no measurements, so it can be classified but not calibrated.")
     _check_classifier(study)
     print(json.dumps(study.describe(), indent=2) if as_json else "\n".join(_account(study)), flush=True)
+    for note in study.notes:
+        print(f"Note: {note}", file=sys.stderr)
     for warning in study.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
 
@@ -63,7 +67,10 @@ def _account(study: Study) -> Iterator[str]:
     facts = study.describe()
     causes = listing(f"{number:,} by {cause}" for cause, number in facts["failed_by"].items())
     outcome = f"{facts['failed']:,} failed ({causes})" if facts["failed"] else "no run failed"
-    yield f"Runs: {facts['runs']:,} in {study.runs_name}; {outcome}"
+    if study.has_runs:
+        yield f"Runs: {facts['runs']:,} in {study.runs_name}; {outcome}"
+    else:
+        yield f"Runs: none yet; `torchcal {'campaign` makes' if study.simulator else 'design` proposes'} them"
     if statuses := facts["statuses"]:
         yield f"Status: {listing((f'{quote(word)} {number:,}' for word, number in statuses.items()), 20)}"
     yield f"Field: {count(facts['field_rows'], 'row')}"
@@ -102,4 +109,6 @@ def _noise(study: Study, index: int) -> str:
         return "not measured"
     sd, column = study.field_noise[0, index], study.noise_columns.get(study.outputs[index].name)
     noise = f"noise sd from {quote(column)}" if column else "noise estimated" if np.isnan(sd) else f"noise sd {sd:g}"
+    if relative := study.outputs[index].relative_noise:
+        noise = f"noise sd {100 * relative:g}%"
     return f"{count(measured, 'measurement')}, {noise}"

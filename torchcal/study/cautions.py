@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -15,16 +16,28 @@ from torchcal.wording import cite_rows, count, listing, quote
 _NINES = re.compile(r"-9{2,}(\.9+)?|9{3,}(\.9+)?|-[78]{4,}|-32768|-32767|65535|-?214748364[78]")
 _HUGE = 1e20
 _MOST_PER_KIND = 5
+_REPEATED_ON_PURPOSE = 3
 
 
 def about_data(data: StudyData, field: RawTable | None) -> list[str]:
-    notes = []
+    warnings = []
     for kind in (_outcomes(data), _sentinels(data, field), _priors(data), _measurements(data), _repeats(data)):
         found = list(kind)
-        notes += found[:_MOST_PER_KIND]
+        warnings += found[:_MOST_PER_KIND]
         if len(found) > _MOST_PER_KIND:
-            notes[-1] += f" There are {len(found) - _MOST_PER_KIND:,} more warnings of this kind."
-    return notes
+            warnings[-1] += f" There are {len(found) - _MOST_PER_KIND:,} more warnings of this kind."
+    return warnings
+
+
+def about_repeats(data: StudyData) -> list[str]:
+    """A note, if so many points have runs that differ that they must have been repeated on purpose."""
+    points = sum(1 for _ in disagreements(data))
+    if points < _REPEATED_ON_PURPOSE:
+        return []
+    return [
+        f"{data.runs_name}: {points:,} points have several runs with different outputs, which the emulator takes for "
+        "the simulator's own noise. If a column tells these runs apart, add it to the study."
+    ]
 
 
 def simulated_range(data: StudyData, index: int) -> tuple[float, float]:
@@ -119,7 +132,8 @@ def _measurements(data: StudyData) -> Iterator[str]:
 
 
 def _repeats(data: StudyData) -> Iterator[str]:
-    for rows, name, _ in disagreements(data):
+    found = list(islice(disagreements(data), _REPEATED_ON_PURPOSE))
+    for rows, name, _ in found if len(found) < _REPEATED_ON_PURPOSE else ():
         yield (
             f"{data.runs_name}, {cite_rows(rows)}: the same point, or nearly, with different values of {quote(name)}. "
             "The emulator takes the difference for noise. If a column tells these runs apart, add it to the study."

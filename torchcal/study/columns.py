@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from torchcal.errors import InputError
+from torchcal.study.schema.entries import Transform
 from torchcal.tables import cells
 from torchcal.tables.raw import RawTable
 from torchcal.tables.reading import as_array
@@ -121,6 +122,8 @@ class Output:
         group: The study's entry that it came from: a pattern such as `residual_*`, or its own name.
         position: Its place along a curve, if it has one.
         centre, scale: The mean and sd of its measurements and successful runs together.
+        transform: The scale on which it is emulated, as the study asks.
+        relative_noise: The noise sd as a share of the value, if it was given so.
     """
 
     name: str
@@ -128,6 +131,8 @@ class Output:
     position: float | None
     centre: float
     scale: float
+    transform: Transform = "none"
+    relative_noise: float | None = None
 
 
 def encode(table: RawTable, columns: Sequence[Column]) -> np.ndarray:

@@ -6,16 +6,21 @@ from typing import Any
 import numpy as np
 
 from torchcal.study.columns import Column, Output, Prior
+from torchcal.study.recipe import Recipe
 from torchcal.study.schema.settings import Settings
+from torchcal.study.schema.simulator import CampaignSettings, SimulatorSettings
+
+MIN_SUCCESSES = 3
 
 
 @dataclass(eq=False, repr=False)
 class StudyData:
-    """What a `Study` holds. Users need `inputs`, `parameters`, `outputs`, `settings` and `warnings`.
+    """What a `Study` holds. Users need `inputs`, `parameters`, `outputs`, `settings`, `warnings` and `notes`.
 
     The rest is internal. Arrays are float64 unless said otherwise, with n runs and N field rows.
 
     Attributes:
+        constants: The inputs and fixed parameters that have one value in every run, and so no column.
         run_x: `n x total width of the inputs`, on the unit cube.
         run_t: `n x parameters`, on the unit cube.
         run_y: `n x outputs`, native, with NaN where missing and in every failed run.
@@ -30,11 +35,13 @@ class StudyData:
         hyperparameters: The priors that the user replaced, by dotted name.
         weight: The user's own weight function.
         tallies: Counts and column statistics of the runs as written, for `describe`.
+        notes: What was done with the data, where nothing is asked of the user.
     """
 
     inputs: tuple[Column, ...]
     parameters: tuple[Column, ...]
     outputs: tuple[Output, ...]
+    constants: dict[str, float | str]
     run_x: np.ndarray
     run_t: np.ndarray
     run_y: np.ndarray
@@ -51,5 +58,9 @@ class StudyData:
     hyperparameters: dict[str, Prior]
     weight: Any
     warnings: list[str]
+    notes: list[str]
     settings: Settings
     tallies: dict[str, Any]
+    recipe: Recipe
+    simulator: SimulatorSettings | None = None
+    campaign: CampaignSettings = CampaignSettings()

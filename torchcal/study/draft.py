@@ -11,7 +11,7 @@ import numpy as np
 from torchcal.errors import InputError
 from torchcal.study.assembly.design import is_constant, is_reserved
 from torchcal.tables import cells
-from torchcal.tables.names import fold
+from torchcal.tables.names import fold, is_label
 from torchcal.tables.raw import RawTable
 from torchcal.tables.reading import read_table
 from torchcal.wording import listing, quote
@@ -19,7 +19,6 @@ from torchcal.wording import listing, quote
 _GOOD_WORDS = re.compile(r"ok(ay)?|ran|success(ful)?|succeeded|done|completed?|converged|finished|pass(ed)?|good")
 _GOOD_FLAG = re.compile(r"status|outcome|success(ful)?|succeeded|converged|completed?|ok|valid|state|flag")
 _BAD_FLAG = re.compile(r"(is)?(fail(ed|ure)?|crash(ed)?|diverged|error|(exit|return|error)(code|status))")
-_LABEL = re.compile(r"(run|job|case|sample|sim|member|study|row|)(id|no|nr|number|index)?|seed|#")
 _MOST_LEVELS = 12
 
 
@@ -110,11 +109,11 @@ def _why_unused(column: _Guess, field: RawTable | None) -> str | None:
     measured = field is not None and field.find(column.name) is not None
     if column.values is None:
         is_category = 1 < len(column.words) <= _MOST_LEVELS and "" not in column.words
-        return None if is_category and measured and not _LABEL.fullmatch(fold(column.name)) else "text"
+        return None if is_category and measured and not is_label(column.name) else "text"
     present = column.values[~np.isnan(column.values)]
     if not len(present) or is_constant(present):
         return "constant or empty"
-    if _LABEL.fullmatch(fold(column.name)) and (present == present.round()).all():
+    if is_label(column.name) and (present == present.round()).all():
         return "a label"
     return "a name that results use; rename the column" if is_reserved(column.name) else None
 

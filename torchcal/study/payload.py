@@ -13,12 +13,22 @@ from torchcal.study.columns import Column, Output, Prior
 from torchcal.study.data import StudyData
 from torchcal.study.objects import MissingObject, restored, tensors_of, type_name
 from torchcal.study.schema.settings import build_settings
+from torchcal.study.schema.simulator import parse_campaign, parse_simulator
+from torchcal.study.schema.validation import given_keys
+from torchcal.study.stored_recipe import dump_recipe, load_recipe, recover_recipe
 from torchcal.wording import quote, suggest
 
-FORMAT = 1
+FORMAT = 2
+# The settings whose default has changed since format 1. A study of that format that did not give one keeps this value.
+FORMAT_1_DEFAULTS: dict[str, Any] = {
+    "sampler.coupling": "marginal",
+    "emulator.mean": "constant",
+    "emulator.lengths": "paper",
+    "emulator.far_runs": "full",
+}
 _ARRAYS = ("run_x", "run_t", "run_y", "success", "run_rows", "field_x", "field_y", "field_noise")
 _OPTIONAL_ARRAYS = ("noise_covariance", "slice_x", "slice_weights")
-_PLAIN = ("runs_name", "noise_columns", "warnings", "tallies")
+_PLAIN = ("runs_name", "noise_columns", "warnings", "notes", "constants", "tallies")
 _PRIOR_NUMBERS = ("low", "high", "mean", "sd", "alpha", "beta", "value")
 
 
@@ -34,6 +44,8 @@ def named_objects(data: StudyData) -> dict[str, Any]:
 
 def to_payload(data: StudyData) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     objects = named_objects(data)
+    recipe, recipe_arrays = dump_recipe(data.recipe)
+    simulator = {key: list(v) if isinstance(v, tuple) else v for key, v in given_keys(data.simulator).items()}
     meta = {
         "format": FORMAT,
         "inputs": [_dump_column(column) for column in data.inputs],
@@ -45,18 +57,22 @@ def to_payload(data: StudyData) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             for section, values in data.settings.given().items()
         },
         "objects": {name: type_name(value) for name, value in objects.items()},
+        "recipe": recipe,
+        # A simulator given as a Python object is left out: no reader of a result may need it.
+        "simulator": simulator if simulator and _is_json(simulator) else None,
+        "campaign": given_keys(data.campaign),
         **{name: getattr(data, name) for name in _PLAIN},
     }
-    arrays = {name: getattr(data, name) for name in _ARRAYS + _OPTIONAL_ARRAYS}
+    arrays = {name: getattr(data, name) for name in _ARRAYS + _OPTIONAL_ARRAYS} | recipe_arrays
     for i, value in enumerate(objects.values()):
         arrays |= {f"object_{i}.{key}": array for key, array in tensors_of(value).items()}
     return copy.deepcopy(meta), {name: array.copy() for name, array in arrays.items() if array is not None}
 
 
 def from_payload(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray], given: Mapping[str, Any]) -> StudyData:
-    if meta.get("format") != FORMAT:
+    if meta.get("format") not in range(1, FORMAT + 1):
         raise InputError(
-            f"The saved study has format {meta.get('format')}, and this release reads format {FORMAT}.\n"
+            f"The saved study has format {meta.get('format')}, and this release reads formats up to {FORMAT}.\n"
             "Upgrade torchcal."
         )
     for name in given:
@@ -70,6 +86,8 @@ def from_payload(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray], give
 
 
 def _load(meta: dict[str, Any], arrays: Mapping[str, np.ndarray], given: Mapping[str, Any]) -> StudyData:
+    if meta["format"] == 1:
+        _upgrade(meta)
     objects = {}
     for i, (name, kind) in enumerate(meta["objects"].items()):
         saved = {key.partition(".")[2]: array for key, array in arrays.items() if key.startswith(f"object_{i}.")}
@@ -81,10 +99,15 @@ def _load(meta: dict[str, Any], arrays: Mapping[str, np.ndarray], given: Mapping
     stored: dict[str, Any] = {name: meta[name] for name in _PLAIN}
     stored |= {name: np.array(arrays[name]) for name in _ARRAYS}
     stored |= {name: np.array(arrays[name]) if name in arrays else None for name in _OPTIONAL_ARRAYS}
+    stored |= {
+        "inputs": tuple(_load_column(column, objects) for column in meta["inputs"]),
+        "parameters": tuple(_load_column(column, objects) for column in meta["parameters"]),
+        "outputs": tuple(Output(**output) for output in meta["outputs"]),
+    }
     return StudyData(
-        inputs=tuple(_load_column(column, objects) for column in meta["inputs"]),
-        parameters=tuple(_load_column(column, objects) for column in meta["parameters"]),
-        outputs=tuple(Output(**output) for output in meta["outputs"]),
+        recipe=load_recipe(meta["recipe"], arrays) if meta["format"] > 1 else recover_recipe(**stored),
+        simulator=parse_simulator(meta["simulator"]),
+        campaign=parse_campaign(meta["campaign"]),
         hyperparameters={
             name: _load_prior(prior, objects.get(f"hyperparameters.{name}"))
             for name, prior in meta["hyperparameters"].items()
@@ -93,6 +116,17 @@ def _load(meta: dict[str, Any], arrays: Mapping[str, np.ndarray], given: Mapping
         settings=build_settings(meta["settings"]),
         **stored,
     )
+
+
+def _upgrade(meta: dict[str, Any]) -> None:
+    """Fill in what format 1 lacks, so that the study behaves as it did. `Output`'s own defaults are the old ones."""
+    for dotted, value in FORMAT_1_DEFAULTS.items():
+        section, _, key = dotted.partition(".")
+        meta["settings"][section].setdefault(key, value)
+    varied = {entry["name"] for entry in meta["inputs"] + meta["parameters"] + meta["outputs"]}
+    constants = {name: column["min"] for name, column in meta["tallies"]["columns"].items() if name not in varied}
+    meta |= {"notes": [], "constants": constants, "simulator": None, "campaign": {}}
+    meta["tallies"] |= {"lost": 0, "set_aside": 0}
 
 
 def _is_json(value: Any) -> bool:

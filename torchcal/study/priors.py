@@ -2,6 +2,7 @@
 
 import math
 import sys
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from torchcal.study.schema.entries import PriorEntry
 from torchcal.wording import listing
 
 _NEEDS = {"uniform": (), "log_uniform": (), "normal": ("mean", "sd"), "beta": ("alpha", "beta")}
+_TAIL = 1e-3
 
 
 def build_prior(entry: PriorEntry, key: str, data_range: tuple[float, float] | None = None) -> Prior:
@@ -61,6 +63,42 @@ def mass_within(prior: Prior, low: float, high: float) -> float | None:
     except (AttributeError, KeyError, ValueError, RuntimeError):  # many distributions have no cdf
         return None
     return float(upper - lower)
+
+
+def central_range(prior: Prior) -> tuple[float, float] | None:
+    """The support, with an infinite end moved in to leave out a thousandth of the prior. None if that is unknown."""
+    if math.isfinite(prior.high - prior.low):
+        return prior.low, prior.high
+    ends = _normal_range(prior) if prior.kind == "normal" else _own_range(prior.distribution)
+    if ends is None:
+        return None
+    low, high = (end if math.isfinite(end) else inner for end, inner in zip((prior.low, prior.high), ends, strict=True))
+    return (low, high) if 0 < high - low < math.inf else None
+
+
+def _normal_range(prior: Prior) -> tuple[float, float]:
+    def reach(cut: float) -> float:
+        """In sds, for the tail that is left when the other side is cut off at `cut`."""
+        return -NormalDist().inv_cdf(_TAIL * math.erfc(cut / math.sqrt(2)) / 2) if cut < 30 else cut + 7 / cut
+
+    lower, upper = (prior.low - prior.mean) / prior.sd, (prior.high - prior.mean) / prior.sd
+    return prior.mean - prior.sd * reach(-upper), prior.mean + prior.sd * reach(lower)
+
+
+def _own_range(distribution: Any) -> tuple[float, float] | None:
+    torch = sys.modules.get("torch")
+    if torch is None:
+        return None
+    try:
+        ends = distribution.icdf(torch.tensor([_TAIL, 1 - _TAIL], device="cpu")).tolist()
+    except (AttributeError, ValueError, RuntimeError):  # many distributions have no quantile function
+        try:
+            with torch.random.fork_rng(devices=[]):
+                torch.default_generator.manual_seed(0)
+                ends = np.quantile(distribution.sample((20_000,)).tolist(), [_TAIL, 1 - _TAIL])
+        except (AttributeError, TypeError, ValueError, RuntimeError):
+            return None
+    return float(min(ends)), float(max(ends))
 
 
 def _normal_mass(prior: Prior, low: float, high: float) -> float:

@@ -8,16 +8,24 @@ import numpy as np
 from torchcal.errors import InputError
 from torchcal.study.assembly.design import is_constant
 from torchcal.study.cautions import disagreements, prior_coverage, simulated_range
-from torchcal.study.data import StudyData
+from torchcal.study.data import MIN_SUCCESSES, StudyData
 from torchcal.study.neighbours import shared_points
 from torchcal.wording import cite_rows, count, listing, quote
 
-MIN_SUCCESSES = 3
 MAX_SEPARATE_OUTPUTS = 8
 _TINY_NUGGET = 1e-4
 
 
 def require_success(data: StudyData) -> None:
+    if not len(data.success):
+        raise InputError(
+            "The study has no runs.\n"
+            + (
+                "Use `torchcal campaign` to make them, or add [runs] with the `file` that holds them."
+                if data.simulator
+                else 'Add a [runs] section with file = "runs.csv". `torchcal design` proposes the runs to make.'
+            )
+        )
     if not data.success.any():
         causes = listing(f"{number:,} by {cause}" for cause, number in data.tallies["failed_by"].items())
         words = listing(map(quote, data.tallies["statuses"]))
@@ -30,25 +38,37 @@ def require_success(data: StudyData) -> None:
 
 def require_calibration(data: StudyData) -> None:
     require_success(data)
-    if not data.outputs:
+    require_question(data)
+    _require_emulator(data)
+    _require_priors_on_design(data)
+
+
+def require_question(data: StudyData) -> None:
+    """What a calibration needs besides its runs, and so what a campaign needs before it spends any."""
+    if not data.recipe.outputs:
         raise InputError("The study has no outputs, so it can only be classified.\nAdd [outputs], or use `classify`.")
-    if np.isnan(data.field_y).all():
+    if not has_measurements(data):
         raise InputError(
             "The study has no measurements, so it can only be classified.\n"
             "Add a [field] table, or give the outputs `observed` values, or use `classify`."
         )
     if all(column.prior and column.prior.kind == "fixed" for column in data.parameters):
         raise InputError("The study has no free parameter to calibrate.\nList one, not fixed, under [parameters].")
-    _require_emulator(data)
-    _require_priors_on_design(data)
     _require_noise(data)
     discrepancy = data.settings.discrepancy
-    one_setting = len(np.unique(data.field_x, axis=0)) < 2 and all(output.position is None for output in data.outputs)
+    one_setting = len(np.unique(data.field_x, axis=0)) < 2 and all(
+        entry.positions is None for entry in data.recipe.outputs.values()
+    )
     if discrepancy.enabled is True and discrepancy.mean == "flat" and one_setting:
         raise InputError(
             "discrepancy.enabled = true with one setting of the inputs: a flat mean absorbs the measurements, and "
             'they say nothing about the parameters.\nSet discrepancy.mean = "zero", or discrepancy.enabled = false.'
         )
+
+
+def has_measurements(data: StudyData) -> bool:
+    """Counting those of a pattern whose columns no run has named yet."""
+    return not np.isnan(data.field_y).all() or any(entry.observed is not None for entry in data.recipe.outputs.values())
 
 
 def label_conflicts(data: StudyData, depends_on_x: bool) -> list[tuple[int, int]]:

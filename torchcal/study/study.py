@@ -3,22 +3,29 @@
 import copy
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from torchcal.errors import InputError
 from torchcal.study import payload, requirements
 from torchcal.study.assembly.assemble import assemble
+from torchcal.study.assembly.extend import extend
 from torchcal.study.columns import Column, encode
 from torchcal.study.data import StudyData
 from torchcal.study.objects import MissingObject, missing_objects_error
 from torchcal.study.schema.settings import SECTIONS, build_settings
+from torchcal.study.schema.simulator import parse_campaign, parse_simulator
 from torchcal.study.schema.studyfile import read_study_file
+from torchcal.study.schema.validation import given_keys
 from torchcal.study.slices import is_table, slice_from_field, slice_from_table
-from torchcal.tables.reading import as_table
+from torchcal.tables.reading import as_frame, as_table
 from torchcal.wording import count, quote, suggest
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Study(StudyData):
@@ -29,7 +36,7 @@ class Study(StudyData):
     to `warnings`.
 
     Args:
-        runs: One row per run: a DataFrame, a mapping of arrays or tensors, or a path.
+        runs: One row per run: a DataFrame, a mapping of arrays or tensors, or a path. A campaign needs none.
         field: One row per measurement, in the same forms.
         inputs: The paper's x: a list of column names, or a mapping from names to entries.
         parameters: The paper's t, likewise. An entry may be a scalar Pyro distribution.
@@ -41,12 +48,14 @@ class Study(StudyData):
         emulator, discrepancy, admissibility, sampler: Mappings like the study file's sections.
         classifier: The same, or a plugin's name or class.
         weight: A function from a dict of native parameter tensors to a weight that multiplies the prior.
+        simulator: A mapping like the study file's section, or the function itself. Only a campaign calls it.
+        campaign: A mapping like the study file's section.
     """
 
     def __init__(
         self,
         *,
-        runs: Any,
+        runs: Any = None,
         field: Any = None,
         inputs: Any = None,
         parameters: Any = None,
@@ -61,6 +70,8 @@ class Study(StudyData):
         admissibility: Mapping[str, Any] | None = None,
         sampler: Mapping[str, Any] | None = None,
         weight: Any = None,
+        simulator: Any = None,
+        campaign: Mapping[str, Any] | None = None,
     ) -> None:
         if weight is not None and not callable(weight):
             raise InputError(f"weight: {quote(weight)} is not a function.\nPass one that takes a dict of tensors.")
@@ -76,6 +87,7 @@ class Study(StudyData):
             hyperparameters=hyperparameters,
         )
         super().__init__(**vars(data) | {"weight": weight})
+        self.simulator, self.campaign = parse_simulator(simulator), parse_campaign(campaign)
         if classifier is not None and not isinstance(classifier, Mapping):
             classifier = {"name": classifier}
         self._configure(dict(zip(SECTIONS, (emulator, discrepancy, classifier, admissibility, sampler), strict=True)))
@@ -92,6 +104,7 @@ class Study(StudyData):
                 raise
             raise InputError(f"{name}: {error}") from None
         study.warnings[:0] = notes
+        study.recipe = replace(study.recipe, warnings=(*notes, *study.recipe.warnings))
         return study
 
     def with_settings(self, changes: Mapping[str, Any]) -> Self:
@@ -103,8 +116,12 @@ class Study(StudyData):
         if changes.get("classifier.name", self.settings.classifier.name) != self.settings.classifier.name:
             for option in self.settings.classifier.model_extra or ():
                 del sections["classifier"][option]
+        running: dict[str, dict[str, Any]] = {"simulator": {}, "campaign": {}}
         for dotted, value in changes.items():
             section, _, key = dotted.partition(".")
+            if section in running and key:
+                running[section][key] = value
+                continue
             if section not in SECTIONS or not key:
                 known = [f"{name}.{key}" for name, values in self.settings for key, _ in values]
                 raise InputError(f"{dotted} is not a setting that can be changed here.\n{suggest(dotted, known)}")
@@ -112,7 +129,31 @@ class Study(StudyData):
         study = copy.copy(self)
         study.warnings = list(self.warnings)
         study._configure(sections)
+        if running["simulator"]:
+            study.simulator = parse_simulator(given_keys(self.simulator) | running["simulator"])
+        study.campaign = parse_campaign(given_keys(self.campaign) | running["campaign"])
         return study
+
+    def with_runs(self, table: Any) -> Self:
+        """Internal. A copy with a campaign's table of runs added to the earlier ones.
+
+        A `status` column holds "ok", "failed" or "lost". The priors stay, and the unit cube grows only to hold a run.
+        The outputs are found afresh: their scales change, and one that was constant may no longer be.
+        """
+        study = copy.copy(self)
+        vars(study).update(vars(extend(self, table)))
+        if self.settings.admissibility.slice == "field":
+            study.slice_x, study.slice_weights = slice_from_field(study.field_x)
+        return study
+
+    def runs_table(self) -> "pd.DataFrame":
+        """Internal. The runs in native units, with a `status`, as `with_runs` takes them."""
+        frame = as_frame(self.recipe.runs.table)
+        return frame if "status" in frame else frame.assign(status=np.where(self.success, "ok", "failed"))
+
+    @property
+    def has_runs(self) -> bool:
+        return bool(len(self.success))
 
     def describe(self) -> dict[str, Any]:
         """What was understood, as `torchcal check --json` prints it."""
@@ -125,6 +166,8 @@ class Study(StudyData):
             "outputs": [output.name for output in self.outputs],
             **copy.deepcopy(self.tallies),
             "field_columns": self._field_statistics(),
+            "constants": dict(self.constants),
+            "notes": list(self.notes),
             "warnings": list(self.warnings),
         }
 
@@ -135,6 +178,10 @@ class Study(StudyData):
     def require_calibration(self) -> None:
         """Internal. Refuse a study that cannot be calibrated, though it may be classified."""
         requirements.require_calibration(self)
+
+    def require_campaign(self) -> None:
+        """Internal. Refuse a study that no number of runs would let be calibrated."""
+        requirements.require_question(self)
 
     def label_conflicts(self, depends_on_x: bool) -> list[tuple[int, int]]:
         """Internal. Pairs of `run_rows` that share a point, or nearly, and differ in outcome."""

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -41,6 +41,14 @@ class RawTable:
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    def copy(self) -> "RawTable":
+        """One that shares no array with the caller's."""
+        return self.take(np.arange(len(self)))
+
+    def take(self, keep: np.ndarray) -> "RawTable":
+        """Some of the rows, by a mask or by their positions."""
+        return replace(self, columns=[column[keep] for column in self.columns], rows=self.rows[keep])
 
     def find(self, name: str) -> int | None:
         """The index of the column with this name: spelled exactly so, or else in another case or spacing."""

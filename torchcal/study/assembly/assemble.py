@@ -1,26 +1,25 @@
 """From tables and entries to the content of a study."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from torchcal.errors import InputError
-from torchcal.study import cautions
-from torchcal.study.assembly.design import build_input, build_parameter
+from torchcal.study.assembly.complete import Design, complete
+from torchcal.study.assembly.declared import declare_input, declare_parameter
+from torchcal.study.assembly.design import build_input, build_parameter, parameter_range
+from torchcal.study.assembly.far import Extent
 from torchcal.study.assembly.hyperparameters import build_hyperparameters
-from torchcal.study.assembly.measurements import Measurements, read_covariance, read_measurements
-from torchcal.study.assembly.outcomes import read_outputs, read_status, success_entry
-from torchcal.study.assembly.outputs import OutputRequest, centre_and_scale, expand_outputs
-from torchcal.study.columns import Column, Output, encode
+from torchcal.study.assembly.measurements import covariance_source, read_measurements, unused_columns
+from torchcal.study.assembly.outcomes import read_status, success_entry
+from torchcal.study.assembly.outputs import expand_outputs
+from torchcal.study.assembly.runs import cleaned, merge_copies, no_runs, set_aside_far
 from torchcal.study.data import StudyData
-from torchcal.study.neighbours import first_identical
+from torchcal.study.recipe import Recipe, Runs
 from torchcal.study.schema.entries import InputEntry, OutputEntry, PriorEntry, RunsEntry, parse_entries
-from torchcal.study.schema.settings import Settings
 from torchcal.study.schema.validation import validate
 from torchcal.tables.raw import RawTable
 from torchcal.tables.reading import as_table
-from torchcal.wording import count, listing
+from torchcal.wording import count
 
 
 def assemble(
@@ -39,83 +38,75 @@ def assemble(
     input_entries = parse_entries(InputEntry, inputs, "inputs")
     parameter_entries = parse_entries(PriorEntry, parameters, "parameters")
     output_entries = parse_entries(OutputEntry, outputs, "outputs")
-    max_missing = validate(RunsEntry, {"max_missing": max_missing}, "runs").max_missing
     design_names = [*input_entries, *parameter_entries]
     if not design_names:
         raise InputError("The study has no inputs and no parameters.\nList the runs' columns under [parameters].")
-    if not output_entries and success is None:
+    if not output_entries and success is None and runs is not None:
         raise InputError("Nothing says which runs failed.\nList the [outputs], or set runs.success.")
 
-    success = _aligned(success, runs)
-    table = as_table(runs, "runs", [*design_names, *output_entries])
+    field = None if field is None else as_table(field, "field", [*input_entries, *output_entries]).copy()
+    recipe = Recipe(
+        runs=no_runs(design_names, output_entries),
+        outputs=output_entries,
+        max_missing=validate(RunsEntry, {"max_missing": max_missing}, "runs").max_missing,
+        field=field,
+        covariance=covariance_source(noise_covariance, list(output_entries)),
+        warnings=tuple(field.notes if field is not None else ()),
+    )
+    if runs is None:
+        if success is not None:
+            raise InputError("runs.success is set, and there are no runs.\nAdd runs.file, or remove the key.")
+        measured = _measured_rows(recipe, design_names) if input_entries else None
+        x = {name: declare_input(name, entry, measured) for name, entry in input_entries.items()}
+        design = Design.of(x, {name: declare_parameter(name, entry) for name, entry in parameter_entries.items()})
+    else:
+        recipe, design = _read_runs(recipe, runs, success, input_entries, parameter_entries)
+
+    curves = any(entry.positions is not None for entry in output_entries.values())
+    priors = build_hyperparameters(hyperparameters, list(input_entries), list(parameter_entries), curves)
+    data = complete(recipe, design)
+    data.hyperparameters = {k: prior for k, prior in priors.items() if k.partition(".length.")[2] not in data.constants}
+    return data
+
+
+def _read_runs(
+    recipe: Recipe, given: Any, success: Any, inputs: dict[str, InputEntry], parameters: dict[str, PriorEntry]
+) -> tuple[Recipe, Design]:
+    names = [*inputs, *parameters]
+    success = _aligned(success, given)
+    table = as_table(given, "runs", [*names, *recipe.outputs])
     if len(table) < 2:
         raise InputError(f"{table.name} has {count(len(table), 'run')}.\nA study needs several, one to a row.")
-    field = None if field is None else as_table(field, "field", [*input_entries, *output_entries])
-    notes = [*table.notes, *(field.notes if field is not None else ())]
+    warnings, notes = [*table.notes, *recipe.warnings], list(recipe.notes)
     status = success_entry(success)
-    named = [*design_names, *([status.column] if status else ())]
-    requests = expand_outputs(output_entries, table, named, notes)
-    output_names = [request.name for request in requests]
-    table.require_distinct(named + output_names)
-    table.require_aligned(output_names)
+    named = [*names, *([status.column] if status else ())]
+    outputs = [request.name for request in expand_outputs(recipe.outputs, table, named, warnings)]
+    table.require_distinct(named + outputs)
+    table.require_aligned(outputs)
+    warnings += unused_columns(recipe, table, named + outputs)
 
-    measured = read_measurements(field, requests, notes)
-    x = tuple(filter(None, (build_input(*item, table, measured.table, notes) for item in input_entries.items())))
-    t = tuple(filter(None, (build_parameter(*item, table, notes) for item in parameter_entries.items())))
-    if not x and not t:
+    categorical = [name for name, entry in inputs.items() if entry.levels or entry.categorical]
+    runs = cleaned(
+        Runs(table, *read_status(table, success, warnings)), list(inputs), list(parameters), categorical, outputs
+    )
+    field = _measured_rows(replace(recipe, runs=runs), names) if inputs else None
+    extents = [Extent.of_input(name, entry.bounds, field) for name, entry in inputs.items() if name not in categorical]
+    extents += [parameter_range(name, entry) for name, entry in parameters.items()]
+    runs = set_aside_far(runs, extents, warnings)
+    design = Design.of(
+        {name: build_input(name, entry, runs.table, field, warnings) for name, entry in inputs.items()},
+        {name: build_parameter(name, entry, runs.table, warnings) for name, entry in parameters.items()},
+    )
+    if not design.columns:
         raise InputError(f"{table.name}: every input and parameter is constant.\nAdd runs that vary them.")
-    run_x, run_t = encode(table, x), encode(table, t)
-    field_x = _field_inputs(measured, x, requests)
-    covariance = None if noise_covariance is None else read_covariance(noise_covariance, requests)
-    if covariance is not None:
-        measured.noise[:] = np.sqrt(np.diag(covariance))
+    runs = merge_copies(replace(recipe, runs=runs), design.columns, names, warnings, notes)
+    return replace(recipe, runs=runs, warnings=tuple(warnings), notes=tuple(notes)), design
 
-    passed, statuses = read_status(table, success, notes)
-    written, succeeded, causes = read_outputs(table, requests, passed, max_missing)
-    run_y = np.where(succeeded[:, None], written, np.nan)
-    keep = _merge_repeats(table, np.hstack([run_x, run_t, succeeded[:, None], run_y]), notes)
-    run_y = run_y[keep]
 
-    categorical = [name for name, entry in input_entries.items() if entry.levels or entry.categorical]
-    numeric = {name: table.numbers(name) for name in design_names if name not in categorical}
-    numeric |= dict(zip(output_names, written.T, strict=True))
-    priors = build_hyperparameters(
-        hyperparameters, list(input_entries), list(parameter_entries), any(r.position is not None for r in requests)
-    )
-    dropped = set(design_names) - {column.name for column in x + t}
-    data = StudyData(
-        inputs=x,
-        parameters=t,
-        outputs=tuple(
-            Output(r.name, r.group, r.position, *centre_and_scale(np.append(run_y[:, i], measured.values[:, i])))
-            for i, r in enumerate(requests)
-        ),
-        run_x=run_x[keep],
-        run_t=run_t[keep],
-        run_y=run_y,
-        success=succeeded[keep],
-        run_rows=table.rows[keep],
-        runs_name=table.name,
-        field_x=field_x,
-        field_y=measured.values,
-        field_noise=measured.noise,
-        noise_covariance=covariance,
-        noise_columns={r.name: r.noise_sd for r in requests if isinstance(r.noise_sd, str)},
-        slice_x=None,
-        slice_weights=None,
-        hyperparameters={key: prior for key, prior in priors.items() if key.partition(".length.")[2] not in dropped},
-        weight=None,
-        warnings=notes,
-        settings=Settings(),
-        tallies={
-            "merged": int((~keep).sum()),
-            "statuses": statuses,
-            "failed_by": {cause: int(mask[keep].sum()) for cause, mask in causes.items() if mask[keep].any()},
-            "columns": {name: _statistics(values[keep]) for name, values in numeric.items()},
-        },
-    )
-    notes += cautions.about_data(data, measured.table)
-    return data
+def _measured_rows(recipe: Recipe, design_names: list[str]) -> RawTable | None:
+    """The rows of the field that hold a measurement. Only their inputs count."""
+    requests = expand_outputs(recipe.outputs, recipe.runs.table, design_names, [], recipe.field, strict=False)
+    return read_measurements(recipe.field, requests, []).table
 
 
 def _aligned(success: Any, runs: Any) -> Any:
@@ -125,33 +116,3 @@ def _aligned(success: Any, runs: Any) -> Any:
     if not success.index.is_unique or not runs.index.isin(success.index).all():
         raise InputError("runs.success and the runs have different indexes.\nMake the flags a column of the runs.")
     return success.loc[runs.index]
-
-
-def _field_inputs(measured: Measurements, inputs: Sequence[Column], requests: list[OutputRequest]) -> np.ndarray:
-    if measured.table is None:
-        field_x = np.empty((0 if inputs else len(measured.values), sum(column.width for column in inputs)))
-    else:
-        field_x = encode(measured.table, inputs)
-    observed = [request.group for request in requests if request.observed is not None]
-    if observed and inputs and len(np.unique(field_x, axis=0)) != 1:
-        raise InputError(
-            f"outputs.{observed[0]}.observed does not say at which inputs it was measured.\n"
-            "Put the measurement in a field table, or make each input a parameter with a fixed value."
-        )
-    return field_x
-
-
-def _merge_repeats(table: RawTable, rows: np.ndarray, notes: list[str]) -> np.ndarray:
-    """Which runs to keep: the first of each set that agree in everything that the study reads."""
-    first = first_identical(rows)
-    keep = first == np.arange(len(rows))
-    if not keep.all():
-        pairs = listing(f"row {table.rows[i]} repeats row {table.rows[first[i]]}" for i in np.flatnonzero(~keep))
-        notes.append(f"{table.name}: merged {count(int((~keep).sum()), 'duplicate run')} ({pairs}).")
-    return keep
-
-
-def _statistics(values: np.ndarray) -> dict[str, float | None]:
-    if np.isnan(values).all():
-        return dict.fromkeys(("min", "max", "mean"))
-    return {"min": float(np.nanmin(values)), "max": float(np.nanmax(values)), "mean": centre_and_scale(values)[0]}

@@ -1,13 +1,14 @@
 """The inputs and parameters: their ranges, levels and priors, from the entries and the data."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from torchcal.errors import InputError
+from torchcal.study.assembly.far import Extent
 from torchcal.study.columns import Column, require_positive
-from torchcal.study.priors import build_prior
+from torchcal.study.priors import build_prior, central_range
 from torchcal.study.schema.entries import InputEntry, PriorEntry
 from torchcal.tables import cells, limits
 from torchcal.tables.raw import RawTable
@@ -18,21 +19,18 @@ _RESERVED_PREFIXES = ("emulator.", "discrepancy.", "noise.", "classifier.")
 
 
 def build_input(
-    name: str, entry: InputEntry, runs: RawTable, field: RawTable | None, notes: list[str]
-) -> Column | None:
-    """The input's column, or None if it is constant and so dropped."""
+    name: str, entry: InputEntry, runs: RawTable, field: RawTable | None, warnings: list[str]
+) -> Column | float | str:
+    """The input's column, or its value if it is constant and so dropped."""
     if entry.levels is not None or entry.categorical:
-        return _categorical(name, entry, runs, field, notes)
-    advice = ""
-    if not any(cells.is_number(str(cell)) for cell in runs.columns[runs.index(name)][:50]):
-        advice = f"If the column holds categories, write {name} = {{ categorical = true }} under [inputs]."
-    simulated = runs.complete_numbers(name, advice)
+        return _categorical(name, entry, runs, field, warnings)
+    simulated = runs.complete_numbers(name)
     if is_constant(simulated):
         if field is not None and field.find(name) is not None:
             for position in np.flatnonzero(~np.isclose(field.complete_numbers(name), simulated[0], 1e-6, 0))[:1]:
                 raise _never_varied(field, position, name, f"{simulated[0]:g}")
-        notes.append(f"The input {quote(name)} is constant ({simulated[0]:g} in every run), and was dropped.")
-        return None
+        warnings.append(f"The input {quote(name)} is constant ({simulated[0]:g} in every run), and was dropped.")
+        return float(simulated[0])
 
     measured = np.empty(0) if field is None else field.complete_numbers(name)
     low, high = simulated.min(), simulated.max()
@@ -40,7 +38,7 @@ def build_input(
     slack = (high - low) * max(0.05, min(0.2, 2 / len(simulated)))
     outside = (measured < low - slack) | (measured > high + slack)
     if field is not None and outside.any():
-        notes.append(
+        warnings.append(
             f"{field.name}, {cite_rows(field.rows[outside])}: {quote(name)} is outside the runs' range, "
             f"[{low:g}, {high:g}], so the emulator extrapolates. Check the units, or add runs there."
         )
@@ -49,66 +47,89 @@ def build_input(
             f"inputs.{name}: the bounds [{entry.bounds[0]:g}, {entry.bounds[1]:g}] miss the runs, which cover "
             f"[{low:g}, {high:g}].\nCheck the units, or leave the bounds out."
         )
-    return Column(name, *_ranges(np.concatenate([simulated, measured]), entry.bounds))
+    return Column(name, *ranges(np.concatenate([simulated, measured]), entry.bounds))
 
 
-def build_parameter(name: str, entry: PriorEntry, runs: RawTable, notes: list[str]) -> Column | None:
-    """The parameter's column, or None if it is fixed at the one value that every run has."""
+def parameter_range(name: str, entry: PriorEntry) -> Extent:
+    """What the entry alone says of a parameter's range."""
+    if entry.fixed is not None:
+        return Extent.of_input(name, entry.bounds, None) if entry.bounds else Extent(name, held=(entry.fixed,))
+    if entry.takes_range_of_runs:
+        return Extent(name, log=entry.logarithmic)
+    return Extent(name, central_range(build_prior(entry, f"parameters.{name}")), entry.logarithmic)
+
+
+def build_parameter(name: str, entry: PriorEntry, runs: RawTable, warnings: list[str]) -> Column | float:
+    """The parameter's column, or its value if it is fixed at the one that every run has."""
     key = f"parameters.{name}"
-    if is_reserved(name):
-        raise InputError(f"{key}: results use the name {quote(name)} for a column of their own.\nRename the parameter.")
+    require_free_name(name)
     values = runs.complete_numbers(name)
     if is_constant(values):
         if entry.fixed is not None and math.isclose(entry.fixed, values[0], rel_tol=1e-6):
-            notes.append(f"The parameter {quote(name)} is constant, at its fixed value, and was dropped.")
-            return None
+            warnings.append(f"The parameter {quote(name)} is constant, at its fixed value, and was dropped.")
+            return entry.fixed
         raise InputError(
             f"{runs.name}: the parameter {quote(name)} is constant ({values[0]:g} in every run), so the runs say "
             "nothing about other values.\nRemove it from [parameters], or add runs that vary it."
         )
-    if log := entry.prior == "log_uniform":
+    if log := entry.logarithmic:
         require_positive(runs, name, values)
     prior = build_prior(entry, key, (float(values.min()), float(values.max())))
     if prior.kind == "fixed":
-        low, high, bounds = _ranges(values, entry.bounds)
+        low, high, bounds = ranges(values, entry.bounds)
         return Column(name, min(low, prior.value), max(high, prior.value), bounds, prior=prior)
     # The 0 at which a log-normal starts is no bound that the user chose, and would stretch the unit cube.
     declared = None if prior.kind == "object" and math.isinf(prior.high - prior.low) else (prior.low, prior.high)
-    return Column(name, *_ranges(values, declared), log=log, prior=prior)
+    return Column(name, *ranges(values, declared), log=log, prior=prior)
 
 
 def is_reserved(name: str) -> bool:
     return name in _RESERVED or name.startswith(_RESERVED_PREFIXES)
 
 
-def is_constant(values: np.ndarray) -> bool:
+def require_free_name(name: str) -> None:
+    if is_reserved(name):
+        raise InputError(
+            f"parameters.{name}: results use the name {quote(name)} for a column of their own.\nRename the parameter."
+        )
+
+
+def is_constant(values: np.ndarray | Sequence[float]) -> bool:
     """Whether the values differ by no more than rounding."""
     return bool(np.ptp(values) <= 2 * np.spacing(np.abs(values).max()))
 
 
-def _ranges(values: np.ndarray, declared: Iterable[float] | None) -> tuple[float, float, tuple[float, float]]:
+def ranges(
+    values: np.ndarray | Sequence[float], declared: Iterable[float] | None
+) -> tuple[float, float, tuple[float, float]]:
     """The smallest range that holds the data and the finite bounds; and the bounds, completed from the data."""
     lower, upper = declared or (-math.inf, math.inf)
-    ends = [float(end) for end in (values.min(), values.max(), lower, upper) if math.isfinite(end)]
+    ends = [float(end) for end in (np.min(values), np.max(values), lower, upper) if math.isfinite(end)]
     low, high = min(ends), max(ends)
     return low, high, (lower if math.isfinite(lower) else low, upper if math.isfinite(upper) else high)
 
 
 def _categorical(
-    name: str, entry: InputEntry, runs: RawTable, field: RawTable | None, notes: list[str]
-) -> Column | None:
-    key = f"inputs.{name}"
-    if entry.bounds:
-        raise InputError(f"{key}: a categorical input has levels, not bounds.\nRemove the bounds.")
-    simulated = _levels(runs, name, entry)
+    name: str, entry: InputEntry, runs: RawTable, field: RawTable | None, warnings: list[str]
+) -> Column | str:
+    simulated = levels_in(runs, name, entry)
     if len(simulated) == 1:
         ((only, spelling),) = simulated.items()
         for position, text in enumerate(field.texts(name) if field and field.find(name) is not None else ()):
             if field and cells.word(text) != only:
                 raise _never_varied(field, position, name, quote(spelling))
-        notes.append(f"The input {quote(name)} is constant ({quote(spelling)} in every run), and was dropped.")
-        return None
+        warnings.append(f"The input {quote(name)} is constant ({quote(spelling)} in every run), and was dropped.")
+        return spelling
     levels = entry.levels or [simulated[word] for word in sorted(simulated)]
+    if unseen := [quote(level) for level in levels if cells.word(level) not in simulated]:
+        warnings.append(f"No run has {quote(name)} at {listing(unseen)}, so the models can only guess there.")
+    return categorical_column(name, entry, levels)
+
+
+def categorical_column(name: str, entry: InputEntry, levels: list[str]) -> Column:
+    key = f"inputs.{name}"
+    if entry.bounds:
+        raise InputError(f"{key}: a categorical input has levels, not bounds.\nRemove the bounds.")
     if len({cells.word(level) for level in levels}) < len(levels):
         raise InputError(f"{key}.levels lists a level twice, perhaps in another case.\nList each once.")
     if len(levels) > limits.MAX_LEVELS:
@@ -116,12 +137,10 @@ def _categorical(
             f"{key} has {len(levels):,} levels, and the limit is {limits.MAX_LEVELS}.\n"
             "If the column labels the runs, remove it from [inputs]."
         )
-    if unseen := [quote(level) for level in levels if cells.word(level) not in simulated]:
-        notes.append(f"No run has {quote(name)} at {listing(unseen)}, so the models can only guess there.")
     return Column(name, 0.0, 1.0, (0.0, 1.0), levels=tuple(levels))
 
 
-def _levels(runs: RawTable, name: str, entry: InputEntry) -> dict[str, str]:
+def levels_in(runs: RawTable, name: str, entry: InputEntry) -> dict[str, str]:
     """The spelling of each level in the runs, by the form in which levels are compared."""
     texts = runs.texts(name)
     declared = {cells.word(level) for level in entry.levels or ()}

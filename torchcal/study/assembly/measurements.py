@@ -7,10 +7,15 @@ from typing import Any
 import numpy as np
 
 from torchcal.errors import InputError
-from torchcal.study.assembly.outputs import OutputRequest
+from torchcal.study.assembly.outputs import OutputRequest, free_matches
+from torchcal.study.recipe import Recipe
+from torchcal.tables import cells
+from torchcal.tables.names import is_label
 from torchcal.tables.raw import RawTable
 from torchcal.tables.reading import as_array, as_table
 from torchcal.wording import cite_rows, count, listing, quote
+
+_COVARIANCE = "field.noise_covariance"
 
 
 @dataclass
@@ -21,8 +26,13 @@ class Measurements:
     values: np.ndarray
     noise: np.ndarray
 
+    def of_outputs(self, kept: np.ndarray) -> "Measurements":
+        """Those of some outputs, without the rows that then hold none."""
+        rows = ~np.isnan(self.values[:, kept]).all(axis=1)
+        return Measurements(self.table and self.table.take(rows), self.values[rows][:, kept], self.noise[rows][:, kept])
 
-def read_measurements(field: RawTable | None, requests: Sequence[OutputRequest], notes: list[str]) -> Measurements:
+
+def read_measurements(field: RawTable | None, requests: Sequence[OutputRequest], warnings: list[str]) -> Measurements:
     """The field table's measurements, with any `observed` values in the first row."""
     read = [index for index, request in enumerate(requests) if request.observed is None]
     observed = [index for index, request in enumerate(requests) if request.observed is not None]
@@ -36,12 +46,14 @@ def read_measurements(field: RawTable | None, requests: Sequence[OutputRequest],
         for index in read:
             values[:, index] = _measured(field, requests[index])
         if read:
-            field, values = _without_empty_rows(field, values, read, names, notes)
+            field, values = _without_empty_rows(field, values, read, names, warnings)
         if not len(field):
             raise InputError(f"{field.name} has no rows.\nAdd the measurements, or leave the table out.")
         for index in observed:
             if field.find(requests[index].name) is not None:
-                notes.append(f"{field.name}: column {quote(requests[index].name)} is ignored, since `observed` is set.")
+                warnings.append(
+                    f"{field.name}: column {quote(requests[index].name)} is ignored, since `observed` is set."
+                )
     for index in observed:
         values[0, index] = requests[index].observed
 
@@ -49,27 +61,66 @@ def read_measurements(field: RawTable | None, requests: Sequence[OutputRequest],
     for index, request in enumerate(requests):
         if isinstance(request.noise_sd, str):
             noise[:, index] = _noise_column(field, request, request.noise_sd, ~np.isnan(values[:, index]))
+        elif request.relative_noise is not None:
+            noise[:, index] = _relative_noise(field, request, request.relative_noise, values[:, index])
         elif request.noise_sd is not None:
             noise[:, index] = request.noise_sd
     return Measurements(field, values, noise)
 
 
-def read_covariance(given: Any, requests: Sequence[OutputRequest]) -> np.ndarray:
-    """The `outputs x outputs` covariance of one field row's errors, from a table or an array in the outputs' order."""
-    key, names = "field.noise_covariance", [request.name for request in requests]
-    for request in requests:
-        if request.noise_sd is not None:
-            raise InputError(f"outputs.{request.group}.noise_sd cannot go with {key}.\nRemove one of the two.")
+def unmatched_columns(recipe: Recipe, requests: Sequence[OutputRequest], design: list[str]) -> list[str]:
+    """Warnings on the field's columns that a pattern matches, and that no run has."""
+    if (field := recipe.field) is None:
+        return []
+    names = [*design, *(r.name for r in requests), *(r.noise_sd for r in requests if isinstance(r.noise_sd, str))]
+    used = {index for name in names if (index := field.find(name)) is not None}
+    return [
+        f"{field.name}: {listing(quote(name) for name, _ in matches)} match outputs.{pattern} and no column of the "
+        f"runs, so {count(len(matches), 'column')} of measurements went unused. Add them to the runs, or remove them."
+        for pattern, entry in recipe.outputs.items()
+        if "*" in pattern and (matches := free_matches(pattern, entry, field, used))
+    ]
+
+
+def unused_columns(recipe: Recipe, runs: RawTable, used: list[str]) -> list[str]:
+    """A warning on the columns that vary in the runs, are in the field too, and have no role."""
+    if (field := recipe.field) is None:
+        return []
+    taken = {runs.find(name) for name in used}
+    shared = [
+        header
+        for index, header in enumerate(runs.headers)
+        if index not in taken and header in field.headers and not is_label(header)
+        if cells.is_number(str(runs.columns[index][0])) and len(set(runs.columns[index][:10_000].tolist())) > 1
+    ]
+    if not shared:
+        return []
+    return [
+        f"Both {runs.name} and {field.name} have {listing(map(quote, shared))}, which the study does not use. "
+        "List a condition of the measurements under [inputs], and a result under [outputs]."
+    ]
+
+
+def covariance_source(given: Any, expected: list[str]) -> RawTable | np.ndarray | None:
     if isinstance(given, list | tuple | np.ndarray) or hasattr(given, "detach"):
         try:
-            matrix = as_array(given).astype(np.float64)
+            return as_array(given).astype(np.float64)
         except (TypeError, ValueError):
-            raise InputError(f"{key} is not a matrix of numbers.\nGive a row and a column per output.") from None
-    else:
-        if hasattr(given, "iloc") and set(given.index) == set(given.columns):
-            given = given.loc[list(given.columns)]
-        table = as_table(given, key, names)
-        key, matrix = table.name, _matrix(table, names)
+            raise InputError(
+                f"{_COVARIANCE} is not a matrix of numbers.\nGive a row and a column per output."
+            ) from None
+    if hasattr(given, "iloc") and set(given.index) == set(given.columns):
+        given = given.loc[list(given.columns)]
+    return None if given is None else as_table(given, _COVARIANCE, expected).copy()
+
+
+def read_covariance(given: RawTable | np.ndarray, requests: Sequence[OutputRequest]) -> np.ndarray:
+    """The `outputs x outputs` covariance of one field row's errors, from a table or an array in the outputs' order."""
+    names = [request.name for request in requests]
+    for request in requests:
+        if request.noise_sd is not None or request.relative_noise is not None:
+            raise InputError(f"outputs.{request.group}.noise_sd cannot go with {_COVARIANCE}.\nRemove one of the two.")
+    key, matrix = (given.name, _matrix(given, names)) if isinstance(given, RawTable) else (_COVARIANCE, given)
     if not names or matrix.shape != (len(names), len(names)):
         raise InputError(f"{key} has the shape {matrix.shape} for {count(len(names), 'output')}.\nMake it square.")
     if not np.isfinite(matrix).all() or (np.diag(matrix) <= 0).any():
@@ -111,19 +162,31 @@ def _measured(field: RawTable, request: OutputRequest) -> np.ndarray:
 
 
 def _without_empty_rows(
-    field: RawTable, values: np.ndarray, read: list[int], names: list[str], notes: list[str]
+    field: RawTable, values: np.ndarray, read: list[int], names: list[str], warnings: list[str]
 ) -> tuple[RawTable, np.ndarray]:
     empty = np.isnan(values[:, read])
     if empty.all():
         raise InputError(f"{field.name} has no measurement of {listing(map(quote, names))}.\nFill in the values.")
     if empty.any():
         columns = listing(quote(name) for name, gaps in zip(names, empty.T, strict=True) if gaps.any())
-        notes.append(
+        warnings.append(
             f"{field.name}, {cite_rows(field.rows[empty.any(axis=1)])}: "
             f"skipped {count(int(empty.sum()), 'empty cell')} of {columns}."
         )
     keep = ~empty.all(axis=1)
-    return replace(field, columns=[column[keep] for column in field.columns], rows=field.rows[keep]), values[keep]
+    return field.take(keep), values[keep]
+
+
+def _relative_noise(field: RawTable | None, request: OutputRequest, share: float, values: np.ndarray) -> np.ndarray:
+    for position in np.flatnonzero(values == 0)[:1]:
+        where = f"outputs.{request.group}.observed"
+        where = field.where(position, request.name) if field and request.observed is None else where
+        raise InputError(
+            f"{where}: the measurement is 0, and so is {share:.0%} of it.\n"
+            "Give noise_sd as a number, or as a column of the field with an sd for each measurement."
+        )
+    sd = share * np.abs(values)
+    return sd if np.isnan(sd).all() else np.nan_to_num(sd, nan=np.nanmedian(sd))
 
 
 def _noise_column(field: RawTable | None, request: OutputRequest, column: str, measured: np.ndarray) -> np.ndarray:

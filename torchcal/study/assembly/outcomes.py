@@ -26,7 +26,7 @@ def success_entry(success: Any) -> SuccessEntry | None:
     return validate(SuccessEntry, success, "runs.success") if isinstance(success, Mapping) else None
 
 
-def read_status(runs: RawTable, success: Any, notes: list[str]) -> tuple[np.ndarray, dict[str, int]]:
+def read_status(runs: RawTable, success: Any, warnings: list[str]) -> tuple[np.ndarray, dict[str, int]]:
     """Whether `success` lets each run pass, and how many runs have each status word."""
     if success is None:
         return np.ones(len(runs), dtype=bool), {}
@@ -54,27 +54,32 @@ def read_status(runs: RawTable, success: Any, notes: list[str]) -> tuple[np.ndar
     elif good <= _TRUE or good <= _FALSE:
         good = _TRUE if good <= _TRUE else _FALSE
     else:
-        notes += _doubtful_words(runs.name, entry.column, good, tally)
+        warnings += _doubtful_words(runs.name, entry.column, good, tally)
     if "" in tally and "" not in good:
         rows = runs.rows[[word == "" for word in words]]
-        notes.append(f"{runs.name}, {cite_rows(rows)}: {quote(entry.column)} is empty, which counts as failed.")
+        warnings.append(f"{runs.name}, {cite_rows(rows)}: {quote(entry.column)} is empty, which counts as failed.")
     return np.array([word in good for word in words], dtype=bool), dict(tally.most_common())
 
 
-def read_outputs(
-    runs: RawTable, requests: Sequence[OutputRequest], passed: np.ndarray, max_missing: int
-) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
-    """The outputs as written (`n x outputs`), each run's success, and the failed runs by their first cause."""
+def read_outputs(runs: RawTable, names: Sequence[str], passed: np.ndarray) -> np.ndarray:
+    """The outputs as written, `n x outputs`. One that only the field has named so far is missing."""
     advice = "Write a plain number, without a unit. If the run failed, leave the cell empty or set runs.success."
-    values = np.empty((len(runs), len(requests)))
-    invalid = np.zeros(len(runs), dtype=bool)
-    for index, request in enumerate(requests):
-        values[:, index] = column = runs.numbers(request.name, lenient=~passed, advice=advice)
-        if request.valid:
-            invalid |= (column < request.valid[0]) | (column > request.valid[1])
+    values = np.full((len(names), len(runs)), np.nan)
+    for index, name in enumerate(names):
+        if runs.find(name) is not None:
+            values[index] = runs.numbers(name, lenient=~passed, advice=advice)
+    return np.ascontiguousarray(values.T)
+
+
+def judge(
+    values: np.ndarray, requests: Sequence[OutputRequest], passed: np.ndarray, max_missing: int
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Each run's success, and the failed runs by their first cause."""
+    low, high = np.array([request.valid or (-np.inf, np.inf) for request in requests]).reshape(-1, 2).T
+    invalid = ((values < low) | (values > high)).any(axis=1)
     lacking = np.isnan(values).sum(axis=1) > max_missing
     causes = {"status": ~passed, "invalid output": passed & invalid, "missing outputs": passed & ~invalid & lacking}
-    return values, passed & ~invalid & ~lacking, causes
+    return passed & ~invalid & ~lacking, causes
 
 
 def _status(text: str) -> str:
@@ -82,13 +87,15 @@ def _status(text: str) -> str:
 
 
 def _doubtful_words(name: str, column: str, good: set[str], tally: Counter[str]) -> list[str]:
-    notes = []
+    warnings = []
     if unseen := sorted(good - set(tally)):
-        notes.append(
+        warnings.append(
             f"{name}: no run has {listing(map(quote, unseen))} in column {quote(column)}, "
             f"which holds {listing(map(quote, tally))}."
         )
     for word in list(tally)[:50]:
         if word not in good and (match := nearest(word, good, cutoff=0.85)) and not word.startswith(("un", "no", "in")):
-            notes.append(f"{name}: the status {quote(word)} counts as failed. If it means {quote(match)}, list it too.")
-    return notes
+            warnings.append(
+                f"{name}: the status {quote(word)} counts as failed. If it means {quote(match)}, list it too."
+            )
+    return warnings

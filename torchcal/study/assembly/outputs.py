@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from torchcal.errors import InputError
-from torchcal.study.schema.entries import OutputEntry
+from torchcal.study.columns import Output
+from torchcal.study.schema.entries import OutputEntry, Transform, share
 from torchcal.study.schema.validation import as_number
-from torchcal.tables.names import wildcard
+from torchcal.tables.names import fold, wildcard
 from torchcal.tables.raw import RawTable
 from torchcal.wording import count, listing, quote
 
@@ -24,18 +25,56 @@ class OutputRequest:
     observed: float | None
     noise_sd: float | str | None
     valid: tuple[float, float] | None
+    transform: Transform
+    relative_noise: float | None
+
+    def output(self, centre: float, scale: float) -> Output:
+        return Output(self.name, self.group, self.position, centre, scale, self.transform, self.relative_noise)
+
+
+def columns_of(entries: dict[str, OutputEntry], runs: RawTable, taken: list[str], required: bool) -> list[str]:
+    """The outputs that a table holds. Unless they are `required`, an entry may have none there."""
+    patterns = [name for name in entries if "*" in name and name not in runs.headers]
+    used = _used(entries, runs, taken)
+    names = [name for name in entries if name not in patterns and (required or runs.find(name) is not None)]
+    for pattern in patterns:
+        matches = free_matches(pattern, entries[pattern], runs, used)
+        if required and not matches:
+            raise _no_match(pattern, runs)
+        names += [name for name, _ in matches]
+    return names
 
 
 def expand_outputs(
-    entries: dict[str, OutputEntry], runs: RawTable, taken: list[str], notes: list[str]
+    entries: dict[str, OutputEntry],
+    runs: RawTable,
+    taken: list[str],
+    warnings: list[str],
+    field: RawTable | None = None,
+    strict: bool = True,
 ) -> list[OutputRequest]:
-    """One request per column. A pattern leaves alone the columns that are named elsewhere in the study."""
-    patterns = [name for name in entries if "*" in name and name not in runs.headers]
-    used = {runs.index(name) for name in [*taken, *entries] if name not in patterns}
+    """One request per column. A pattern leaves alone the columns that are named elsewhere in the study.
+
+    Unless `strict`, a pattern that no run has given yet stands for the field's columns, or for none.
+    """
+    used = _used(entries, runs, taken)
     requests = []
     for group, entry in entries.items():
-        key = f"outputs.{group}"
-        matches = _matches(group, entry, runs, used, notes) if group in patterns else [(group, "")]
+        key, matches = f"outputs.{group}", [(group, "")]
+        if is_pattern := "*" in group and group not in runs.headers:
+            matches = free_matches(group, entry, runs, used)
+            if not matches and strict:
+                raise _no_match(group, runs)
+            if not matches and field is not None and entry.observed is None:
+                matches = free_matches(group, entry, field, _used(entries, field, taken))
+                if not matches:
+                    raise _no_match(group, field)
+            if not matches:
+                continue
+            matches = _in_order(group, entry, matches, warnings)
+        relative = share(entry.noise_sd)
+        if relative and field is not None and entry.noise_sd in field.headers:
+            relative = None
         positions: Any = entry.positions
         if positions == "from_names":
             positions = [_position(name, part, key) for name, part in matches]
@@ -43,10 +82,10 @@ def expand_outputs(
         if entry.positions is not None and len(set(positions)) < max(2, len(positions)):
             raise InputError(f"{key}.positions: a curve needs two or more different positions.\nGive each its own.")
         observed = _each(entry.observed, len(matches), f"{key}.observed")
-        noise = _each(entry.noise_sd, len(matches), f"{key}.noise_sd")
+        noise = _each(None if relative else entry.noise_sd, len(matches), f"{key}.noise_sd")
         for (name, part), position, value, sd in zip(matches, positions, observed, noise, strict=True):
-            sd = sd.replace("*", part) if isinstance(sd, str) and group in patterns else sd
-            requests.append(OutputRequest(name, group, position, value, sd, entry.valid))
+            sd = sd.replace("*", part) if isinstance(sd, str) and is_pattern else sd
+            requests.append(OutputRequest(name, group, position, value, sd, entry.valid, entry.transform, relative))
     return requests
 
 
@@ -63,25 +102,40 @@ def centre_and_scale(values: np.ndarray) -> tuple[float, float]:
     return middle + spread * float(relative.mean()), spread * float(relative.std(ddof=1))
 
 
-def _matches(
-    pattern: str, entry: OutputEntry, runs: RawTable, used: set[int], notes: list[str]
-) -> list[tuple[str, str]]:
-    """Each matching header and what the `*` stands for, in numeric order if that is always a number."""
+def free_matches(pattern: str, entry: OutputEntry, table: RawTable, used: set[int]) -> list[tuple[str, str]]:
+    """Each matching header that has no other role, and what the `*` stands for in it."""
     matches = [
         (header, part)
-        for index, header in enumerate(runs.headers)
+        for index, header in enumerate(table.headers)
         if header and index not in used and (part := wildcard(pattern, header)) is not None
     ]
-    if not matches:
-        raise InputError(
-            f"outputs.{pattern} matches no free column of {runs.name}.\n"
-            f"The columns are {listing(map(quote, runs.headers), 15)}."
-        )
+    sds = {fold(entry.noise_sd.replace("*", part)) for _, part in matches} if isinstance(entry.noise_sd, str) else ()
+    return [(header, part) for header, part in matches if fold(header) not in sds]
+
+
+def _used(entries: dict[str, OutputEntry], table: RawTable, taken: list[str]) -> set[int]:
+    names = [*taken, *(name for name in entries if "*" not in name or name in table.headers)]
+    return {index for name in names if (index := table.find(name)) is not None}
+
+
+def _no_match(pattern: str, table: RawTable) -> InputError:
+    return InputError(
+        f"outputs.{pattern} matches no free column of {table.name}.\n"
+        f"The columns are {listing(map(quote, table.headers), 15)}."
+    )
+
+
+def _in_order(
+    pattern: str, entry: OutputEntry, matches: list[tuple[str, str]], warnings: list[str]
+) -> list[tuple[str, str]]:
+    """In numeric order, if the `*` always stands for a number."""
     if not all(math.isfinite(as_number(part)) for _, part in matches):
         return matches
     ordered = sorted(matches, key=lambda match: float(match[1]))
     if ordered != matches and any(isinstance(value, list) for _, value in entry):
-        notes.append(f"The lists of outputs.{pattern} are taken in the order {listing(name for name, _ in ordered)}.")
+        warnings.append(
+            f"The lists of outputs.{pattern} are taken in the order {listing(name for name, _ in ordered)}."
+        )
     return ordered
 
 

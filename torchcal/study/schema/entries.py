@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import KeysView, Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BeforeValidator
 
@@ -35,7 +35,17 @@ def _numbers(value: Any) -> float | list[float]:
     return amounts if items else amounts[0]
 
 
+def share(text: Any) -> float | None:
+    """0.05 for "5%", and None for anything that is no percentage."""
+    if not isinstance(text, str) or not text.rstrip().endswith("%"):
+        return None
+    amount = as_number(text.rstrip()[:-1].replace(",", "."))
+    return None if math.isnan(amount) else amount / 100
+
+
 def _noise(value: Any) -> float | list[float] | str:
+    if (relative := share(value)) is not None and not 0 < relative < math.inf:
+        raise ValueError('A relative noise sd must be above 0, such as "5%"')
     if isinstance(value, str) and math.isnan(as_number(value)):
         return value
     amounts = _numbers(value)
@@ -63,6 +73,7 @@ def _words(value: Any) -> list[str]:
     return [str(item).strip() for item in items or [value]]
 
 
+Transform = Literal["auto", "none", "log", "asinh"]
 Interval = Annotated[tuple[float, float] | None, BeforeValidator(_interval)]
 Finite = Annotated[float | None, one_of(number=math.isfinite, described="a finite number")]
 Positive = Annotated[float | None, one_of(number=lambda v: v > 0, described="a positive number")]
@@ -93,12 +104,21 @@ class PriorEntry(Section):
     beta: Positive = None
     fixed: Finite = None
 
+    @property
+    def logarithmic(self) -> bool:
+        return self.prior == "log_uniform"
+
+    @property
+    def takes_range_of_runs(self) -> bool:
+        return self.prior in ("uniform", "beta", "log_uniform") and self.fixed is None and self.bounds is None
+
 
 class OutputEntry(Section):
     noise_sd: Annotated[float | list[float] | str | None, BeforeValidator(_noise)] = None
     observed: Annotated[float | list[float] | None, BeforeValidator(_numbers)] = None
     valid: Interval = None
     positions: Annotated[list[float] | str | None, BeforeValidator(_positions)] = None
+    transform: Annotated[Transform, one_of(*get_args(Transform))] = "auto"
 
 
 class SuccessEntry(Section):

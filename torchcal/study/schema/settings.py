@@ -47,6 +47,9 @@ class EmulatorSettings(Section):
     ] = "auto"
     approximation: Approximation = "auto"
     rank: AutoCount = "auto"
+    mean: Annotated[Literal["auto", "constant", "linear"], one_of("auto", "constant", "linear")] = "auto"
+    lengths: Annotated[Literal["auto", "paper", "scaled"], one_of("auto", "paper", "scaled")] = "auto"
+    far_runs: Annotated[Literal["auto", "full", "discounted"], one_of("auto", "full", "discounted")] = "auto"
 
 
 class DiscrepancySettings(Section):

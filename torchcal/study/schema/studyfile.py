@@ -10,6 +10,7 @@ from typing import Any
 from torchcal.errors import InputError
 from torchcal.study.schema.entries import FieldEntry, RunsEntry, TableEntry
 from torchcal.study.schema.settings import SECTIONS
+from torchcal.study.schema.simulator import parse_simulator
 from torchcal.study.schema.validation import unknown_key, validate
 from torchcal.study.slices import names_a_file
 from torchcal.tables import limits
@@ -18,7 +19,7 @@ from torchcal.tables.raw import RawTable
 from torchcal.tables.reading import read_table
 from torchcal.wording import quote, suggest
 
-_KEYWORDS = ("inputs", "parameters", "outputs", "hyperparameters", *SECTIONS)
+_KEYWORDS = ("inputs", "parameters", "outputs", "hyperparameters", *SECTIONS, "simulator", "campaign")
 _PATH = re.compile(r'(\b(?:file|slice|noise_covariance)\s*=\s*")([^"\n]*)')
 _BACKSLASHES = re.compile(r"\\\\|\\(?!u[0-9a-fA-F]{4})")
 _TYPOGRAPHY = str.maketrans("“”„‘’\u00a0−", '"""\'\' -', "\u200b")
@@ -51,8 +52,8 @@ def read_study_file(path: str | os.PathLike[str], overrides: Iterable[str]) -> t
 
     runs = validate(RunsEntry, document.get("runs", {}), "runs")
     field = validate(FieldEntry, document.get("field", {}), "field")
-    if runs.file is None:
-        raise InputError('runs.file is missing.\nAdd a [runs] section with file = "runs.csv".')
+    if runs.file is None and runs.model_fields_set - {"max_missing"}:
+        raise InputError('runs.file is missing.\nAdd file = "runs.csv" to [runs].')
     keywords = {section: document.get(section) for section in _KEYWORDS}
     inputs, parameters, outputs = (_names(keywords[section]) for section in _KEYWORDS[:3])
 
@@ -65,6 +66,7 @@ def read_study_file(path: str | os.PathLike[str], overrides: Iterable[str]) -> t
         "runs": table(runs, "runs.file", inputs + parameters + outputs),
         "field": table(field, "field.file", inputs + outputs),
         "noise_covariance": table(TableEntry(file=field.noise_covariance), "field.noise_covariance", outputs),
+        "simulator": parse_simulator(keywords["simulator"], path.parent),
         "success": runs.success,
         "max_missing": runs.max_missing,
     }

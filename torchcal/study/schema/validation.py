@@ -38,6 +38,11 @@ def validate(model: type[Model], values: Any, key: str) -> Model:
     raise InputError(f"{key}.{name}: {quote(error['input'])} is not allowed.\n{advice}.")
 
 
+def given_keys(section: Section | None) -> dict[str, Any]:
+    """The keys that were given, with their values."""
+    return {} if section is None else {key: value for key, value in section if key in section.model_fields_set}
+
+
 def unknown_key(key: str, known: list[str]) -> InputError:
     return InputError(f"{key} is an unknown key.\n{suggest(key.rpartition('.')[2], known)}")
 
