@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from importlib.metadata import entry_points
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import typer
@@ -26,6 +26,7 @@ def check(
     study_file: Annotated[Path, typer.Argument(metavar="STUDY", help="The study file.")],
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     overrides: SetOption = None,
+    strict: Annotated[bool, typer.Option("--strict", help="Exit with status 3 if a check fails.")] = False,
 ) -> None:
     """Read and validate a study, and say what was understood."""
     study = Study.from_file(study_file, overrides or ())
@@ -36,11 +37,14 @@ def check(
     elif study.outputs:
         study.warnings.append("The study has no measurements, so it can be classified but not calibrated.")
     _check_classifier(study)
-    print(json.dumps(study.describe(), indent=2) if as_json else "\n".join(_account(study)), flush=True)
+    facts = study.describe()
+    print(json.dumps(facts, indent=2) if as_json else "\n".join(_account(study, facts)), flush=True)
     for note in study.notes:
         print(f"Note: {note}", file=sys.stderr)
     for warning in study.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
+    if strict and not facts["trustworthy"]:
+        raise typer.Exit(3)
 
 
 @app.command()
@@ -63,8 +67,7 @@ def _check_classifier(study: Study) -> None:
         study.require_separable(classifier.depends_on_x is not False)
 
 
-def _account(study: Study) -> Iterator[str]:
-    facts = study.describe()
+def _account(study: Study, facts: dict[str, Any]) -> Iterator[str]:
     causes = listing(f"{number:,} by {cause}" for cause, number in facts["failed_by"].items())
     outcome = f"{facts['failed']:,} failed ({causes})" if facts["failed"] else "no run failed"
     if study.has_runs:
@@ -101,6 +104,9 @@ def _account(study: Study) -> Iterator[str]:
         yield "  ".join(
             f"{cell:{side}{width}}" for cell, side, width in zip(row, "<<>>><", widths, strict=True)
         ).rstrip()
+    yield from [""] * bool(facts["checks"])
+    for name, verdict in facts["checks"].items():
+        yield f"Check of the {name}: " + (f"ok. {verdict['message']}" if verdict["ok"] else "FAILED; see the warning.")
 
 
 def _noise(study: Study, index: int) -> str:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -74,20 +75,18 @@ def _outcomes(data: StudyData) -> Iterator[str]:
 
 
 def _sentinels(data: StudyData, field: RawTable | None) -> Iterator[str]:
-    sources = [(data.runs_name, data.run_rows, data.run_y, "failed runs, set valid = [low, high] for this output")]
-    if field is not None:
-        sources.append((field.name, field.rows, data.field_y, "missing measurements, empty those cells"))
-    for name, rows, table, advice in sources:
-        for output, column in zip(data.outputs, table.T, strict=True):
-            for value in _likely_sentinels(column[~np.isnan(column)]):
-                yield (
-                    f"{name}, {cite_rows(rows[column == value])}: {quote(output.name)} is {value:.10g}, which looks "
-                    f"like a sentinel and is used as a real value. If it marks {advice}."
-                )
+    if field is None:
+        return
+    for output, column in zip(data.outputs, data.field_y.T, strict=True):
+        for value in likely_sentinels(column[~np.isnan(column)], zeros=True):
+            yield (
+                f"{field.name}, {cite_rows(field.rows[column == value])}: {quote(output.name)} is {value:.10g}, which "
+                "looks like a sentinel and is used as a real value. If it marks no measurement, empty those cells."
+            )
 
 
-def _likely_sentinels(values: np.ndarray) -> Iterator[float]:
-    """Extreme values that stand apart from the rest, and are a row of nines, huge, or a repeated 0 or -1."""
+def likely_sentinels(values: np.ndarray, zeros: bool = False) -> Iterator[float]:
+    """Extremes that stand apart, and are a row of nines, huge, or with `zeros` a repeated 0 or -1."""
     distinct = np.unique(values)
     if len(distinct) < 3:
         return
@@ -95,20 +94,38 @@ def _likely_sentinels(values: np.ndarray) -> Iterator[float]:
         gap, span = np.abs(rest - value).min(), np.ptp(rest)
         marker = _NINES.fullmatch(f"{value:.10g}") and gap > 0.2 * span
         huge = abs(value) >= _HUGE and gap > 1e3 * span
-        repeated = value in (0, -1) and (values == value).sum() > 1 and gap > span and len(rest) > 5
-        if marker or huge or repeated or (gap > 1e3 * span and len(rest) > 5):
+        repeated = zeros and value in (0, -1) and (values == value).sum() > 1 and gap > span and len(rest) > 5
+        # An output that spans many decades has such gaps of its own.
+        decades = rest[0] > 0 and value > 0 and value / rest[-1] < rest[-1] / rest[0]
+        if marker or repeated or (not decades and (huge or (gap > 1e3 * span and len(rest) > 5))):
             yield float(value)
 
 
+class Uncovered(NamedTuple):
+    """A prior that lies largely outside the runs, and whether a few runs drawn from it could not have left it so."""
+
+    parameter: int
+    beyond_chance: bool
+    message: str
+
+
 def _priors(data: StudyData) -> Iterator[str]:
+    return (prior.message for prior in uncovered_priors(data) if not prior.beyond_chance)
+
+
+def uncovered_priors(data: StudyData) -> Iterator[Uncovered]:
     for index, column in enumerate(data.parameters):
         low, high = simulated_range(data, index)
         coverage = prior_coverage(column, low, high)
         fixed = column.prior.value if column.prior else np.nan
         if (coverage is not None and coverage < 0.6) or abs(fixed - (low + high) / 2) > 0.55 * (high - low):
-            yield (
+            n, share = len(np.unique(data.run_t[:, index])), coverage or 0.0
+            chance = n * share ** (n - 1) - (n - 1) * share**n  # of so small a range among n uniform values
+            yield Uncovered(
+                index,
+                chance * len(data.parameters) < 1e-3,
                 f"The prior of {quote(column.name)}, {column.prior}, lies largely outside the runs' range, "
-                f"[{low:g}, {high:g}], where the models extrapolate. Check the units, or add runs there."
+                f"[{low:g}, {high:g}], where the models extrapolate. Check the units, or add runs there.",
             )
 
 

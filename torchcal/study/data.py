@@ -26,6 +26,7 @@ class StudyData:
         run_y: `n x outputs`, native, with NaN where missing and in every failed run.
         success: `n` booleans.
         run_rows: `n` integers, the rows as messages cite them.
+        field_rows: `N` integers, likewise. `field_name` is None if the measurements are all `observed` values.
         field_x: `N x total width of the inputs`, on the unit cube.
         field_y: `N x outputs`, native, with NaN where missing.
         field_noise: `N x outputs` native sds, with NaN throughout an output whose noise is to be estimated.
@@ -48,6 +49,8 @@ class StudyData:
     success: np.ndarray
     run_rows: np.ndarray
     runs_name: str
+    field_rows: np.ndarray
+    field_name: str | None
     field_x: np.ndarray
     field_y: np.ndarray
     field_noise: np.ndarray

@@ -25,10 +25,11 @@ FORMAT_1_DEFAULTS: dict[str, Any] = {
     "emulator.mean": "constant",
     "emulator.lengths": "paper",
     "emulator.far_runs": "full",
+    "discrepancy.priors": "paper",
 }
-_ARRAYS = ("run_x", "run_t", "run_y", "success", "run_rows", "field_x", "field_y", "field_noise")
+_ARRAYS = ("run_x", "run_t", "run_y", "success", "run_rows", "field_rows", "field_x", "field_y", "field_noise")
 _OPTIONAL_ARRAYS = ("noise_covariance", "slice_x", "slice_weights")
-_PLAIN = ("runs_name", "noise_columns", "warnings", "notes", "constants", "tallies")
+_PLAIN = ("runs_name", "field_name", "noise_columns", "warnings", "notes", "constants", "tallies")
 _PRIOR_NUMBERS = ("low", "high", "mean", "sd", "alpha", "beta", "value")
 
 
@@ -88,6 +89,7 @@ def from_payload(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray], give
 def _load(meta: dict[str, Any], arrays: Mapping[str, np.ndarray], given: Mapping[str, Any]) -> StudyData:
     if meta["format"] == 1:
         _upgrade(meta)
+        arrays = {**arrays, "field_rows": np.arange(1, len(arrays["field_y"]) + 1)}
     objects = {}
     for i, (name, kind) in enumerate(meta["objects"].items()):
         saved = {key.partition(".")[2]: array for key, array in arrays.items() if key.startswith(f"object_{i}.")}
@@ -125,7 +127,7 @@ def _upgrade(meta: dict[str, Any]) -> None:
         meta["settings"][section].setdefault(key, value)
     varied = {entry["name"] for entry in meta["inputs"] + meta["parameters"] + meta["outputs"]}
     constants = {name: column["min"] for name, column in meta["tallies"]["columns"].items() if name not in varied}
-    meta |= {"notes": [], "constants": constants, "simulator": None, "campaign": {}}
+    meta |= {"field_name": "the field", "notes": [], "constants": constants, "simulator": None, "campaign": {}}
     meta["tallies"] |= {"lost": 0, "set_aside": 0}
 
 

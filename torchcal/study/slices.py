@@ -1,6 +1,5 @@
 """The inputs over which admissibility is judged, where the user chooses them (the paper's G)."""
 
-import math
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -9,16 +8,9 @@ import numpy as np
 
 from torchcal.errors import InputError
 from torchcal.study.columns import Column, encode
-from torchcal.study.schema.validation import as_number
+from torchcal.study.schema.settings import names_a_file
 from torchcal.tables.reading import as_table
 from torchcal.wording import nearest
-
-
-def names_a_file(value: Any) -> bool:
-    """Whether a value of `admissibility.slice` is a path, rather than a count or a (perhaps misspelt) word."""
-    if not isinstance(value, str) or not math.isnan(as_number(value)):
-        return False
-    return "." in value or nearest(value, ["auto", "field", "table"]) is None
 
 
 def is_table(value: Any) -> bool:

@@ -20,6 +20,9 @@ from torchcal.study.schema.settings import SECTIONS, build_settings
 from torchcal.study.schema.simulator import parse_campaign, parse_simulator
 from torchcal.study.schema.studyfile import read_study_file
 from torchcal.study.schema.validation import given_keys
+from torchcal.study.screening.design import screen_design
+from torchcal.study.screening.runs import screen_runs
+from torchcal.study.screening.verdict import Verdict
 from torchcal.study.slices import is_table, slice_from_field, slice_from_table
 from torchcal.tables.reading import as_frame, as_table
 from torchcal.wording import count, quote, suggest
@@ -91,6 +94,7 @@ class Study(StudyData):
         if classifier is not None and not isinstance(classifier, Mapping):
             classifier = {"name": classifier}
         self._configure(dict(zip(SECTIONS, (emulator, discrepancy, classifier, admissibility, sampler), strict=True)))
+        self._warn_of_faults()
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Self:
@@ -144,6 +148,7 @@ class Study(StudyData):
         vars(study).update(vars(extend(self, table)))
         if self.settings.admissibility.slice == "field":
             study.slice_x, study.slice_weights = slice_from_field(study.field_x)
+        study._warn_of_faults()
         return study
 
     def runs_table(self) -> "pd.DataFrame":
@@ -157,6 +162,7 @@ class Study(StudyData):
 
     def describe(self) -> dict[str, Any]:
         """What was understood, as `torchcal check --json` prints it."""
+        verdicts = self._screen()
         return {
             "runs": len(self.success),
             "failed": int((~self.success).sum()),
@@ -167,6 +173,8 @@ class Study(StudyData):
             **copy.deepcopy(self.tallies),
             "field_columns": self._field_statistics(),
             "constants": dict(self.constants),
+            "checks": {name: verdict._asdict() for name, verdict in verdicts.items()},
+            "trustworthy": all(verdict.ok for verdict in verdicts.values()),
             "notes": list(self.notes),
             "warnings": list(self.warnings),
         }
@@ -239,6 +247,12 @@ class Study(StudyData):
             count(len(self.outputs), "output"),
         ]
         return f"<Study of {', '.join(sizes)}>"
+
+    def _screen(self) -> dict[str, Verdict]:
+        return {"runs": screen_runs(self), "design": screen_design(self)} if self.has_runs else {}
+
+    def _warn_of_faults(self) -> None:
+        self.warnings += [verdict.message for verdict in self._screen().values() if not verdict.ok]
 
     def _configure(self, sections: dict[str, Any]) -> None:
         """Set the settings, and the slice that they ask for."""

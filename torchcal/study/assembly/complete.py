@@ -83,6 +83,8 @@ def complete(recipe: Recipe, design: Design) -> StudyData:
         success=succeeded,
         run_rows=table.rows,
         runs_name=table.name,
+        field_rows=np.arange(1, len(measured.values) + 1) if measured.table is None else measured.table.rows,
+        field_name=None if measured.table is None else measured.table.name,
         field_x=_field_inputs(measured, design.inputs, requests),
         field_y=measured.values,
         field_noise=measured.noise,

@@ -12,6 +12,7 @@ _MOST_FAR = 0.2
 _FEWEST_VALUES = 7
 # Among n values spread evenly at random, the last gap exceeds three times the others' range with chance 4^(2 - n).
 _GAP_WITHOUT_BOUNDS = 3.0
+_SLIP = 20.0
 
 
 @dataclass(frozen=True)
@@ -38,13 +39,14 @@ class Extent:
 
 
 def far_values(
-    values: np.ndarray, bounds: tuple[float, float] | None = None, held: tuple[float, ...] = ()
+    values: np.ndarray, bounds: tuple[float, float] | None = None, held: tuple[float, ...] = (), few: bool = False
 ) -> np.ndarray:
     """Which values stand apart: a fifth of them at most, beyond a gap that is wide beside the range of the rest.
 
     Args:
         bounds: The range that the study is about. It joins the rest, and a gap as wide as both is then enough.
         held: Further values that join the rest.
+        few: Whether only a few may stand apart, however far.
     """
     distinct, none = np.unique(values), np.zeros(len(values), dtype=bool)
     trimmed = max(1, int(_MOST_FAR * len(distinct)))
@@ -63,6 +65,11 @@ def far_values(
             break
         low, high = min(low, near.min()), max(high, near.max())
     far = (values < low) | (values > high)
+    # Runs that close in on a point leave many of the first ones behind, on every side. A slip of the unit has one side.
+    if bounds is None and len(np.unique(values[far])) > max(2, 0.02 * len(distinct)):
+        gap = max(values[far].min() - high, low - values[far].max())
+        if few or gap < _SLIP * (high - low):
+            return none
     return far if far.sum() <= max(1, _MOST_FAR * len(values)) and len(near) > 1 else none
 
 

@@ -1,12 +1,13 @@
 """How a study is to be fitted: the five sections that do not describe the data."""
 
+import math
 import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, ConfigDict
 
-from torchcal.study.schema.validation import Section, one_of, unknown_key, validate
+from torchcal.study.schema.validation import Section, as_number, one_of, unknown_key, validate
 from torchcal.wording import nearest
 
 Setting = bool | int | float | str | None
@@ -21,6 +22,13 @@ def _device(value: Any) -> str:
     if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", text):
         raise ValueError('It must be "auto", "cpu", "cuda", or a numbered device such as "cuda:1"')
     return text
+
+
+def names_a_file(value: Any) -> bool:
+    """Whether a value of `admissibility.slice` is a path, rather than a count or a (perhaps misspelt) word."""
+    if not isinstance(value, str) or not math.isnan(as_number(value)):
+        return False
+    return "." in value or nearest(value, ["auto", "field", "table"]) is None
 
 
 def _is_plugin(value: Any) -> bool:
@@ -56,6 +64,7 @@ class DiscrepancySettings(Section):
     enabled: AutoFlag = "auto"
     kernel: Kernel = "squared_exponential"
     mean: Annotated[Literal["flat", "zero"], one_of("flat", "zero")] = "flat"
+    priors: Annotated[Literal["auto", "paper"], one_of("auto", "paper")] = "auto"
 
 
 class ClassifierSettings(Section):
@@ -84,9 +93,9 @@ class AdmissibilitySettings(Section):
 
 
 class SamplerSettings(Section):
-    coupling: Annotated[Literal["marginal", "cut", "paper", "none"], one_of("marginal", "cut", "paper", "none")] = (
-        "marginal"
-    )
+    coupling: Annotated[
+        Literal["auto", "marginal", "cut", "paper", "none"], one_of("auto", "marginal", "cut", "paper", "none")
+    ] = "marginal"
     chains: Annotated[int, one_of(at_least=1)] = 4
     workers: AutoCount = "auto"
     draws: Annotated[Literal["auto"] | int, one_of("auto", at_least=4)] = "auto"

@@ -9,10 +9,9 @@ from typing import Any
 
 from torchcal.errors import InputError
 from torchcal.study.schema.entries import FieldEntry, RunsEntry, TableEntry
-from torchcal.study.schema.settings import SECTIONS
+from torchcal.study.schema.settings import SECTIONS, names_a_file
 from torchcal.study.schema.simulator import parse_simulator
 from torchcal.study.schema.validation import unknown_key, validate
-from torchcal.study.slices import names_a_file
 from torchcal.tables import limits
 from torchcal.tables.decoding import decode, read_bytes
 from torchcal.tables.raw import RawTable

@@ -1,0 +1,10 @@
+"""Whether the table of runs hides failures, or holds a run far outside the rest. It needs no sampling."""
+
+from torchcal.checks.check import Check
+from torchcal.study import Study
+from torchcal.study.screening.runs import screen_runs
+
+
+def check_runs(study: Study) -> Check:
+    """If it is not ok, its message is also in `study.warnings`."""
+    return Check(*screen_runs(study))

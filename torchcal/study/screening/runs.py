@@ -1,0 +1,35 @@
+"""Signs that the table hides failures, or that one run decides the scale of the rest."""
+
+from collections.abc import Iterator
+
+from torchcal.study.assembly.far import far_values
+from torchcal.study.data import StudyData
+from torchcal.study.screening.fills import fill_values
+from torchcal.study.screening.sweeps import short_sweeps
+from torchcal.study.screening.verdict import Verdict, verdict
+from torchcal.wording import cite_rows, count, quote
+
+
+def screen_runs(data: StudyData) -> Verdict:
+    clear = "No output has a fill value, and no run seems to have stopped early."
+    if far := data.recipe.runs.far:
+        clear += f" {count(far, 'run')} far outside the rest {'was' if far == 1 else 'were'} set aside."
+    return verdict([*fill_values(data), *short_sweeps(data), *_far_runs(data)], clear)
+
+
+def _far_runs(data: StudyData) -> Iterator[str]:
+    """Those that the bounds kept from being set aside."""
+    start = 0
+    for column in data.inputs + data.parameters:
+        measured, start = data.field_x[:, start : start + 1], start + column.width
+        if column.levels is not None:
+            continue
+        values = data.recipe.runs.table.numbers(column.name)
+        held = (measured.min(), measured.max()) if measured.size else ()
+        far = far_values(column.to_unit(values)[:, 0], held=held, few=True)
+        if far.any():
+            yield (
+                f"{data.runs_name}, {cite_rows(data.run_rows[far])}: {quote(column.name)} is {values[far][0]:g}, far "
+                f"outside the other runs' [{values[~far].min():g}, {values[~far].max():g}], which the models then "
+                "hardly tell apart. Correct the value, narrow the bounds to the other runs, or add runs in between."
+            )

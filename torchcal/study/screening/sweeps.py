@@ -1,0 +1,62 @@
+"""Runs that sweep an input, one row for each value, and end before the others do."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from torchcal.study.data import StudyData
+from torchcal.study.neighbours import first_identical
+from torchcal.wording import cite_rows, quote
+
+_CHANCE = 1e-3
+
+
+def short_sweeps(data: StudyData) -> Iterator[str]:
+    """A sweep is the rows that share their parameters. One with a failed row hides nothing."""
+    if not data.inputs or not data.parameters:
+        return
+    sweep = first_identical(data.run_t)
+    clean = ~np.isin(sweep, sweep[~data.success])
+    for column in data.inputs:
+        if column.levels is not None or not clean.any():
+            continue
+        values = data.recipe.runs.table.numbers(column.name)[clean]
+        for sign in (1, -1):
+            last, total, end = _short(sweep[clean], sign * values)
+            if len(last):
+                yield (
+                    f"{data.runs_name}, {cite_rows(np.sort(data.run_rows[clean][last]))}: {len(last):,} of the "
+                    f"{total:,} settings of the parameters end there, the first at {quote(column.name)} = "
+                    f"{values[last.min()]:g}, while the rest go on to {sign * end:g}. Runs that stopped early count as "
+                    f"successes. If they failed, set runs.id to the column that names a run and give each output "
+                    f"along = {quote(column.name)} in place of the input, or add their missing rows with empty outputs."
+                )
+                return
+
+
+def _short(sweep: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, int, float]:
+    """The last row of each sweep that ends early, the number of sweeps, and the value that the others reach."""
+    order = np.lexsort((values, sweep))
+    order = order[np.r_[True, (np.diff(sweep[order]) != 0) | (np.diff(values[order]) != 0)]]
+    x, starts = values[order], np.flatnonzero(np.r_[True, np.diff(sweep[order]) != 0])
+    sizes = np.diff(np.r_[starts, len(x)])
+    steps = np.r_[0, np.diff(x)]
+    steps[starts] = 0
+    widest, from_start = np.maximum.reduceat(steps, starts), x[starts] == x.min()
+    counted = (sizes > 1) | from_start
+    members = np.repeat(counted, sizes)
+    starts, sizes, widest, from_start = (part[counted] for part in (starts, sizes, widest, from_start))
+    levels, ends = np.unique(x[members]), starts + sizes - 1
+    none = order[:0], 0, 0.0
+    if np.median(sizes) < 2 or sizes.max() < 3 or from_start.mean() < 0.9:
+        return none
+    if len(levels) <= 1.5 * sizes.max():
+        # On a common grid, rows that are left out at random leave holes as well as short ends.
+        reached = np.searchsorted(levels, x[ends]) + 1
+        short, holes = reached < len(levels), (reached - sizes).sum() / max(1, (reached - 1).sum())
+        if len(sizes) * holes ** (len(levels) - reached.min()) > _CHANCE and short.sum() < 5 + 3 * len(sizes) * holes:
+            return none
+    else:
+        short = levels[-1] - x[ends] > 3 * np.maximum(widest, np.median(widest))
+    whole = int((~short).sum())
+    return (order[ends[short]], len(sizes), float(levels[-1])) if whole >= max(3, len(sizes) / 5) else none
