@@ -121,9 +121,7 @@ def test_kernels_that_cannot_be_used_are_refused_or_noted():
         own(RBFKernel(active_dims=[5]))
     with pytest.raises(InputError, match="not a GPyTorch kernel"):
         own(len)
-    kernel = RBFKernel()
-    kernel.register_prior("smooth", gpytorch.priors.GammaPrior(2.0, 2.0), "lengthscale")
-    assert "smooth is ignored" in own(kernel).notes[0]
+    assert "outputscale stays as you set it" in own(ScaleKernel(RBFKernel())).notes[0]
 
 
 @pytest.mark.parametrize("size", [5, 97, 410])

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import gpytorch
 import numpy as np
@@ -14,6 +14,7 @@ from torch import Tensor
 from torchcal import host
 from torchcal.errors import InputError
 from torchcal.gp.correlation import Correlation, ProductCorrelation, Pullback, Section, join
+from torchcal.gp.declared import DeclaredPrior, Sampled, read_kernel
 from torchcal.gp.kernels import to_lengthscale
 
 
@@ -27,7 +28,9 @@ def make_correlation(
         raise InputError(f"{key}: a {type(kernel).__name__} is not a GPyTorch kernel or the name of a built-in one.")
     try:
         return CustomCorrelation(kernel, columns, widths, device, key)
-    except (RuntimeError, IndexError, TypeError, AttributeError) as error:
+    except InputError:
+        raise
+    except (RuntimeError, IndexError, TypeError, AttributeError, ValueError) as error:
         raise InputError(
             f"{key}: {type(kernel).__name__} cannot be evaluated on the columns {', '.join(columns)}: {error}"
         ) from error
@@ -36,69 +39,52 @@ def make_correlation(
 class CustomCorrelation(Correlation):
     """Samples one length for each column that a kernel with a lengthscale sees, and each parameter with a prior.
 
-    Everything else, and a lengthscale that does not require a gradient, keeps the value that the user gave it.
+    Everything else, and whatever does not require a gradient, keeps the value that the user gave it.
     """
 
     def __init__(
         self, kernel: Any, columns: Sequence[str], widths: Sequence[int], device: torch.device, key: str
     ) -> None:
-        self.kernel = copy.deepcopy(kernel).to(device=device, dtype=torch.float64)
-        self.names, self.priors, self.notes = [], {}, []
+        owner = np.repeat(np.arange(len(widths)), widths).tolist()
+        sampled, self.notes = read_kernel(kernel, owner, key)
+        self.kernel = copy.deepcopy(kernel).to(device=device, dtype=torch.float64).requires_grad_(False)
+        self.names, self.priors = [], {}
         self._slots: list[tuple[Any, str, Tensor, tuple[int, ...], bool]] = []
-        owner = np.repeat(np.arange(len(widths)), widths)
-        declared = {}
-        for name, module, prior, *_ in self.kernel.named_priors():
-            if math.prod((*prior.batch_shape, *prior.event_shape)) != 1:
+        for each in sampled:
+            name = each.raw.removeprefix("raw_")
+            if each.coordinates is not None:
+                labels = [f"length.{columns[owner[coordinate]]}" for coordinate in each.coordinates]
+            else:
+                labels = [name if len(each.numbers) == 1 else f"{name}.{i}" for i in range(len(each.numbers))]
+            self._add(each, labels, device, key)
+        before = copy.deepcopy(self.kernel.state_dict())
+        with torch.random.fork_rng(devices=[]):
+            self._batched = self._accepts_batches(len(owner), device)
+        for name, value in self.kernel.state_dict().items():
+            if name not in before or not value.equal(before[name]):
                 raise InputError(
-                    f"{key}: {name} is a prior for several numbers at once. Give it a scalar prior, which applies to "
-                    "each; [hyperparameters] can then replace the prior of a single length."
+                    f"{key}: {type(kernel).__name__} sets its own {name} when it is evaluated, so it is not one fixed "
+                    "function. Set that when you make the kernel."
                 )
-            declared[id(module), name.rsplit(".", 1)[-1].removesuffix("_prior")] = prior
-        kept = []
-        for module in self.kernel.modules():
-            for raw, parameter in list(module.named_parameters(recurse=False)):
-                name = raw.removeprefix("raw_")
-                prior = declared.pop((id(module), name), None)
-                if name == "lengthscale" and parameter.requires_grad:
-                    active = module.active_dims
-                    seen = owner if active is None else owner[host.to_numpy(active)]
-                    module.ard_num_dims = len(seen)
-                    self._add(
-                        module, raw, [f"length.{columns[c]}" for c in seen.tolist()], (1, len(seen)), prior, device
-                    )
-                elif prior is not None and name != "lengthscale":
-                    labels = [name if parameter.numel() == 1 else f"{name}.{i}" for i in range(parameter.numel())]
-                    self._add(module, raw, labels, tuple(parameter.shape), prior, device)
-                else:
-                    parameter.requires_grad_(False)
-                    kept.append(name)
-        if kept:
-            self.notes.append(f"{key}: {', '.join(kept)} stays as you set it. Give it a GPyTorch prior to sample it.")
-        if declared:
-            self.notes.append(
-                f"{key}: the prior registered as {', '.join(name for _, name in declared)} is ignored. To be used, "
-                'it must be named after its parameter, as "outputscale_prior" is.'
-            )
-        self._batched = self._accepts_batches(len(owner), device)
 
-    def _add(
-        self, module: Any, raw: str, labels: list[str], shape: tuple[int, ...], prior: Any, device: torch.device
-    ) -> None:
-        """Turn a module's parameter into a plain attribute that `_evaluate` sets, free of any constraint."""
+    def _add(self, sampled: Sampled, labels: list[str], device: torch.device, key: str) -> None:
+        """Turn a module's parameter into a plain attribute that `_evaluate` sets. Its prior takes on its constraint."""
+        module, raw, is_length = self.kernel.get_submodule(sampled.path), sampled.raw, sampled.coordinates is not None
         if set(labels) & set(self.names):
             labels = [f"{label}.{len(self._slots) + 1}" for label in labels]
         self.names += dict.fromkeys(labels)
-        is_length = raw == "raw_lengthscale"
-        if prior is not None:
-            factor = 1 / float(to_lengthscale(torch.ones((), dtype=torch.float64, device="cpu"))) if is_length else 1.0
-            constraint = getattr(module, f"{raw}_constraint", None)
-            self.priors |= dict.fromkeys(labels, _DeclaredPrior(prior, constraint, factor))
+        factor = 1 / float(to_lengthscale(torch.ones((), dtype=torch.float64, device="cpu"))) if is_length else 1.0
+        for label, number in zip(labels, sampled.numbers, strict=True):
+            if number.prior is not None or number.low > 0 or number.high < math.inf:
+                self.priors[label] = DeclaredPrior(number, factor, f"{key}: {label}")
+        if is_length:
+            module.ard_num_dims = len(labels)
         delattr(module, raw)
         if hasattr(module, f"{raw}_constraint"):
             with torch.device(device):
                 module.add_module(f"{raw}_constraint", gpytorch.constraints.GreaterThan(0.0, transform=None))
         index = host.to_tensor([self.names.index(label) for label in labels], device, np.int64)
-        self._slots.append((module, raw, index, shape, is_length))
+        self._slots.append((module, raw, index, sampled.shape, is_length))
 
     def _accepts_batches(self, coordinates: int, device: torch.device) -> bool:
         """Whether one call with batched parameters gives what a loop over them does."""
@@ -106,6 +92,8 @@ class CustomCorrelation(Correlation):
         parameters = 1.5 + torch.arange(3 * len(self.names), dtype=torch.float64, device=device).cos().view(3, -1)
         self._batched = False
         looped = self(points, points[:, :4], parameters)
+        if looped.shape != (3, 5, 4):
+            raise ValueError(f"it gives the shape {tuple(looped.shape[1:])} for 5 points against 4")
         try:
             batched = self._evaluate(points, points[:, :4], parameters)
         except (RuntimeError, IndexError, ValueError):
@@ -156,45 +144,3 @@ class CustomCorrelation(Correlation):
             return (*covariances(theta), pull)
 
         return at
-
-
-class _DeclaredPrior(torch.distributions.Distribution):
-    """A GPyTorch prior within its parameter's constraint, as a prior of `factor` times that parameter.
-
-    It stays on the CPU, where every prior without a closed form is evaluated.
-    """
-
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
-
-    def __init__(self, prior: Any, constraint: Any, factor: float) -> None:
-        self.prior, self.factor = copy.deepcopy(prior).to(device="cpu", dtype=torch.float64), factor
-        limits = (self.prior.support, constraint)
-        self.low = factor * max(_bound(each, "lower_bound", -math.inf) for each in limits)
-        self.high = factor * min(_bound(each, "upper_bound", math.inf) for each in limits)
-        super().__init__(validate_args=False)
-
-    @property
-    def support(self) -> Any:
-        return torch.distributions.constraints.interval(self.low, self.high)
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        own = (value / self.factor).reshape(-1, *self.prior.batch_shape, *self.prior.event_shape)
-        result: Tensor = self.prior.log_prob(own).reshape(value.shape) - math.log(self.factor)
-        return result
-
-    def sample(self, sample_shape: Any = ()) -> Tensor:
-        """From a fine grid, since the constraint truncates the prior, and some GPyTorch priors cannot be sampled."""
-        edges = torch.linspace(0, 1, 20_001, dtype=torch.float64, device="cpu")
-        if math.isfinite(self.high - self.low):
-            edges = self.low + (self.high - self.low) * edges
-        else:
-            edges = (1e-6 * (60 * edges - 30).sinh()).clamp(self.low, self.high).unique()
-        widths = edges.diff()
-        mass = (self.log_prob(edges[:-1] + widths / 2) + widths.log()).softmax(0)
-        cell = torch.multinomial(mass, math.prod(sample_shape), replacement=True)
-        return (edges[cell] + widths[cell] * torch.rand_like(widths[cell])).view(tuple(sample_shape))
-
-
-def _bound(limit: Any, name: str, default: float) -> float:
-    bound = getattr(limit, name, default)
-    return float(bound.flatten()[0] if isinstance(bound, Tensor) else bound)

@@ -11,6 +11,7 @@ from torch import Generator, Tensor
 
 from torchcal import host, randomness
 from torchcal.errors import InputError
+from torchcal.gp.declared import DeclaredPrior
 from torchcal.priors.distributions import distribution
 from torchcal.priors.general import CPU, GeneralPrior, draw
 from torchcal.study import Column, Prior
@@ -237,5 +238,16 @@ def kernel_quantities(
                 raise InputError(f"The kernel's prior for {name} is discrete. Give it a continuous one.")
             low, high = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
             default = Prior(kind="object", low=float(low), high=float(high), distribution=declared[name])
-        quantities.append(Quantity(prefix + name, choose_prior(given, prefix + name, default)))
+        prior = choose_prior(given, prefix + name, default)
+        if prior is not None and isinstance(declared.get(name), DeclaredPrior):
+            _require_within(prefix + name, prior, *declared[name].allowed)
+        quantities.append(Quantity(prefix + name, prior))
     return quantities
+
+
+def _require_within(name: str, prior: Prior, low: float, high: float) -> None:
+    if prior.low < low - 1e-6 * abs(low) or prior.high > high + 1e-6 * abs(high):  # a constraint is in float32
+        raise InputError(
+            f"hyperparameters: the prior of {name}, {prior}, goes beyond the kernel's constraint, which is "
+            f"[{low:g}, {high:g}] in these units. Keep it within those bounds, or remove the constraint."
+        )
