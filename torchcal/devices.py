@@ -7,8 +7,10 @@ import torch
 from torchcal.errors import InputError
 
 
-def choose_device(setting: str) -> torch.device:
+def choose_device(setting: str | torch.device) -> torch.device:
     """The device that `sampler.device` names."""
+    setting = str(setting).strip().casefold()
+    setting = "cpu" if setting == "cpu:0" else setting
     if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", setting):
         raise InputError(f'"{setting}" is not a device. Use "auto", "cpu", "cuda", or a numbered one such as "cuda:1".')
     if setting == "cpu" or (setting == "auto" and not torch.cuda.is_available()):

@@ -11,3 +11,12 @@ class InputError(TorchcalError, ValueError):
 
 class TorchcalWarning(UserWarning):
     """Something that the user should know before trusting a result."""
+
+
+def is_out_of_memory(error: BaseException | None) -> bool:
+    """Whether an allocation failed, here or in the error's cause. On the CPU, torch raises a plain RuntimeError."""
+    if error is None:
+        return False
+    signs = ("DefaultCPUAllocator", "bad_alloc", "bad allocation", "out of memory", "_ALLOC_FAILED")
+    by_torch = isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)
+    return by_torch or isinstance(error, MemoryError) or is_out_of_memory(error.__cause__)

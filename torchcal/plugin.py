@@ -7,6 +7,7 @@ toolkit that the built-in plugins are made of.
 from torchcal.classifiers.interface import Classifier, OnSlice, Realisation, Runs
 from torchcal.errors import InputError
 from torchcal.gp import linalg
+from torchcal.gp.compiling import compiled
 from torchcal.gp.correlation import Correlation, ProductCorrelation, join
 from torchcal.gp.custom import make_correlation
 from torchcal.gp.paths import Paths, Waves
@@ -38,6 +39,7 @@ __all__ = [
     "Waves",
     "accept",
     "choose_prior",
+    "compiled",
     "draw_normal",
     "draw_uniform",
     "find_mode",

@@ -7,17 +7,18 @@ of the lower Cholesky factor. Randomness comes in as arrays drawn from the job's
 import math
 from typing import Any
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from torchcal.plugin import compiled
+
 Array = NDArray[Any]
-_EXACT: dict[str, Any] = {"cache": True, "error_model": "numpy"}
+_EXACT: dict[str, Any] = {"error_model": "numpy"}
 _FAST: dict[str, Any] = {**_EXACT, "fastmath": {"reassoc", "contract", "nsz"}}
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
-@numba.njit(**_EXACT)
+@compiled(**_EXACT)
 def log_ndtr(z: float) -> float:
     """log Phi(z), for any z."""
     if z > 0:
@@ -28,7 +29,7 @@ def log_ndtr(z: float) -> float:
     return -0.5 * z * z - math.log(-z) - _LOG_ROOT_TWO_PI + math.log1p(-r * (1 - 3 * r * (1 - 5 * r * (1 - 7 * r))))
 
 
-@numba.njit(**_EXACT)
+@compiled(**_EXACT)
 def ndtri_exp(log_p: float) -> float:
     """The inverse of `log_ndtr`: a rough quantile of the nearer tail, then Halley's method."""
     sign = 1.0
@@ -44,7 +45,7 @@ def ndtri_exp(log_p: float) -> float:
     return sign * z
 
 
-@numba.njit(**_FAST)
+@compiled(**_FAST)
 def sweep(
     factors: Array, signs: Array, means: Array, recover: bool, latents: Array, log_quantiles: Array, out: Array
 ) -> Array:
@@ -90,7 +91,7 @@ def sweep(
     return totals
 
 
-@numba.njit(**_FAST)
+@compiled(**_FAST)
 def bounce(
     covariance: Array, signs: Array, mean: float, latent: Array, velocity: Array, duration: float, most: int
 ) -> int:
@@ -129,7 +130,7 @@ def bounce(
     return most
 
 
-@numba.njit(**_FAST)
+@compiled(**_FAST)
 def gibbs(precision: Array, signs: Array, mean: float, latent: Array, log_uniforms: Array) -> None:
     """Draw each latent value in turn given all the others, by equation 8: step 1.2 of Algorithm 1."""
     centred = latent - mean
@@ -143,7 +144,7 @@ def gibbs(precision: Array, signs: Array, mean: float, latent: Array, log_unifor
         centred[i] = latent[i] - mean
 
 
-@numba.njit(**_EXACT)
+@compiled(**_EXACT)
 def positive_normal(centres: Array, log_uniforms: Array) -> Array:
     """Independent unit-variance normal draws, each restricted to be positive."""
     draws = np.empty_like(centres)

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchcal.TorchcalWarning")
 
 def stop_after_each_write(monkeypatch):
     """Ctrl-C comes as soon as a file has been written with a content that it has not had before."""
-    seen, replace, write = set(), os.replace, Store._write
+    seen, replace, write = set(), os.replace, Store.write_arrays
 
     def stop_once(key):
         if key not in seen:
@@ -37,7 +37,7 @@ def stop_after_each_write(monkeypatch):
             stop_once((os.path.basename(target), None))
 
     monkeypatch.setattr(chains, "_CHECKPOINT_SECONDS", -1)
-    monkeypatch.setattr(Store, "_write", stopping_write)
+    monkeypatch.setattr(Store, "write_arrays", stopping_write)
     monkeypatch.setattr(os, "replace", stopping_replace)
     return seen
 

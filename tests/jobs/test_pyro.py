@@ -1,6 +1,7 @@
 """`torchcal.pyro_model` against the sampler's own density, and under Pyro's inference."""
 
 import json
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -110,6 +111,26 @@ def test_weights_multiply_the_prior():
         torchcal.pyro_model(study, 3)
     with pytest.raises(torchcal.InputError, match="negative"):
         torchcal.pyro_model(study, lambda theta: -theta["a"])()
+
+
+def test_a_parameter_may_have_a_factors_name(make, runs):
+    runs = runs | {"weight": runs["t"], "likelihood": runs["x"] ** 2}
+    study = make(runs=runs, parameters=["weight", "likelihood"], weight=lambda theta: theta["weight"])
+    nodes = traced(torchcal.pyro_model(study, device=torch.device("cpu")), {"weight": tensor(12.0)}).nodes
+    assert_close(nodes["weight_"]["fn"].log_factor, tensor(12.0).log())
+    assert nodes["likelihood_"]["fn"].log_factor.isfinite()
+
+
+@pytest.mark.parametrize("name", ["one_output", "pyro_priors", "emulator_with_priors", "sparse"])
+def test_the_model_can_be_sent_to_pyros_parallel_chains(name, first_run):
+    if name == "one_output":
+        result = torchcal.load(first_run[0], device=torch.device("cpu"))
+        declared = torchcal.pyro_model(result.study, result)
+    else:
+        declared = torchcal.pyro_model(study_of(name)[0])
+    native = declared()
+    before = traced(declared, native).log_prob_sum()
+    assert_close(traced(pickle.loads(pickle.dumps(NUTS(declared))).model, native).log_prob_sum(), before)
 
 
 def test_a_result_as_the_weight_gives_p_admissible():

@@ -106,13 +106,22 @@ def test_a_disk_that_is_full_from_the_start_leaves_nothing(folder, tmp_path, mon
     assert not (tmp_path / "new").exists()
 
 
-def test_a_fault_in_the_report_leaves_the_draws_to_read(tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("name", "maker"),
+    [("report.html", "torchcal.report.export.render"), ("posterior.nc", "xarray.DataTree.to_netcdf")],
+)
+def test_a_fault_in_one_file_leaves_the_others_to_read(name, maker, folder, tmp_path, monkeypatch):
+    out, saved = tmp_path / "out", tmp_path / "saved"
     with monkeypatch.context() as patch:
-        patch.setattr("torchcal.report.export.render", lambda result: 1 / 0)
-        with pytest.raises(ZeroDivisionError):
-            cli("run", STUDY, "--out", tmp_path, *OTHER)
-    assert set(public(tmp_path)) == {"draws.csv", "ignoring_failures.csv", "posterior.nc"}
-    assert cli("resume", tmp_path).status == 0 and summary(tmp_path)["format"] == 1
+        patch.setattr(maker, lambda *arguments, **options: 1 / 0)
+        assert cli("run", STUDY, "--out", out, *OTHER).refused(name, "ZeroDivisionError", "torchcal resume")
+        with pytest.raises(torchcal.TorchcalError, match=name):
+            torchcal.load(folder).save(saved)
+    assert set(public(out)) == {"draws.csv", "ignoring_failures.csv", "posterior.nc", "report.html", "summary.json"} - {
+        name
+    }
+    assert set(public(saved)) == set(public(folder)) - {name}
+    assert cli("resume", out).status == 0 and (out / name).exists()
 
 
 def test_an_unwritable_folder_is_refused(tmp_path):

@@ -121,3 +121,20 @@ def test_report_draws_it_again_and_changes_nothing_else(folder, monkeypatch):
     monkeypatch.setattr("torchcal.report.export.render", lambda result: ("<html>new</html>", {}))
     assert cli("report", folder)[:2] == (0, "")
     assert snapshot(folder) == before | {"report.html": b"<html>new</html>"}
+
+
+@pytest.mark.filterwarnings("ignore::torchcal.TorchcalWarning")
+@pytest.mark.parametrize(("job", "most"), [("calibrate", 1.0), ("classify", 0.1)])
+def test_suggestions_obey_the_weight(job, most, tmp_path):
+    a, b = np.arange(30) / 29, np.arange(30) * 0.618034 % 1
+    study = torchcal.Study(
+        runs={"a": a, "b": b, "y": np.where(a + b > 1.3, np.nan, a - b)},
+        parameters=["a", "b"],
+        outputs={"y": {"observed": 0.1, "noise_sd": 0.1}},
+        classifier="probit_regression",
+        weight=lambda theta: theta["a"] + theta["b"] <= most,
+    )
+    result = getattr(torchcal, job)(study, out=tmp_path, max_minutes=1e-9, progress=False, **SHORT)
+    runs = result.suggest(20)
+    assert len(runs.drop_duplicates()) == 20 and 0.9 * most < (runs.a + runs.b).max() <= most
+    assert cli("suggest", tmp_path).refused('"weight"', "objects=")

@@ -1,6 +1,6 @@
 """The calibration as a Pyro model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import pyro
@@ -42,20 +42,31 @@ def _native_prior(quantity: Quantity, device: torch.device) -> Any:
     return Rescaled(distribution(prior, CPU), factor, low, high)
 
 
-def declare(model: Model, weights: Sequence[Weight]) -> Callable[[], dict[str, Tensor]]:
-    """A Pyro model with one sample site for each column of the draws, and factors "weight" and "likelihood"."""
-    priors = {quantity.name: _native_prior(quantity, model.device) for quantity in model.space.free}
+class PyroModel:
+    """A Pyro model with one sample site for each column of the draws, and factors "weight" and "likelihood".
 
-    def calibration() -> dict[str, Tensor]:
-        sites = {name: pyro.sample(name, prior) for name, prior in priors.items()}
+    A factor whose name a parameter has taken gets underscores after it. The model can be pickled, as Pyro's parallel
+    chains require, if the user's own objects can.
+    """
+
+    def __init__(self, model: Model, weights: Sequence[Weight]) -> None:
+        self.model, self.weights = model, weights
+        self.priors = {quantity.name: _native_prior(quantity, model.device) for quantity in model.space.free}
+
+    def _factor(self, name: str, log_value: Tensor) -> None:
+        while name in self.priors:
+            name += "_"
+        pyro.factor(name, log_value)
+
+    def __call__(self) -> dict[str, Tensor]:
+        model = self.model
+        sites = {name: pyro.sample(name, prior) for name, prior in self.priors.items()}
         native = torch.stack(torch.broadcast_tensors(*(v.to(model.device, torch.float64) for v in sites.values())), -1)
         values, shape = model.values_of(native.reshape(-1, len(sites))), native.shape[:-1]
-        if weights:
+        if self.weights:
             theta = model.split(values)[0]
-            weight = torch.stack([call_weight(each, model.theta_space, theta) for each in weights]).prod(0)
+            weight = torch.stack([call_weight(each, model.theta_space, theta) for each in self.weights]).prod(0)
             log_weight = torch.where(weight > 0, torch.where(weight > 0, weight, 1.0).log(), -torch.inf)
-            pyro.factor("weight", log_weight.view(shape))
-        pyro.factor("likelihood", _LogLikelihood.apply(model, values).view(shape))
+            self._factor("weight", log_weight.view(shape))
+        self._factor("likelihood", _LogLikelihood.apply(model, values).view(shape))
         return sites
-
-    return calibration

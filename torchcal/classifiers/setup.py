@@ -13,7 +13,7 @@ from torch import Tensor
 from torchcal import host, randomness
 from torchcal.classifiers import registry
 from torchcal.classifiers.interface import Classifier, Runs, check_state
-from torchcal.errors import InputError, TorchcalError
+from torchcal.errors import InputError, TorchcalError, is_out_of_memory
 from torchcal.mcmc.types import State
 from torchcal.study import Column, Prior, Study
 
@@ -25,9 +25,9 @@ def blame(plugin: str) -> Iterator[None]:
     """Name the plugin in any error that its code raises."""
     try:
         yield
-    except (TorchcalError, MemoryError, torch.OutOfMemoryError):
-        raise
     except Exception as error:
+        if isinstance(error, TorchcalError) or is_out_of_memory(error):
+            raise
         raise InputError(
             f'The classifier "{plugin}" raised {type(error).__name__}: {error}. '
             "Check the plugin with torchcal.testing, or choose another."

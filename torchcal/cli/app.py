@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from torchcal.errors import TorchcalError
+from torchcal.errors import TorchcalError, is_out_of_memory
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -43,6 +43,11 @@ def main(arguments: list[str] | None = None) -> None:
             sys.stdout.flush()
     except TorchcalError as error:
         print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+        print("Error: out of memory. Ask for fewer rows at a time, or use a machine with more.", file=sys.stderr)
         sys.exit(2)
     except KeyboardInterrupt:
         sys.exit(130)

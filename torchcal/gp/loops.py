@@ -12,11 +12,13 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from torchcal.gp.compiling import compiled
+
 Array = NDArray[Any]
 SQUARED_EXPONENTIAL, MATERN32, MATERN52 = range(3)
 
 # No "nnan" or "ninf": a NaN must reach the sampler, which rejects the move.
-_OPTIONS: dict[str, Any] = {"cache": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
 _TAYLOR = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
 
 
@@ -32,7 +34,7 @@ def _decay(x: float) -> float:
     return float(total * np.int64((1023 - np.int64(halvings)) << 52).view(np.float64))
 
 
-@numba.njit(**_OPTIONS)
+@compiled(**_OPTIONS)
 def correlate(family: int, a: Array, b: Array, half: bool, out: Array) -> None:
     """Fill `out`, `batch x n x m`."""
     exponents, factors = np.empty(b.shape[2]), np.empty(b.shape[2])
@@ -63,7 +65,7 @@ def correlate(family: int, a: Array, b: Array, half: bool, out: Array) -> None:
                 row[j] = factors[j] * _decay(exponents[j]) if exponents[j] < 250.0 else 0.0 * exponents[j]
 
 
-@numba.njit(**_OPTIONS)
+@compiled(**_OPTIONS)
 def contract(
     family: int, a: Array, b: Array, half: bool, value: Array, adjoint: Array, lengths: bool, out: Array
 ) -> None:

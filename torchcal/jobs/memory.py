@@ -21,14 +21,25 @@ _PROCESS = 0.45 * _GB  # Python, torch and the other libraries
 
 
 def available(device: torch.device) -> float:
-    """Bytes, within any container limit."""
+    """Bytes, within the limit of any container or batch job."""
     if device.type == "cuda":
         return float(torch.cuda.mem_get_info(device)[0])
-    limits = [psutil.virtual_memory().available + psutil.Process().memory_info().rss]
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return float(min(limits))
+    return float(min([psutil.virtual_memory().available + psutil.Process().memory_info().rss, *cgroup_limits()]))
+
+
+def cgroup_limits(root: Path = Path("/")) -> list[int]:
+    """The memory limits of this process's control group and of each one above it, under version 2 or 1."""
+    groups, limits = {"": "/", "memory": "/"}, []
+    with suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), group)
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        own = Path(groups[controller].lstrip("/"))
+        for level in (own, *own.parents):
+            with suppress(OSError, ValueError):  # no such group in a container's view, or "max"
+                limits.append(int((root / "sys/fs/cgroup" / controller / level / name).read_text()))
+    return limits
 
 
 def _model_parts(study: Study, chains: int, processes: int) -> list[tuple[float, str, str]]:

@@ -1,26 +1,28 @@
 """A study as a Pyro model."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchcal import randomness
-from torchcal.calibration.declaration import declare
+from torchcal.calibration.declaration import PyroModel
 from torchcal.calibration.model import Model
 from torchcal.calibration.weight import Weight
+from torchcal.classifiers.admissibility import Bank
 from torchcal.devices import choose_device
 from torchcal.emulator.basis import make_basis
 from torchcal.emulator.emulator import Emulator, fit_emulator
 from torchcal.errors import InputError
 from torchcal.jobs import choices
 from torchcal.jobs.result import Result
-from torchcal.priors.space import parameter_space
+from torchcal.priors.space import Space, parameter_space
 from torchcal.study import Study
 
 
 def pyro_model(
-    study: Study, weight: Weight | Result | None = None, device: str | None = None
+    study: Study, weight: Weight | Result | None = None, device: str | torch.device | None = None
 ) -> Callable[[], dict[str, Tensor]]:
     """The calibration as a Pyro model with no arguments, for Pyro's own NUTS or SVI.
 
@@ -42,18 +44,17 @@ def pyro_model(
         weight = _admissibility(weight, study)
     elif weight is not None and not callable(weight):
         raise InputError(f"weight: a {type(weight).__name__} is neither a function nor a torchcal result.")
-    return declare(model, [each for each in (study.weight, weight) if each is not None])
+    return PyroModel(model, [each for each in (study.weight, weight) if each is not None])
 
 
 def _admissibility(result: Result, study: Study) -> Weight:
     bank, columns = result.bank, result.study.parameters
     if missing := {column.name for column in columns} - {column.name for column in study.parameters}:
         raise InputError(f"weight: the result's classifier needs {', '.join(sorted(missing))}, which the study lacks.")
-    space = parameter_space(columns, bank.x.device)
+    return partial(_p_bar, bank, parameter_space(columns, bank.x.device))
 
-    def p_bar(theta: dict[str, Tensor]) -> Tensor:
-        with torch.no_grad():
-            native = torch.stack([theta[column.name] for column in columns], -1).to(bank.x)
-            return bank.p_admissible(space.from_native(native).nan_to_num(0.5))
 
-    return p_bar
+def _p_bar(bank: Bank, space: Space, theta: dict[str, Tensor]) -> Tensor:
+    with torch.no_grad():
+        native = torch.stack([theta[quantity.name] for quantity in space.quantities], -1).to(bank.x)
+        return bank.p_admissible(space.from_native(native).nan_to_num(0.5))

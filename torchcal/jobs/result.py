@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from torchcal.devices import choose_device
 from torchcal.errors import InputError
 from torchcal.mcmc.store import Store
@@ -26,7 +28,7 @@ class Result(Findings):
 
     def save(self, folder: PathLike, force: bool = False) -> None:
         """Write a result folder. One that holds a result already is replaced only with `force`."""
-        from torchcal.report.export import export
+        from torchcal.report.export import ExportError, export
 
         folder = Path(folder)
         with folders.locked(folder):
@@ -36,13 +38,14 @@ class Result(Findings):
                 self._store.copy_to(saved)
                 export(self, work, replay=True)
                 stored.seal(saved, self.outcome.revision)
-            except BaseException:
-                folders.discard(work)
+            except BaseException as error:
+                if work != folder or not isinstance(error, ExportError):
+                    folders.discard(work)
                 raise
             folders.commit(folder, work)
 
 
-def load(folder: PathLike, objects: Mapping[str, Any] | None = None, device: str = "auto") -> Result:
+def load(folder: PathLike, objects: Mapping[str, Any] | None = None, device: str | torch.device = "auto") -> Result:
     """Open a result folder. Nothing in it is unpickled.
 
     Args:

@@ -5,7 +5,7 @@ from pathlib import Path
 import torch
 
 from torchcal.devices import choose_device
-from torchcal.errors import InputError, TorchcalError
+from torchcal.errors import InputError, TorchcalError, is_out_of_memory
 from torchcal.jobs.context import Context
 from torchcal.jobs.pipelines import PIPELINES
 from torchcal.jobs.progress import Narrator
@@ -72,10 +72,10 @@ def run_job(store: Store, study: Study, folder: Path | None, progress: bool, clu
             stored.seal(store, record.revision)
         abandon = False
         return result
-    except TorchcalError:
-        abandon = False
-        raise
-    except (MemoryError, torch.OutOfMemoryError) as error:
+    except Exception as error:
+        if not is_out_of_memory(error):
+            abandon = not isinstance(error, TorchcalError)
+            raise
         raise TorchcalError(
             'The job ran out of memory. Use fewer sampler.chains or sampler.workers, or approximation = "sparse" '
             "with a smaller rank for the emulator and the classifier."

@@ -13,6 +13,10 @@ import torch.distributed as distributed
 from torchcal.errors import TorchcalError
 from torchcal.mcmc.workers import Task, Workers, pack, unpack
 
+# A dead worker closes its sockets, which ends a wait at once. The limit is for a silent network, and must outlast
+# the longest task, since idle workers wait for it. A group does not inherit it.
+_PATIENCE = timedelta(hours=2)
+
 
 class Cluster(Workers):
     """Control messages and CPU tensors go over gloo. With CUDA, each worker takes one GPU and tasks use NCCL."""
@@ -20,8 +24,7 @@ class Cluster(Workers):
     def __init__(self) -> None:
         self._broken = False
         with self._talking():
-            # A dead worker closes its sockets, which ends a wait at once. The limit is for a silent network.
-            distributed.init_process_group("gloo", timeout=timedelta(hours=2))
+            distributed.init_process_group("gloo", timeout=_PATIENCE)
         self.rank, self.count = distributed.get_rank(), distributed.get_world_size()
         self.device = torch.device("cpu")
         self._group: Any = None
@@ -58,7 +61,7 @@ class Cluster(Workers):
                 )
             self.device = torch.device("cuda", index)
             torch.cuda.set_device(self.device)
-            self._group = distributed.new_group(backend="nccl")
+            self._group = distributed.new_group(backend="nccl", timeout=_PATIENCE)
         return self.device
 
     def _send(self, message: Any) -> Any:

@@ -69,7 +69,7 @@ class Store:
     def put(self, name: str, tree: Any) -> None:
         arrays: Arrays = {}
         arrays["tree"] = np.frombuffer(json.dumps(_flatten(to_tree(tree), arrays)).encode(), np.uint8)
-        self._write(name, arrays)
+        self.write_arrays(name, arrays)
 
     def get(self, name: str) -> Any:
         arrays = self._read(name)
@@ -96,7 +96,7 @@ class Store:
 
     def copy_to(self, other: "Store") -> None:
         for name in sorted(self.names(), key=lambda name: name != "job"):  # first, so that a part can be resumed
-            other._write(name, self._read(name))
+            other.write_arrays(name, self._read(name))
 
     def verified(self) -> "Store":
         """This store, once every entry has been read back, so that damage shows before any work is done."""
@@ -110,7 +110,8 @@ class Store:
         self.copy_to(copy)
         return copy
 
-    def _write(self, name: str, arrays: Arrays) -> None:
+    def write_arrays(self, name: str, arrays: Arrays) -> None:
+        """Keep an entry that is already flat, as `put` makes it and as another store holds it."""
         if self.folder is None:
             self._memory[name] = arrays
             return

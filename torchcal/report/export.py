@@ -3,13 +3,15 @@
 import io
 import json
 import math
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
+from torchcal.errors import TorchcalError
 from torchcal.files import atomically
 from torchcal.mcmc.diagnostics import Row
 from torchcal.report.logs import Logs
@@ -27,6 +29,10 @@ _TABLES = {
     "classifier": ("classifier.csv", "classifier"),
     "paper_classifier": ("paper_classifier.csv", "paper_classifier"),
 }
+
+
+class ExportError(TorchcalError):
+    """Some of a result's files could not be made."""
 
 
 def strict_json(value: Any) -> Any:
@@ -54,15 +60,50 @@ def _dataset(chains: Draws) -> xr.Dataset:
 
 
 def export(result: Findings, folder: Path, replay: bool) -> None:
-    """Write every file. With `replay`, write the logs that a live job writes as it goes."""
-    outcome = result.outcome
-    tables = _tables(result)
-    try:
+    """Write every file. With `replay`, write the logs that a live job writes as it goes.
+
+    A file that cannot be made does not keep the others from the user. But a shorter result is left whole.
+    """
+    files: Files = {}
+    faults: dict[str, Exception] = {}
+    pictures: dict[str, bytes] = {}
+
+    @contextmanager
+    def making(name: str) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            faults[name] = error
+
+    stages = _stages(result.outcome)
+    files |= {_TABLES[stage][0]: chains.frame() for stage, chains in stages.items()}
+    if result.outcome.summary.comparison:
+        files["comparison.csv"] = result.summary()
+    if "coupled" in stages:
+        with making("posterior.nc"):
+            files["posterior.nc"] = _netcdf(stages)
+    with making("report.html"):
         html, pictures = render(result)
-    except Exception:
-        if not (folder / folders.SUMMARY).exists():
-            _write(folder, tables)  # a fault in a figure must not keep the draws from the user
-        raise
+        files["report.html"] = html.encode()
+    with making(folders.LOGS):
+        _log(result.outcome, pictures, folder, replay)
+    if isinstance(unwritable := faults.get(folders.LOGS), TorchcalError):
+        raise unwritable
+    with making(folders.SUMMARY):
+        files[folders.SUMMARY] = (json.dumps(strict_json(result.details), indent=2, ensure_ascii=False) + "\n").encode()
+    written = not faults or not (folder / folders.SUMMARY).exists()
+    if written:
+        _write(folder, files)
+    if faults:
+        causes = ", ".join(f"{name} ({error!r})" for name, error in faults.items())
+        state = "written" if written else "as they were"
+        raise ExportError(
+            f"Could not make {causes}.\nThe other files in {folder} are {state}, and no draw is lost. Remove the "
+            "cause, such as an outdated library, and use `torchcal resume`."
+        ) from next(iter(faults.values()))
+
+
+def _log(outcome: Outcome, pictures: dict[str, bytes], folder: Path, replay: bool) -> None:
     logs = Logs(folder / folders.LOGS)
     for stage, chains in _stages(outcome).items() if replay else ():
         _replay(logs, stage, chains)
@@ -71,23 +112,10 @@ def export(result: Findings, folder: Path, replay: bool) -> None:
     if outcome.summary.classifier and (scores := outcome.summary.classifier.held_out):
         logs.scalars({f"held_out/{key}": getattr(scores, key) for key in ("auc", "brier", "log_loss")})
     logs.images(pictures)
-    summary = json.dumps(strict_json(result.details), indent=2, ensure_ascii=False) + "\n"
-    _write(folder, tables | {"report.html": html.encode(), folders.SUMMARY: summary.encode()})
 
 
 def _stages(outcome: Outcome) -> dict[str, Draws]:
     return {stage: chains for stage in _TABLES if (chains := getattr(outcome, stage))}
-
-
-def _tables(result: Findings) -> Files:
-    stages = _stages(result.outcome)
-    files: Files = {_TABLES[stage][0]: chains.frame() for stage, chains in stages.items()}
-    if result.outcome.summary.comparison:
-        files["comparison.csv"] = result.summary()
-    if "coupled" in stages:
-        tree = xr.DataTree.from_dict({_TABLES[stage][1]: _dataset(chains) for stage, chains in stages.items()})
-        files["posterior.nc"] = _netcdf(tree)
-    return files
 
 
 def _write(folder: Path, files: Files) -> None:
@@ -99,8 +127,9 @@ def _write(folder: Path, files: Files) -> None:
             partial.write_bytes(content) if isinstance(content, bytes) else write_csv(content, partial)
 
 
-def _netcdf(tree: xr.DataTree) -> bytes:
+def _netcdf(stages: dict[str, Draws]) -> bytes:
     """Made in memory: HDF5 does not survive a failed write to a full disk."""
+    tree = xr.DataTree.from_dict({_TABLES[stage][1]: _dataset(chains) for stage, chains in stages.items()})
     buffer = io.BytesIO()
     tree.to_netcdf(buffer, engine="h5netcdf")
     return buffer.getvalue()

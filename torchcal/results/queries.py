@@ -15,13 +15,16 @@ from torchcal import host, randomness
 from torchcal.analysis.design import choose_runs
 from torchcal.calibration import predict as prediction
 from torchcal.calibration.model import Model
+from torchcal.calibration.weight import call_weight
 from torchcal.classifiers.admissibility import Bank, spread_over
 from torchcal.errors import InputError, TorchcalWarning
+from torchcal.priors.space import parameter_space
 from torchcal.study import Column, Study
 from torchcal.tables import RawTable, as_frame
 from torchcal.tables.reading import as_array, as_table
 
 MOST_SUGGESTIONS = 2000
+_MOST_DESIGNS = 50
 _PREDICTION_DRAWS = 400
 
 
@@ -155,6 +158,30 @@ def predict(
     return _with(frame.iloc[:, :0] if table is None else frame, added)
 
 
+def _allowed(study: Study, points: Tensor) -> Tensor:
+    """Whether the user's weight is above 0 at each of `n x (inputs, parameters)` points of the unit cube."""
+    if study.weight is None:
+        return points.new_ones(len(points), dtype=torch.bool)
+    study.require_objects("weight", "parameters.")
+    theta = points[:, study.run_x.shape[1] :]
+    return call_weight(study.weight, parameter_space(study.parameters, points.device), theta) > 0
+
+
+def _candidates(study: Study, design: qmc.QMCEngine, size: int, device: torch.device) -> Tensor:
+    """`size` points that fill the space. The design goes on until the weight allows them all, or for long enough."""
+    columns, inputs, allowed = [*study.inputs, *study.parameters], study.run_x.shape[1], []
+    for _ in range(_MOST_DESIGNS):
+        points = host.to_tensor(spread_over(columns, design.random(size)), device)
+        for i, column in enumerate(study.parameters):
+            if column.prior is not None and _is_fixed(column):
+                points[:, inputs + i] = float(column.to_unit([column.prior.value])[0, 0])
+        keep = _allowed(study, points)
+        allowed.append(points[keep])
+        if (lacking := size - sum(map(len, allowed))) <= 0:
+            return torch.cat(allowed)[:size]
+    return torch.cat([points[~keep][:lacking], *allowed])  # first, where draws of the posterior take their place
+
+
 def suggest(study: Study, bank: Bank, theta: Tensor | None, count: int, seed: int) -> pd.DataFrame:
     """`theta` are draws of the ordinary posterior on the unit cube, if there is one."""
     if isinstance(count, bool) or not isinstance(count, int | np.integer) or not 1 <= count <= MOST_SUGGESTIONS:
@@ -164,10 +191,7 @@ def suggest(study: Study, bank: Bank, theta: Tensor | None, count: int, seed: in
     device, columns, size = bank.x.device, [*study.inputs, *study.parameters], max(4096, 8 * count)
     generator, inputs = randomness.stream(device, seed, "suggest", len(study.success)), study.run_x.shape[1]
     design = qmc.Halton(len(columns), seed=randomness.derive_seed(seed, "candidates", len(study.success)))
-    candidates = host.to_tensor(spread_over(columns, design.random(size)), device)
-    for i, column in enumerate(study.parameters):
-        if column.prior is not None and _is_fixed(column):
-            candidates[:, inputs + i] = float(column.to_unit([column.prior.value])[0, 0])
+    candidates = _candidates(study, design, size, device)
     first, reference = inputs - bank.x.shape[1], None
     if theta is not None:
         low, high = candidates[:, inputs:].amin(0), candidates[:, inputs:].amax(0)
@@ -176,6 +200,12 @@ def suggest(study: Study, bank: Bank, theta: Tensor | None, count: int, seed: in
         candidates[: size // 2, inputs:] = near.clamp(low, high)
         rows = randomness.categorical(generator, bank.weights.log().expand(1500, -1))
         reference = torch.cat([bank.x[rows], theta[randomness.spread(len(theta), 1500, device)]], 1)
+    candidates = candidates[_allowed(study, candidates)]
+    if len(candidates) < count:
+        raise InputError(
+            f"The weight allows only {len(candidates):,} of the points that were tried, and {count:,} runs were asked "
+            "for. Narrow the parameters' bounds to where it is above 0."
+        )
     chosen = choose_runs(bank, candidates[:, first:], count, reference, generator)
     # Where the classifier ignores the inputs, they fill their space, for the emulator's sake.
     points = host.to_numpy(torch.cat([candidates[:count, :first], candidates[chosen, first:]], 1))
