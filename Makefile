@@ -1,7 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST ?= .venv-lowest
+TORCH ?= pinned
+TESTS ?= -n 2 --dist worksteal
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow test-lowest lint
 
 demo: .venv/.installed
 	$(BIN)/torchcal demo --out demo --force
@@ -12,6 +15,14 @@ test: lint
 
 test-slow: .venv/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
+
+# The quick tests with each dependency at its lowest declared version. torch stays at the version in constraints.txt,
+# since another is a download of several GB, unless TORCH=lowest. TESTS holds pytest's arguments.
+test-lowest:
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python .ci/lowest.py $(TORCH) > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/python -m pip install -c $(LOWEST)/constraints.txt -e ".[test]"
+	$(LOWEST)/bin/pytest -m "not slow" $(TESTS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
