@@ -13,7 +13,7 @@ from torch.testing import assert_close
 
 from torchcal.priors.distributions import TruncatedNormal, distribution
 from torchcal.priors.general import draw
-from torchcal.priors.space import Quantity, Space, parameter_space
+from torchcal.priors.space import Quantity, Space, log_normal, parameter_space
 
 NORMAL = {"prior": "normal", "mean": 2.0, "sd": 0.5}
 STRETCHED = dist.TransformedDistribution(dist.Beta(2.0, 3.0), [dist.transforms.AffineTransform(1.0, 2.0)])
@@ -79,3 +79,14 @@ def test_the_truncated_normal_far_in_a_tail(bounds):
     assert stats.kstest(draws, expected.cdf).pvalue > 1e-4
     assert np.allclose(own.log_prob(draws[:20]), expected.logpdf(draws[:20]), rtol=0, atol=1e-8)
     assert own.log_prob(tensor(bounds[0] - 1 if math.isfinite(bounds[0]) else bounds[1] + 1)) == -math.inf
+
+
+def test_a_log_normal_prior_is_standard_normal_in_its_free_coordinate():
+    space = Space([Quantity("length", log_normal(3.0, 0.5))], torch.device("cpu"))
+    free = torch.tensor([[-1.0], [0.0], [2.0]], dtype=torch.float64)
+    values, log_prior, _ = space.evaluate(free)
+    assert torch.allclose(values, 3 * (0.5 * free).exp())
+    assert torch.allclose(log_prior, -0.5 * free[:, 0] ** 2)
+    assert torch.allclose(space.to_free(values), free)
+    drawn = space.sample(4000, torch.Generator().manual_seed(0))
+    assert abs(drawn.mean()) < 4 / 4000**0.5 and abs(drawn.std() - 1) < 4 / 8000**0.5

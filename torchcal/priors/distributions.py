@@ -128,6 +128,8 @@ def distribution(prior: Prior, device: torch.device) -> Any:
         if prior.kind == "normal":
             mean, sd = tensors(prior.mean, prior.sd)
             return TruncatedNormal(mean, sd, low, high)
+        if prior.kind == "log_normal":
+            return dist.LogNormal(*tensors(prior.mean, prior.sd), validate_args=False)
         if prior.kind == "beta":
             alpha, beta = tensors(prior.alpha, prior.beta)
             return dist.AffineBeta(alpha, beta, low, high - low, validate_args=False)

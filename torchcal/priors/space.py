@@ -49,6 +49,10 @@ def fixed(value: float) -> Prior:
     return Prior(kind="fixed", low=value, high=value, value=value)
 
 
+def log_normal(median: float, log_sd: float) -> Prior:
+    return Prior(kind="log_normal", low=0.0, high=math.inf, mean=math.log(median), sd=log_sd)
+
+
 def _closed_form(quantity: Quantity) -> dict[str, float] | None:
     """The model value is start + width * u, or its exponential, where u is Phi(w), or w itself if `linear`."""
     prior = quantity.prior
@@ -62,6 +66,10 @@ def _closed_form(quantity: Quantity) -> dict[str, float] | None:
         kind, alpha, beta = "beta", float(own.concentration1), float(own.concentration0)
     if kind == "normal" and math.isinf(prior.low) and math.isinf(prior.high):
         return {"start": quantity.to_model(mean), "width": sd / quantity.unit, "linear": 1}
+    if kind == "log_normal" and quantity.log:
+        return {"start": quantity.to_model(math.exp(mean)), "width": sd / quantity.unit, "linear": 1}
+    if kind == "log_normal" and (quantity.offset, quantity.unit) == (0, 1):
+        return {"start": mean, "width": sd, "linear": 1, "exponential": 1}
     if kind == "object" or math.isinf(prior.high - prior.low):
         return None
     if kind == "log_uniform" and not quantity.log:

@@ -14,7 +14,7 @@ from torchcal.tables.raw import RawTable
 from torchcal.tables.reading import as_array
 from torchcal.wording import quote, suggest
 
-PriorKind = Literal["uniform", "normal", "beta", "log_uniform", "fixed", "object"]
+PriorKind = Literal["uniform", "normal", "beta", "log_uniform", "log_normal", "fixed", "object"]
 
 
 @dataclass(frozen=True)
