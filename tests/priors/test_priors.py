@@ -1,6 +1,7 @@
 """Priors and their free coordinates against SciPy. Each test of draws has a false-alarm rate of 1e-4."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pyro.distributions as dist
@@ -17,6 +18,28 @@ from torchcal.priors.space import Quantity, Space, log_normal, parameter_space
 
 NORMAL = {"prior": "normal", "mean": 2.0, "sd": 0.5}
 STRETCHED = dist.TransformedDistribution(dist.Beta(2.0, 3.0), [dist.transforms.AffineTransform(1.0, 2.0)])
+UNIFORMS = dist.Uniform(torch.tensor([1.0, 1.75]), torch.tensor([2.5, 3.0]))
+
+
+def moved(base, shift, scale):
+    return dist.TransformedDistribution(base, [dist.transforms.AffineTransform(shift, scale)], validate_args=False)
+
+
+def mixture(components):
+    return dist.MixtureSameFamily(dist.Categorical(logits=torch.zeros(2)), components)
+
+
+class Mixed:
+    def __init__(self, *parts):
+        self.parts = parts
+
+    def cdf(self, x):
+        return np.mean([part.cdf(x) for part in self.parts], 0)
+
+    def logpdf(self, x):
+        return np.log(np.mean([part.pdf(x) for part in self.parts], 0))
+
+
 PRIORS = {
     "uniform": ({"bounds": [1.5, 2.5]}, stats.uniform(1.5, 1)),
     "normal": (NORMAL, stats.norm(2, 0.5)),
@@ -34,13 +57,30 @@ PRIORS = {
     "HalfCauchy": (dist.HalfCauchy(2.0), stats.halfcauchy(scale=2)),
     "stretched Beta": (STRETCHED, stats.beta(2, 3, 1, 2)),
     "torch's Weibull": (torch.distributions.Weibull(2.0, 4.0), stats.weibull_min(4, scale=2)),
+    "shifted Exponential": (moved(dist.Exponential(5.0, validate_args=False), 1.5, 1.0), stats.expon(1.5, 0.2)),
+    "mirrored Gamma": (moved(dist.Gamma(2.0, 4.0), 3.0, -1.0), stats.pearson3(-math.sqrt(2), 2.5, math.sqrt(2) / 4)),
+    "Gumbel": (dist.Gumbel(2.0, 0.25), stats.gumbel_r(2, 0.25)),
+    "mixture of Exponentials": (
+        mixture(dist.Exponential(torch.tensor([0.5, 2.0]))),
+        Mixed(stats.expon(0, 2), stats.expon(0, 0.5)),
+    ),
+    "mixture of Uniforms": (mixture(UNIFORMS), Mixed(stats.uniform(1, 1.5), stats.uniform(1.75, 1.25))),
+    "moved mixture": (moved(mixture(UNIFORMS), 0.25, 1.0), Mixed(stats.uniform(1.25, 1.5), stats.uniform(2, 1.25))),
 }
+if hasattr(torch.distributions, "GeneralizedPareto"):
+    PRIORS["GeneralizedPareto"] = (
+        torch.distributions.GeneralizedPareto(1.0, 0.5, -0.25),
+        stats.genpareto(-0.25, 1, 0.5),
+    )
+ON_THE_LOG_SCALE = ["uniform", "above", "beta", "Beta", "LogNormal"]
 
 
-@pytest.fixture(params=PRIORS)
+@pytest.fixture(params=[*PRIORS, *(f"{name}, log" for name in ON_THE_LOG_SCALE)])
 def prior(request):
-    entry, expected = PRIORS[request.param]
-    return make_study(parameters={"b": entry}).parameters[0], expected
+    name, _, log = request.param.partition(", ")
+    entry, expected = PRIORS[name]
+    column = make_study(parameters={"b": entry}).parameters[0]
+    return replace(column, log=True, low=0.01) if log else column, expected
 
 
 @pytest.mark.parametrize("role", ["parameter", "hyperparameter"])

@@ -6,6 +6,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+from fixtures import make_format_1_objects as own
 from fixtures.make_format_1 import EXPECTED, RESULT, answers
 from fixtures.make_format_1_killed import DRAWS, KILLED, UNINTERRUPTED
 from support.commands import cli, snapshot, summary
@@ -60,3 +61,14 @@ def test_a_killed_job_resumes_to_the_draws_of_one_that_was_not(tmp_path):
     early = coupled.t.isin(ordinary.t)
     assert len(result.draws) == 2 * DRAWS and early.sum() > DRAWS / 3
     pd.testing.assert_frame_equal(result.draws[early], coupled[early], rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::torchcal.TorchcalWarning")
+def test_its_kernels_are_read_as_they_were_then(tmp_path):
+    before = torchcal.load(own.RESULT, own.objects())
+    pd.testing.assert_frame_equal(own.answers(before), pd.read_csv(own.EXPECTED), rtol=1e-5)
+    folder = shutil.copytree(own.RESULT, tmp_path / "result")
+    torchcal.resume(folder, objects=own.objects(), draws=12, progress=False)
+    after = torchcal.load(folder, own.objects())
+    pd.testing.assert_frame_equal(after.draws.query("draw < 8").reset_index(drop=True), before.draws)
+    np.testing.assert_allclose(own.answers(after)["y_mean"], own.answers(before)["y_mean"], atol=0.3)

@@ -94,3 +94,49 @@ def test_a_newer_format_is_refused(make):
     meta, arrays = make().to_payload()
     with pytest.raises(InputError, match="format 3"):
         Study.from_payload(meta | {"format": 3}, arrays)
+
+
+def stretched(alpha, beta):
+    return dist.TransformedDistribution(dist.Beta(alpha, beta), [dist.transforms.AffineTransform(10.0, 10.0)])
+
+
+def uniforms(weight):
+    components = dist.Uniform(torch.tensor([10.0, 16.0]), torch.tensor([14.0, 20.0]))
+    return dist.MixtureSameFamily(dist.Categorical(torch.tensor([weight, 1.0])), components)
+
+
+def scaled(nu=2.5, frozen=False, high=2.0, **options):
+    prior = gpytorch.priors.UniformPrior(0.1, high)
+    kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(nu, **options), outputscale_prior=prior)
+    kernel.raw_outputscale.requires_grad_(not frozen)
+    return kernel
+
+
+@pytest.mark.parametrize(
+    ("name", "build", "other"),
+    [
+        ("parameters.t", lambda: stretched(2.0, 2.0), stretched(60.0, 2.0)),
+        ("parameters.t", lambda: uniforms(1.0), uniforms(1.1)),
+        ("emulator.kernel", scaled, scaled(nu=0.5)),
+        ("emulator.kernel", scaled, scaled(frozen=True)),
+        ("emulator.kernel", scaled, scaled(high=3.0)),
+        ("emulator.kernel", lambda: scaled(ard_num_dims=5), scaled(1.5, ard_num_dims=5)),
+        ("classifier.basis", lambda: lambda s: s, lambda s: s**3),
+        ("weight", lambda: lambda theta: theta["t"] > 12, lambda theta: theta["t"] > 12.5),
+    ],
+)
+def test_an_object_is_known_by_what_it_computes(name, build, other, make):
+    section, _, key = name.partition(".")
+    study = make(**{section: {key: build()} if key else build()})
+    assert not stored(study, {name: build()}).missing_objects
+    with pytest.raises(InputError, match=f'"{name}" computes other values'):
+        stored(study, {name: other})
+
+
+def test_single_precision_makes_no_difference(make):
+    study = make(parameters={"t": stretched(2.1, 2.0)}, emulator={"kernel": scaled()})
+    again = {
+        "parameters.t": stretched(torch.tensor(2.1, dtype=torch.float64), 2.0),
+        "emulator.kernel": scaled().double(),
+    }
+    assert not stored(study, again).missing_objects

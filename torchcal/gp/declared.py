@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchcal import host
 from torchcal.errors import InputError
+from torchcal.study.objects import format_of
 
 Closure = Callable[[Tensor], Tensor]
 _CPU = torch.device("cpu")
@@ -64,7 +65,7 @@ def read_kernel(kernel: Any, owner: list[int], key: str) -> tuple[list[Sampled],
     but the first bounds of one that comes with a prior.
     """
     kernel = copy.deepcopy(kernel).to(device=_CPU, dtype=torch.float64)
-    legacy = getattr(kernel, "torchcal_format", None) == 1
+    legacy = format_of(kernel) == 1
     if not legacy:
         _require_one_output(kernel, len(owner), key)
     priors = _priors_by_name(kernel) if legacy else _priors_by_parameter(kernel, key)

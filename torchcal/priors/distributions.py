@@ -2,6 +2,7 @@
 
 import copy
 import math
+from contextlib import suppress
 from typing import Any, ClassVar
 
 import pyro.distributions as dist
@@ -11,6 +12,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchcal.study import Prior
+from torchcal.study.distributions import holds_mixture, log_density
 
 
 def log_normal_mass(low: Tensor, high: Tensor) -> Tensor:
@@ -114,11 +116,50 @@ class _CopyAsFloat64(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
+class _ComputeInFloat64(TorchFunctionMode):
+    """While this is active, a tensor that comes out in float32 is promoted."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        return result.double() if isinstance(result, Tensor) and result.dtype == torch.float32 else result
+
+
+class _Mended:
+    """A user's mixture, or a distribution such as GeneralizedPareto that makes constants in the default precision."""
+
+    def __init__(self, base: Any) -> None:
+        self.base = base
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        with _ComputeInFloat64():
+            result: Tensor = log_density(self.base, value)
+        return result
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        with _ComputeInFloat64():
+            result: Tensor = self.base.sample(sample_shape)
+        return result
+
+
+def _own(prior: Prior) -> Any:
+    with _CopyAsFloat64():  # some, such as Gamma, would round their argument to their own float32
+        own = copy.deepcopy(prior.distribution)
+    if not isinstance(own, torch.distributions.Distribution):
+        return own
+    margin = min(1.0, (prior.high - prior.low) / 2)
+    inside = torch.zeros(1, dtype=torch.float64, device="cpu").clamp(prior.low + margin, prior.high - margin)
+    try:
+        with suppress(ValueError):
+            own.log_prob(inside)
+    except RuntimeError:
+        return _Mended(own)
+    return _Mended(own) if holds_mixture(own) else own
+
+
 def distribution(prior: Prior, device: torch.device) -> Any:
     """The Pyro distribution that a prior declares. A user's own is copied to the CPU, whatever the `device`."""
     if prior.kind == "object":
-        with _CopyAsFloat64():  # some, such as Gamma, would round their argument to their own float32
-            return copy.deepcopy(prior.distribution)
+        return _own(prior)
 
     def tensors(*values: float) -> tuple[Tensor, ...]:
         return torch.tensor(values, dtype=torch.float64, device=device).unbind()

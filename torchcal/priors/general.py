@@ -35,6 +35,13 @@ class GeneralPrior:
         if not (math.isfinite(self.low) and math.isfinite(self.high)):
             ordered = self.to_free(draw(name, self.distribution, 1000, 0)).sort().values
             self.centre, self.scale = float(ordered[500]), float(ordered[840] - ordered[160]) / 2
+        try:
+            self.evaluate(torch.zeros(2, dtype=torch.float64, device=CPU), True)
+        except (RuntimeError, TypeError) as error:
+            raise InputError(
+                f'The prior of "{name}" raised {error!r}. Its log_prob must take a float64 tensor, and be open to '
+                "autograd."
+            ) from error
 
     def to_free(self, value: Tensor) -> Tensor:
         if math.isfinite(self.low) and math.isfinite(self.high):

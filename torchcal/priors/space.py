@@ -40,6 +40,10 @@ class Quantity:
     def to_model(self, value: float) -> float:
         return ((math.log(value) if self.log else value) - self.offset) / self.unit
 
+    def from_own(self, values: Tensor) -> Tensor:
+        """`to_model` for a tensor."""
+        return ((values.clamp(min=1e-300).log() if self.log else values) - self.offset) / self.unit
+
 
 def uniform(low: float, high: float) -> Prior:
     return Prior(kind="uniform", low=low, high=high)
@@ -60,9 +64,12 @@ def _closed_form(quantity: Quantity) -> dict[str, float] | None:
         return {"start": 0.0, "width": 1.0, "linear": 1, "flat": 1}
     kind, mean, sd, alpha, beta = prior.kind, prior.mean, prior.sd, prior.alpha, prior.beta
     own: Any = prior.distribution
-    if isinstance(own, torch.distributions.Normal):
+    if quantity.log and kind != "log_uniform":
+        return None
+    density = getattr(type(own), "log_prob", None)  # a subclass may have changed it
+    if density is torch.distributions.Normal.log_prob:
         kind, mean, sd = "normal", float(own.loc), float(own.scale)
-    elif isinstance(own, torch.distributions.Beta):
+    elif density is torch.distributions.Beta.log_prob:
         kind, alpha, beta = "beta", float(own.concentration1), float(own.concentration0)
     if kind == "normal" and math.isinf(prior.low) and math.isinf(prior.high):
         return {"start": quantity.to_model(mean), "width": sd / quantity.unit, "linear": 1}
@@ -153,7 +160,8 @@ class Space:
             parts = [prior.evaluate(on_host[:, i], jacobian) for i, prior in self._general.items()]
             for i, (value, rate, density, gradient) in zip(self._general, torch.stack(parts).to(free), strict=True):
                 quantity = self.free[i]
-                values[:, i], slope[:, i] = (value - quantity.offset) / quantity.unit, rate / quantity.unit
+                values[:, i] = quantity.from_own(value)
+                slope[:, i] = (rate / value if quantity.log else rate) / quantity.unit
                 penalty[:, i], force[:, i] = -density, -gradient
         if self.size == len(self.quantities):
             return values, -penalty.sum(-1), lambda gradient: gradient * slope - force
@@ -171,7 +179,7 @@ class Space:
         free = torch.where(self._linear, u, torch.special.ndtri(u.clamp(1e-15, 1 - 1e-15)))
         for i, prior in self._general.items():
             own = values[:, i] * self.free[i].unit + self.free[i].offset
-            free[:, i] = prior.to_free(own.to(CPU)).to(free)
+            free[:, i] = prior.to_free((own.exp() if self.free[i].log else own).to(CPU)).to(free)
         return free
 
     def to_native(self, values: Tensor) -> Tensor:
@@ -202,7 +210,7 @@ class Space:
         values, seeds = self.values(free), randomness.integers(generator, 2**62, len(shaped)).tolist()
         for (i, prior), seed in zip(shaped.items(), seeds, strict=True):
             own = draw(self.names[i], distribution(prior, CPU), count, seed).to(free)
-            values[:, self.quantities.index(self.free[i])] = (own - self.free[i].offset) / self.free[i].unit
+            values[:, self.quantities.index(self.free[i])] = self.free[i].from_own(own)
         return self.to_free(values)
 
 

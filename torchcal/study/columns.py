@@ -144,6 +144,6 @@ def encode(table: RawTable, columns: Sequence[Column]) -> np.ndarray:
 def require_positive(table: RawTable, name: str, values: np.ndarray) -> None:
     for position in np.flatnonzero(values <= 0)[:1]:
         raise InputError(
-            f"{table.where(position, name)}: {values[position]:g} is not positive, and a log_uniform parameter is "
-            "modelled on the log scale.\nCorrect the value, or choose another prior."
+            f"{table.where(position, name)}: {values[position]:g} is not positive, and this parameter is modelled on "
+            "the log scale, for its log_uniform prior or the spread of its runs.\nCorrect the value."
         )

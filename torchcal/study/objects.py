@@ -2,13 +2,16 @@
 
 import copy
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import numpy as np
 
 from torchcal.errors import InputError
+from torchcal.study.columns import Column
+from torchcal.study.probes import Probe
+from torchcal.study.schema.entries import is_distribution
 from torchcal.wording import listing, quote
 
 
@@ -47,8 +50,34 @@ def tensors_of(value: Any) -> dict[str, np.ndarray]:
     return {name: np.array(tensor.tolist(), float) for name, tensor in found.items() if hasattr(tensor, "tolist")}
 
 
-def restored(name: str, given: Any, kind: str, saved: Mapping[str, np.ndarray]) -> Any:
+def restored(
+    name: str, given: Any, kind: str, saved: Mapping[str, np.ndarray], probe: Probe | None, parameters: Sequence[Column]
+) -> Any:
     """The object that was passed again, or a copy with its saved parameters. Any other difference is refused."""
+    given = _with_tensors(name, given, kind, saved)
+    if probe is not None and not probe.matches(name, given, parameters):
+        raise InputError(
+            f"objects: {quote(name)} computes other values than the {kind} that the result was made with.\n"
+            "Pass the object as it was then."
+        )
+    return given
+
+
+def format_of(value: Any) -> int | None:
+    """The format whose reading of a kernel holds for this one, if that is not the present one."""
+    return getattr(value, "torchcal_format", None)
+
+
+def in_format(value: Any, format: int | None) -> Any:
+    """A copy of a kernel that is marked to be read as it was in that format. Anything else is left as it is."""
+    if format is None or not hasattr(value, "named_priors") or is_distribution(value) or inspect.isclass(value):
+        return value
+    value = copy.deepcopy(value)
+    value.torchcal_format = format
+    return value
+
+
+def _with_tensors(name: str, given: Any, kind: str, saved: Mapping[str, np.ndarray]) -> Any:
     if not inspect.isroutine(given) and type_name(given) != kind:
         raise InputError(f"objects: {quote(name)} is a {type_name(given)}, but the result was made with a {kind}.")
     own = tensors_of(given)

@@ -11,7 +11,8 @@ import numpy as np
 from torchcal.errors import InputError
 from torchcal.study.columns import Column, Output, Prior
 from torchcal.study.data import StudyData
-from torchcal.study.objects import MissingObject, restored, tensors_of, type_name
+from torchcal.study.objects import MissingObject, format_of, in_format, restored, tensors_of, type_name
+from torchcal.study.probes import Probe, take_probe
 from torchcal.study.schema.settings import build_settings
 from torchcal.study.schema.simulator import parse_campaign, parse_simulator
 from torchcal.study.schema.validation import given_keys
@@ -58,6 +59,7 @@ def to_payload(data: StudyData) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             for section, values in data.settings.given().items()
         },
         "objects": {name: type_name(value) for name, value in objects.items()},
+        "object_formats": {name: format_of(value) for name, value in objects.items()},
         "recipe": recipe,
         # A simulator given as a Python object is left out: no reader of a result may need it.
         "simulator": simulator if simulator and _is_json(simulator) else None,
@@ -65,7 +67,9 @@ def to_payload(data: StudyData) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         **{name: getattr(data, name) for name in _PLAIN},
     }
     arrays = {name: getattr(data, name) for name in _ARRAYS + _OPTIONAL_ARRAYS} | recipe_arrays
-    for i, value in enumerate(objects.values()):
+    for i, (name, value) in enumerate(objects.items()):
+        if probe := take_probe(name, value, data.parameters):
+            arrays |= {f"probe_{i}.points": probe.points, f"probe_{i}.values": probe.values}
         arrays |= {f"object_{i}.{key}": array for key, array in tensors_of(value).items()}
     return copy.deepcopy(meta), {name: array.copy() for name, array in arrays.items() if array is not None}
 
@@ -90,10 +94,16 @@ def _load(meta: dict[str, Any], arrays: Mapping[str, np.ndarray], given: Mapping
     if meta["format"] == 1:
         _upgrade(meta)
         arrays = {**arrays, "field_rows": np.arange(1, len(arrays["field_y"]) + 1)}
-    objects = {}
+    objects, parameters = {}, [_load_column(column, {}) for column in meta["parameters"]]
     for i, (name, kind) in enumerate(meta["objects"].items()):
         saved = {key.partition(".")[2]: array for key, array in arrays.items() if key.startswith(f"object_{i}.")}
-        objects[name] = restored(name, given[name], kind, saved) if name in given else MissingObject(name, kind)
+        probe = (
+            Probe(arrays[f"probe_{i}.points"], arrays[f"probe_{i}.values"]) if f"probe_{i}.points" in arrays else None
+        )
+        own = (
+            restored(name, given[name], kind, saved, probe, parameters) if name in given else MissingObject(name, kind)
+        )
+        objects[name] = in_format(own, meta["object_formats"][name])
     for name, value in objects.items():
         section, _, key = name.partition(".")
         if section in meta["settings"]:
@@ -128,6 +138,7 @@ def _upgrade(meta: dict[str, Any]) -> None:
     varied = {entry["name"] for entry in meta["inputs"] + meta["parameters"] + meta["outputs"]}
     constants = {name: column["min"] for name, column in meta["tallies"]["columns"].items() if name not in varied}
     meta |= {"field_name": "the field", "notes": [], "constants": constants, "simulator": None, "campaign": {}}
+    meta["object_formats"] = dict.fromkeys(meta["objects"], 1)
     meta["tallies"] |= {"lost": 0, "set_aside": 0}
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from torchcal.errors import InputError
 from torchcal.study.columns import Prior
+from torchcal.study.distributions import draws_of, require_density, support_of
 from torchcal.study.schema.entries import PriorEntry
 from torchcal.wording import listing
 
@@ -69,7 +70,7 @@ def central_range(prior: Prior) -> tuple[float, float] | None:
     """The support, with an infinite end moved in to leave out a thousandth of the prior. None if that is unknown."""
     if math.isfinite(prior.high - prior.low):
         return prior.low, prior.high
-    ends = _normal_range(prior) if prior.kind == "normal" else _own_range(prior.distribution)
+    ends = _normal_range(prior) if prior.kind == "normal" else own_range(prior.distribution)
     if ends is None:
         return None
     low, high = (end if math.isfinite(end) else inner for end, inner in zip((prior.low, prior.high), ends, strict=True))
@@ -85,19 +86,17 @@ def _normal_range(prior: Prior) -> tuple[float, float]:
     return prior.mean - prior.sd * reach(-upper), prior.mean + prior.sd * reach(lower)
 
 
-def _own_range(distribution: Any) -> tuple[float, float] | None:
+def own_range(distribution: Any) -> tuple[float, float] | None:
+    """A user's distribution, less a thousandth at each end."""
     torch = sys.modules.get("torch")
     if torch is None:
         return None
     try:
         ends = distribution.icdf(torch.tensor([_TAIL, 1 - _TAIL], device="cpu")).tolist()
     except (AttributeError, ValueError, RuntimeError):  # many distributions have no quantile function
-        try:
-            with torch.random.fork_rng(devices=[]):
-                torch.default_generator.manual_seed(0)
-                ends = np.quantile(distribution.sample((20_000,)).tolist(), [_TAIL, 1 - _TAIL])
-        except (AttributeError, TypeError, ValueError, RuntimeError):
+        if (draws := draws_of(distribution, 20_000)) is None:
             return None
+        ends = np.quantile(draws.tolist(), [_TAIL, 1 - _TAIL])
     return float(min(ends)), float(max(ends))
 
 
@@ -125,25 +124,11 @@ def _from_distribution(distribution: Any, key: str) -> Prior:
         if not 0 < high - low < math.inf:
             raise InputError(f"{key}: Uniform({low:g}, {high:g}) is empty or unbounded.\nGive finite low < high.")
         return Prior("uniform", low, high)
-    return Prior("object", *_support(distribution), distribution=distribution)
+    low, high = support_of(distribution, key)
+    require_density(distribution, low, high, key)
+    return Prior("object", low, high, distribution=distribution)
 
 
 def _as_written(tensor: Any) -> float:
     """The number that the user typed: a float32 0.1 is 0.1, not 0.10000000149."""
     return float(str(np.float32(tensor.item()))) if str(tensor.dtype) == "torch.float32" else float(tensor.item())
-
-
-def _support(distribution: Any) -> tuple[float, float]:
-    support = getattr(distribution, "support", None)
-    low, high = float(getattr(support, "lower_bound", -math.inf)), float(getattr(support, "upper_bound", math.inf))
-    if hasattr(distribution, "transforms") and hasattr(distribution, "base_dist"):
-        # torch declares the last transform's codomain, which for a rescaled Beta is the whole line.
-        base = _support(distribution.base_dist)
-        if math.isfinite(base[1] - base[0]) and not math.isfinite(high - low):
-            torch = sys.modules["torch"]
-            ends = torch.tensor(base, dtype=torch.float64, device="cpu")
-            for transform in distribution.transforms:
-                ends = transform(ends)
-            if not ends.isnan().any():
-                low, high = max(low, ends.min().item()), min(high, ends.max().item())
-    return low, high

@@ -4,8 +4,9 @@ import math
 
 from torchcal.errors import InputError
 from torchcal.study.assembly.design import categorical_column, is_constant, levels_in, ranges, require_free_name
+from torchcal.study.assembly.spacing import on_log_scale
 from torchcal.study.columns import Column
-from torchcal.study.priors import build_prior, central_range
+from torchcal.study.priors import build_prior, central_range, own_range
 from torchcal.study.schema.entries import InputEntry, PriorEntry
 from torchcal.tables.raw import RawTable
 
@@ -35,4 +36,7 @@ def declare_parameter(name: str, entry: PriorEntry) -> Column | float:
     span = central_range(prior)
     if span is None:
         raise InputError(f"{key}: its distribution cannot be drawn from.\nGive it a `sample` method, or add runs.")
-    return Column(name, *span, span, log=entry.logarithmic, prior=prior)
+    log = on_log_scale(prior, None)
+    if log and span[0] == 0:
+        span = (max((own_range(prior.distribution) or span)[0], 1e-30 * span[1]), span[1])
+    return Column(name, *span, span, log=log, prior=prior)

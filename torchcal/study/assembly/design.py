@@ -7,6 +7,7 @@ import numpy as np
 
 from torchcal.errors import InputError
 from torchcal.study.assembly.far import Extent
+from torchcal.study.assembly.spacing import is_log_spaced, on_log_scale
 from torchcal.study.columns import Column, require_positive
 from torchcal.study.priors import build_prior, central_range
 from torchcal.study.schema.entries import InputEntry, PriorEntry
@@ -50,16 +51,21 @@ def build_input(
     return Column(name, *ranges(np.concatenate([simulated, measured]), entry.bounds))
 
 
-def parameter_range(name: str, entry: PriorEntry) -> Extent:
-    """What the entry alone says of a parameter's range."""
+def parameter_range(name: str, entry: PriorEntry, runs: RawTable) -> Extent:
+    """What the entry says of a parameter's range, on the scale that its runs are spread on."""
     if entry.fixed is not None:
         return Extent.of_input(name, entry.bounds, None) if entry.bounds else Extent(name, held=(entry.fixed,))
+    values = runs.complete_numbers(name)
     if entry.takes_range_of_runs:
-        return Extent(name, log=entry.logarithmic)
-    return Extent(name, central_range(build_prior(entry, f"parameters.{name}")), entry.logarithmic)
+        return Extent(name, log=entry.logarithmic or is_log_spaced(values))
+    prior = build_prior(entry, f"parameters.{name}")
+    span, log = central_range(prior), on_log_scale(prior, values)
+    return Extent(name, (min(values.min(), span[1] / 2), span[1]) if log and span and span[0] == 0 else span, log)
 
 
-def build_parameter(name: str, entry: PriorEntry, runs: RawTable, warnings: list[str]) -> Column | float:
+def build_parameter(
+    name: str, entry: PriorEntry, runs: RawTable, warnings: list[str], notes: list[str]
+) -> Column | float:
     """The parameter's column, or its value if it is fixed at the one that every run has."""
     key = f"parameters.{name}"
     require_free_name(name)
@@ -72,7 +78,7 @@ def build_parameter(name: str, entry: PriorEntry, runs: RawTable, warnings: list
             f"{runs.name}: the parameter {quote(name)} is constant ({values[0]:g} in every run), so the runs say "
             "nothing about other values.\nRemove it from [parameters], or add runs that vary it."
         )
-    if log := entry.logarithmic:
+    if entry.logarithmic:
         require_positive(runs, name, values)
     prior = build_prior(entry, key, (float(values.min()), float(values.max())))
     if prior.kind == "fixed":
@@ -80,6 +86,9 @@ def build_parameter(name: str, entry: PriorEntry, runs: RawTable, warnings: list
         return Column(name, min(low, prior.value), max(high, prior.value), bounds, prior=prior)
     # The 0 at which a log-normal starts is no bound that the user chose, and would stretch the unit cube.
     declared = None if prior.kind == "object" and math.isinf(prior.high - prior.low) else (prior.low, prior.high)
+    if (log := on_log_scale(prior, values)) and not entry.logarithmic:
+        notes.append(f"The runs are spread evenly in the logarithm of {quote(name)}, so it is emulated on that scale.")
+        declared = declared and (declared[0] or -math.inf, declared[1])
     return Column(name, *ranges(values, declared), log=log, prior=prior)
 
 
