@@ -109,7 +109,7 @@ def thinned(rng: Generator) -> torchcal.Study:
 
 def failing(rng: Generator, points: np.ndarray) -> np.ndarray:
     height = points @ (rng.normal(size=points.shape[1]) * (rng.permutation(points.shape[1]) < 2))
-    return height > np.quantile(height, rng.uniform(0.7, 0.92))
+    return height >= np.quantile(height, rng.uniform(0.7, 0.92))
 
 
 def filled(

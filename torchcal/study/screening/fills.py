@@ -14,7 +14,7 @@ import numpy as np
 from torchcal.study.cautions import likely_sentinels
 from torchcal.study.data import StudyData
 from torchcal.study.neighbours import first_identical
-from torchcal.study.screening.trend import levels_that_matter, predict_ranks
+from torchcal.study.screening.trend import as_ranks, levels_that_matter, predict
 from torchcal.wording import cite_rows, listing, quote
 
 _CHANCE = 1e-3
@@ -49,8 +49,7 @@ def fill_values(data: StudyData) -> Iterator[str]:
     odd = [group for group in groups.values() if _chance(group) * y.shape[1] < _CHANCE]
     for rank, group in enumerate(sorted(odd, key=lambda group: (-len(group), _chance(group)))):
         tried = group[:: math.ceil(len(group) / 3)]
-        apart = min(_gap_chance(points, y[:, each.output], each) for each in tried) * len(tried) * len(odd)
-        if apart < _CHANCE or (rank < _MOST_FITS and any(_breaks_trend(points, y[:, s.output], s) for s in tried)):
+        if any(_is_fill(points, y[:, each.output], each, len(tried) * len(odd), rank < _MOST_FITS) for each in tried):
             found |= {(each.output, each.value) for each in group}
 
     for value in sorted({value for _, value in found}):
@@ -124,16 +123,34 @@ def _structural(data: StudyData, points: np.ndarray, y: np.ndarray, tied: np.nda
     return explained
 
 
-def _gap_chance(points: np.ndarray, y: np.ndarray, suspect: _Suspect) -> float:
-    """The chance of so wide a gap before an extreme, were the density to fall to it as the distance does."""
-    others, value = y[suspect.others], suspect.value
-    if others.min() < value < others.max():
-        return 1.0
-    distances = np.unique(np.abs(others - value))
-    present = ~np.isnan(y)
-    steps = min(len(distances), levels_that_matter(points[present], y[present]) - 1)
-    if steps < len(distances) and distances[0] > 2 * np.ptp(distances) and steps > 1:
-        steps = len(distances)
+def _is_fill(points: np.ndarray, y: np.ndarray, suspect: _Suspect, tests: int, fits: bool) -> bool:
+    """A wide gap settles it, unless a grid's own steps could make one. If it `fits`, the trend is then asked."""
+    others, present = y[suspect.others], ~np.isnan(y)
+    if others.min() < suspect.value < others.max():
+        return fits and _breaks_trend(points, y, suspect)
+    distances = np.unique(np.abs(others - suspect.value))
+    gap, span = distances[0], np.ptp(distances)
+    if (chance := _gap_chance(distances, len(distances)) * tests) < 0.1:
+        levels = levels_that_matter(points[present], y[present])
+        if (chance < _CHANCE and gap > 3 * span) or _gap_chance(
+            distances, min(len(distances), levels - 1)
+        ) * tests < _CHANCE:
+            return True
+        if fits:
+            fit = predict(points[suspect.others], (np.abs(others - suspect.value) - gap) / span, points[suspect.tied])
+            nearest = np.argsort(fit.sd, kind="stable")[: max(3, len(fit.sd) // 2)]
+            if np.mean(fit.predicted[nearest] - fit.sd[nearest]) > -0.5 * gap / span and gap > span / (levels - 1):
+                return True
+    return fits and _breaks_trend(points, y, suspect)
+
+
+def _gap_chance(distances: np.ndarray, steps: int) -> float:
+    """The chance of so wide a gap before an extreme, were the density to fall to it as the distance does.
+
+    Args:
+        distances: Of the other values from it, sorted.
+        steps: How many of them count as independent.
+    """
     near = max(min(_FEWEST_OTHERS, steps), min(30, 2 * steps // 3))
     reach = distances[near * len(distances) // max(steps, 1) - 1]
     return float((1 - (distances[0] / reach) ** 2) ** max(near - 1, 0))
@@ -143,13 +160,13 @@ def _breaks_trend(points: np.ndarray, y: np.ndarray, suspect: _Suspect) -> bool:
     """Whether the other runs predict something else at the tied ones. Everything is in ranks, from 0 to 1."""
     others = y[suspect.others]
     own = float((others < suspect.value).mean())
-    fit = predict_ranks(points[suspect.others], others, points[suspect.tied])
+    fit = predict(points[suspect.others], as_ranks(others), points[suspect.tied])
     if 0 < own < 1:
         # Only a plateau explains a repeat among the other values, and the trend then passes through it.
         return fit.error > 0.2 or np.sqrt(np.mean((fit.predicted - own) ** 2)) > 0.15
     # Where an output saturates, the tied runs are predicted to be as extreme as the most extreme of the others.
     nearest = np.argsort(fit.sd, kind="stable")[: max(3, len(fit.sd) // 2)]
-    extreme = np.argsort(np.abs(fit.ranks - own), kind="stable")[: max(3, len(fit.ranks) // 6)]
+    extreme = np.argsort(np.abs(fit.values - own), kind="stable")[: max(3, len(fit.values) // 6)]
     shift = (fit.predicted[nearest].mean() - fit.left_out[extreme].mean()) * (1 - 2 * own)
     step = 1 / levels_that_matter(points[~np.isnan(y)], y[~np.isnan(y)])
     return bool(shift > max(0.1, step) + 2 * max(fit.error, fit.sd[nearest].mean()))
