@@ -1,10 +1,11 @@
 """What has been released keeps working: a removal from the public surface fails here, and an addition does not."""
 
+import re
 from pathlib import Path
 
 import pytest
 from project.surface import surface
-from support.commands import STUDY
+from support.commands import STUDY, cli
 
 import torchcal
 
@@ -67,3 +68,14 @@ def test_the_released_words_are_still_taken():
 
 def test_a_result_has_its_study(folder):
     assert isinstance(torchcal.load(folder).study, torchcal.Study)
+
+
+@pytest.mark.parametrize("name", sorted({line.split()[2] for line in RELEASED if re.match(r"\$ torchcal \w", line)}))
+def test_each_command_explains_itself(name):
+    ended = cli(name, "--help")
+    assert ended.status == 0 and ended.out.startswith(f"Usage: torchcal {name}")
+    assert cli(name, "--no-such-flag").status == 2
+    if any(line.startswith(f"$ torchcal {name} requires") for line in RELEASED):
+        assert "Missing argument" in cli(name).err
+    if f"$ torchcal {name} requires --out value" in RELEASED:
+        assert "Missing option" in cli(name, STUDY).err
