@@ -14,7 +14,7 @@ from pathlib import Path
 
 import measure
 import pandas as pd
-from synthetic import TOY, write_mfix
+from synthetic import PAPER, TOY, write_mfix
 from torch.utils.tensorboard import SummaryWriter
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -40,7 +40,9 @@ def paper(study: Path, folder: Path, seconds: float) -> dict[str, float]:
     """Its rate once under way: a short trial says how many iterations fill the time, and what start-up costs."""
 
     def run(draws: int) -> measure.Measured:
-        return measure.run(study, folder, ["sampler.coupling=paper", "sampler.warmup=500", f"sampler.draws={draws}"])
+        return measure.run(
+            study, folder, [*PAPER, "sampler.coupling=paper", "sampler.warmup=500", f"sampler.draws={draws}"]
+        )
 
     short, longer = run(100).seconds, run(500).seconds
     job = run(max(1000, int(400 * seconds / max(longer - short, 1.0))))
@@ -69,9 +71,11 @@ def main() -> None:
 
     rows = {}
     for name, study in studies.items():
-        job = measure.run(study, options.out / name, [])
+        job = measure.run(study, options.out / name, PAPER)
         own, yardstick = rates(job, "classifier.csv"), yardsticks[name]
-        short, long = (measure.run(study, options.out / f"{name}_{n}", [f"sampler.draws={n}"]) for n in options.draws)
+        short, long = (
+            measure.run(study, options.out / f"{name}_{n}", [*PAPER, f"sampler.draws={n}"]) for n in options.draws
+        )
         under_way = (slowest_theta(long) - slowest_theta(short)) / (long.seconds - short.seconds)
         rows[name] = {
             "converged": float(job.summary["converged"]),

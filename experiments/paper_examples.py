@@ -7,7 +7,7 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-from synthetic import TOY, write_mfix
+from synthetic import PAPER, TOY, write_mfix
 from torch.utils.tensorboard import SummaryWriter
 
 import torchcal
@@ -43,7 +43,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("runs/paper_examples"))
     options = parser.parse_args()
     for name in options.examples:
-        study = torchcal.Study.from_file(TOY if name == "toy" else write_mfix(options.out / "study"))
+        study = torchcal.Study.from_file(TOY if name == "toy" else write_mfix(options.out / "study"), PAPER)
         result = torchcal.calibrate(study, out=options.out / name, force=True)
         found = {"converged": float(result.converged)} | statistics(result) | examples[name](result)
         with SummaryWriter(options.out / "tensorboard" / name) as writer:

@@ -120,9 +120,10 @@ def simulate(name: str | None, random: np.random.Generator) -> tuple[torchcal.St
         "field": {"x": field_x, "y": y[10:]},
         "inputs": {"x": unit},
         "parameters": {"t": unit},
-        "outputs": ["y"],
-        "emulator": {"nugget": 1e-4},
+        "outputs": {"y": {"transform": "none"}},
+        "emulator": {"nugget": 1e-4, "mean": "constant", "far_runs": "full"},
         "discrepancy": {"mean": "zero"},
+        "sampler": {"coupling": "marginal"},
     }
     # Priors of sds are relative to the data's scale, which is divided out so that they do not depend on the data.
     scale = torchcal.Study(**keywords).outputs[0].scale
