@@ -115,6 +115,14 @@ def test_a_prior_is_that_of_its_closure_and_transform(kernel, expected):
     assert_close(to_free(0 * values).sum(-1), slope, rtol=1e-5, atol=1e-6)
 
 
+def test_wide_bounds_do_not_blur_the_starting_points():
+    space = space_of(
+        RBFKernel(lengthscale_prior=priors.GammaPrior(3.0, 6.0), lengthscale_constraint=Interval(1e-6, 1e6))
+    )
+    lengths = space.values(space.sample(2000, torch.Generator().manual_seed(0)))[:, 0]
+    assert stats.kstest(lengths / ROOT_2, stats.gamma(3, scale=1 / 6).cdf).pvalue > 1e-4
+
+
 def test_a_parameter_that_requires_no_gradient_stays_whatever_its_prior():
     kernel = ScaleKernel(RBFKernel(), outputscale_prior=priors.GammaPrior(2.0, 2.0)).initialize(outputscale=3.0)
     kernel.raw_outputscale.requires_grad_(False)

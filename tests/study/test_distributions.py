@@ -36,6 +36,10 @@ def test_the_support_is_the_true_one(distribution, support, make):
     assert (prior.low, prior.high) == pytest.approx(support, rel=1e-12, abs=0)
 
 
+def test_draws_that_single_precision_cannot_tell_apart_are_no_fault(make):
+    assert make(hyperparameters={"classifier.mean": dist.StudentT(3.0, 1e9, 1.0)}).hyperparameters
+
+
 class Misdeclared(dist.Exponential):
     support = dist.constraints.real
 
@@ -50,6 +54,7 @@ class NoDensity(dist.Normal):
     [
         (Misdeclared(0.1), "its support is wrong"),
         (dist.Normal(15.0, 2.0).mask(False), "improper"),
+        (dist.TransformedDistribution(dist.Uniform(-4.0, 5.0), [transforms.PowerTransform(2.0)]), "outside the domain"),
         (dist.Delta(torch.tensor(15.0)), "Delta has no density"),
         (NoDensity(15.0, 2.0), "log_prob of NoDensity"),
         (gpytorch.priors.NormalPrior(2.7, 0.1, transform=torch.log), "has a transform"),

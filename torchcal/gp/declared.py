@@ -340,6 +340,8 @@ class DeclaredPrior(torch.distributions.Distribution):
     def sample(self, sample_shape: Any = ()) -> Tensor:
         """From a fine grid, since the constraint truncates the prior, and some GPyTorch priors cannot be sampled."""
         edges = _grid(self.low, self.high, 20_001)
+        if 100 < self.high - self.low < math.inf:  # such bounds say nothing of the prior's scale
+            edges = torch.cat([edges, _grid(-math.inf, math.inf, 20_001).clamp(self.low, self.high)]).unique()
         widths = edges.diff()
         mass = (self.log_prob(edges[:-1] + widths / 2).nan_to_num(-math.inf) + widths.log()).softmax(0)
         cell = torch.multinomial(mass, math.prod(sample_shape), replacement=True)

@@ -64,7 +64,7 @@ def _closed_form(quantity: Quantity) -> dict[str, float] | None:
         return {"start": 0.0, "width": 1.0, "linear": 1, "flat": 1}
     kind, mean, sd, alpha, beta = prior.kind, prior.mean, prior.sd, prior.alpha, prior.beta
     own: Any = prior.distribution
-    if quantity.log and kind != "log_uniform":
+    if quantity.log and kind not in ("log_uniform", "log_normal"):
         return None
     density = getattr(type(own), "log_prob", None)  # a subclass may have changed it
     if density is torch.distributions.Normal.log_prob:

@@ -48,6 +48,11 @@ def _ends(distribution: Any) -> tuple[Any, Any]:
         return low, high
     ends = torch.stack([end.expand(distribution.batch_shape) for end in _ends(distribution.base_dist)])
     for transform in distribution.transforms:
+        domain = transform.domain
+        if (
+            (ends < getattr(domain, "lower_bound", -math.inf)) | (ends > getattr(domain, "upper_bound", math.inf))
+        ).any():
+            raise ValueError(f"its {type(transform).__name__} gets values outside the domain {domain}")
         ends = transform(ends).detach()
     if ends.isnan().any():
         return low, high
@@ -62,6 +67,8 @@ def _ends(distribution: Any) -> tuple[Any, Any]:
 def support_of(distribution: Any, key: str) -> tuple[float, float]:
     try:
         low, high = _ends(distribution)
+    except ValueError as error:
+        raise InputError(f"{key}: {error}.\nGive a base that stays within it.") from error
     except (RuntimeError, TypeError) as error:
         raise InputError(
             f"{key}: the support of {type(distribution).__name__} cannot be found: {error!r}.\n"
@@ -131,7 +138,7 @@ def require_density(distribution: Any, low: float, high: float, key: str) -> Non
     if (draws := draws_of(distribution, 101)) is None:
         return  # refused when the chains need a start
     points = np.sort(draws.tolist())[5::10]
-    reach = 1e3 * (points[-1] - points[0])
+    reach = max(1e3 * (points[-1] - points[0]), 1e-3 * abs(points[5]))  # single precision may make the draws equal
     far = [points[5] + side * reach for side, end in ((-1, low), (1, high)) if math.isinf(end)]
     try:
         densities = np.nan_to_num(
