@@ -142,7 +142,9 @@ def ranks(name: str | None, seed: int) -> pd.DataFrame:
     study, truth = simulate(name, random)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", torchcal.TorchcalWarning)
-        result = torchcal.calibrate(study, seed=seed, chains=4, warmup=30, draws=30, workers=1, progress=False)
+        result = torchcal.calibrate(
+            study, coupling="marginal", seed=seed, chains=4, warmup=30, draws=30, workers=1, progress=False
+        )
     rows = {}
     for posterior in ("draws", "ignoring_failures"):
         table = pd.concat([pd.DataFrame([truth]), getattr(result, posterior)[list(truth)]], ignore_index=True)

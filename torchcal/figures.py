@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from torchcal.jobs.result import Result
 from torchcal.report.figures import boundary as _boundary
+from torchcal.report.figures import checks as _checks
 from torchcal.report.figures import classifier as _classifier
 from torchcal.report.figures import convergence as _convergence
 from torchcal.report.figures import design as _design
@@ -27,11 +28,13 @@ __all__ = [
     "data",
     "discrepancy",
     "emulator",
+    "emulator_error",
     "fit",
     "held_out",
     "lengths",
     "pairs",
     "posteriors",
+    "residuals",
     "runs",
     "sensitivity",
 ]
@@ -85,6 +88,16 @@ def discrepancy(result: Result) -> Figure:
 def emulator(result: Result) -> Figure:
     """The emulator's leave-one-out predictions against the runs."""
     return _emulator.emulator(result).figure
+
+
+def emulator_error(result: Result) -> Figure:
+    """How far the emulator's error could move the posterior, against the limit of the check `emulator`."""
+    return _checks.emulator_error(result).figure
+
+
+def residuals(result: Result) -> Figure:
+    """Each measurement's distance from the best fit, against the limits of the checks `fit` and `outliers`."""
+    return _checks.residuals(result).figure
 
 
 def sensitivity(result: Result) -> Figure:

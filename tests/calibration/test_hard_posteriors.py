@@ -16,7 +16,7 @@ GRID = (np.arange(1000) + 0.5) / 1000
 DESIGN = np.linspace(0, 1, 41)
 
 
-def calibrate(simulator, works, observed, sd, **keywords):
+def calibrate(simulator, works, observed, sd, coupling="auto", **keywords):
     study = torchcal.Study(
         runs={"t": DESIGN, "y": np.where(works, simulator(DESIGN), np.nan)},
         parameters={"t": {"bounds": [0, 1]}},
@@ -24,7 +24,7 @@ def calibrate(simulator, works, observed, sd, **keywords):
         emulator={"fit": "runs_only"},
         **keywords,
     )
-    result = torchcal.calibrate(study, workers=1, progress=False)
+    result = torchcal.calibrate(study, coupling=coupling, workers=1, progress=False)
     assert result.converged
     return result, np.exp(-0.5 * ((simulator(GRID) - observed) / sd) ** 2)
 
@@ -45,7 +45,7 @@ def test_two_modes_get_their_weights():
 
 @pytest.mark.slow
 def test_an_admissible_set_in_two_pieces_that_holds_a_hundredth_of_the_posterior():
-    result, density = calibrate(lambda t: t, abs(DESIGN - 0.5) > 0.19, 0.51, 0.07)
+    result, density = calibrate(lambda t: t, abs(DESIGN - 0.5) > 0.19, 0.51, 0.07, "marginal")
     weighted = density * result.admissible(GRID)["p_admissible"].to_numpy()
     assert weighted.sum() / density.sum() < 0.011
     check_shares(result, weighted, [0.3, 0.5, 0.7])

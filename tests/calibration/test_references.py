@@ -46,7 +46,7 @@ def check_quantiles(result, expected, coupled=True):
 @pytest.mark.parametrize(("name", "plugin"), CASES)
 def test_marginal_and_the_matrix_b(name, plugin):
     result, expected = calibrate(name, plugin, 8000 if name == "tiny" else 4000), REFERENCES[name][plugin]
-    assert result.converged
+    assert result.converged and result.study.settings.sampler.coupling == "marginal"
     check_quantiles(result, REFERENCES[name]["ignoring_failures"], coupled=False)
     check_quantiles(result, expected["marginal"])
 

@@ -79,7 +79,8 @@ def test_a_study_with_no_answer_is_refused(run, out, settings, keywords, words):
 
 
 def test_one_failure(run, out):
-    assert "single run" in finished(run(runs=RUNS[:9]), out)
+    assert "Only 1 run failed" in finished(run(runs=RUNS[:9]), out)
+    assert "single run" in summary(out)["checks"]["failures"]["message"]
     low, high = torchcal.load(out).admissible([0.2, 0.9])["p_admissible"]
     assert low > 0.9 and high < 0.3
 

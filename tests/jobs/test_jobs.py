@@ -30,7 +30,7 @@ def test_run_writes_the_promised_files_and_columns(folder):
 
 def test_summary_has_the_promised_keys(folder):
     found = summary(folder)
-    assert (found["format"], found["converged"]) == (1, False)
+    assert (found["format"], found["converged"]) == (2, False)
     assert set(found["parameters"]["t"]) == {"mean", "sd", "q05", "q50", "q95", "r_hat", "ess_bulk", "ess_tail"}
     assert found["parameters"]["t"]["mean"] == pytest.approx(pd.read_csv(folder / "draws.csv")["t"].mean())
     assert set(found["classifier"]["loocv"]) == {"q025", "q50", "q975"}
@@ -42,7 +42,8 @@ def test_summary_has_the_promised_keys(folder):
 
 def test_data_goes_to_standard_output_and_the_rest_to_standard_error(first_run):
     _, (_, out, err) = first_run
-    assert out.startswith("Parameter") and "Ignoring them" in out and "Warning" not in out
+    assert out.startswith("NOT TRUSTWORTHY")
+    assert "\nParameter" in out and "Ignoring them" in out and "Warning" not in out
     assert "NOT CONVERGED" in err and "Sampling the classifier" in err
 
 

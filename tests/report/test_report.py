@@ -49,8 +49,9 @@ def folder(study, tmp_path_factory):
 def test_it_opens_with_the_answer_and_needs_no_network(folder):
     page = (folder / "report.html").read_text(encoding="utf-8")
     opening = html.unescape(page.partition("<img")[0])
-    for words in ("NOT CONVERGED", "Did it converge?", "What did the failures change?", "2 of the 10 runs failed"):
+    for words in ("NOT TRUSTWORTHY", "NOT CONVERGED", "What next?"):
         assert words in opening
+    assert "What did the failures change?" in page and "2 of the 10 runs failed" in page
     assert f"{NAMES['t']} is about" in opening and "<b>" not in page and "<script>" not in page
     assert all(target.startswith(("data:", "#")) for target in re.findall(r'(?:src|href)="([^"]*)', page))
 

@@ -178,8 +178,8 @@ def test_a_damaged_checkpoint_is_named_and_can_be_computed_again(folder, first_r
 @pytest.mark.parametrize("place", ["summary", "state"])
 def test_a_newer_format_is_refused_by_name(folder, place):
     if place == "summary":
-        (folder / "summary.json").write_text(json.dumps(summary(folder) | {"format": 2}))
+        (folder / "summary.json").write_text(json.dumps(summary(folder) | {"format": 99}))
     else:
-        Store(folder / "state").put("job", {"format": 2})
+        Store(folder / "state").put("job", {"format": 99})
     for command in ("resume", "suggest", "report"):
-        assert cli(command, folder).refused("format 2", "Upgrade")
+        assert cli(command, folder).refused("format 99", "Upgrade")

@@ -9,7 +9,6 @@ from torchcal import host
 from torchcal.calibration.model import Model
 from torchcal.study import Study
 
-POOR_R_SQUARED, POOR_COVERAGE = 0.7, 0.75
 _Z90 = 1.6448536269514722
 
 
@@ -50,26 +49,3 @@ def score(study: Study, predicted: LeftOut) -> dict[str, OutputScores]:
             runs=int(known.sum()),
         )
     return scores
-
-
-def warnings(scores: dict[str, OutputScores]) -> list[str]:
-    def worst(key: str, names: list[str]) -> str:
-        names = sorted(names, key=lambda name: getattr(scores[name], key))
-        shown = ", ".join(f"{name} ({getattr(scores[name], key):.0%})" for name in names[:4])
-        return shown + (f" and {len(names) - 4} more" if len(names) > 4 else "")
-
-    messages = []
-    if weak := [name for name, own in scores.items() if own.r_squared < POOR_R_SQUARED]:
-        messages.append(
-            "The emulator is poor: left-out runs show that it explains little of the variance of "
-            f"{worst('r_squared', weak)}. "
-            "Its uncertainty is carried into the posterior, which is wider for it. Add runs, transform the output "
-            '(a log often helps), or try emulator.kernel = "matern52".'
-        )
-    if narrow := [n for n, own in scores.items() if own.coverage_90 + 0.3 / own.runs**0.5 < POOR_COVERAGE]:
-        messages.append(
-            "The emulator is overconfident: its 90% intervals cover too few left-out runs of "
-            f"{worst('coverage_90', narrow)}. "
-            'The posterior may be too narrow. Set emulator.nugget = "estimate", or try emulator.kernel = "matern32".'
-        )
-    return messages

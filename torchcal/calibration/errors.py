@@ -11,6 +11,8 @@ from torchcal.gp.custom import make_correlation
 from torchcal.priors.space import Quantity, choose_prior, fixed, kernel_quantities, labelled, uniform
 from torchcal.study import Study
 
+NOISE_CEILING, DISCREPANCY_CEILING = 1.0, 2.0  # of the paper's uniform priors on the two sds
+
 
 class ErrorModel:
     """Outputs in one group share hyperparameters. Values are laid out group by group, as
@@ -63,7 +65,9 @@ class ErrorModel:
         given = study.hyperparameters
         names, declared = self.correlation.names, self.correlation.priors
         discrepancy = [
-            Quantity("discrepancy.sd", choose_prior(given, "discrepancy.sd", uniform(0.0, 2.0)), factor=scale),
+            Quantity(
+                "discrepancy.sd", choose_prior(given, "discrepancy.sd", uniform(0.0, DISCREPANCY_CEILING)), factor=scale
+            ),
             *kernel_quantities(names, declared, given, "discrepancy."),
             *kernel_quantities(["length.position"], {}, given, "discrepancy."),
         ]
@@ -71,7 +75,7 @@ class ErrorModel:
             discrepancy[-1] = Quantity("discrepancy.(no curve)", fixed(1.0))
         if not self.enabled:
             discrepancy = [Quantity(q.name, fixed(float(i > 0))) for i, q in enumerate(discrepancy)]
-        noise = choose_prior(given, "noise.sd", uniform(0.0, 1.0)) if estimated else fixed(1.0)
+        noise = choose_prior(given, "noise.sd", uniform(0.0, NOISE_CEILING)) if estimated else fixed(1.0)
         return [*discrepancy, Quantity("noise.sd", noise, factor=scale)]
 
     def by_group(self, values: Tensor) -> Tensor:

@@ -23,6 +23,7 @@ StudyArgument = Annotated[Path, typer.Argument(metavar="STUDY", help="The study 
 FolderArgument = Annotated[Path, typer.Argument(metavar="DIR", help="A result folder.")]
 OutOption = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder for the result.")]
 ForceOption = Annotated[bool, typer.Option("--force", help="Replace a result that DIR holds.")]
+StrictOption = Annotated[bool, typer.Option("--strict", help="Exit with status 3 unless every check is ok.")]
 
 
 class _Terminated(KeyboardInterrupt):
@@ -33,7 +34,7 @@ def _terminate(number: int, frame: FrameType | None) -> None:
     raise _Terminated
 
 
-def _conduct(folder: Path, job: Callable[[Any], "Result"]) -> None:
+def _conduct(folder: Path, job: Callable[[Any], "Result"], strict: bool) -> None:
     """Run a job and print its outcome. Under torchrun, only rank 0 does; the others serve it."""
     cluster = None
     if "RANK" in os.environ and int(os.environ.get("WORLD_SIZE", "1")) > 1:
@@ -66,16 +67,20 @@ def _conduct(folder: Path, job: Callable[[Any], "Result"]) -> None:
     from torchcal.cli.outcome import show
 
     show(result, folder)
+    if strict and not result.trustworthy:
+        raise typer.Exit(3)
 
 
-def _start(kind: str, study: Callable[[], Study], out: Path, force: bool) -> None:
+def _start(kind: str, study: Callable[[], Study], out: Path, force: bool, strict: bool) -> None:
     from torchcal.jobs.api import start
 
-    _conduct(out, lambda cluster: start(kind, study(), out, force, True, cluster))
+    _conduct(out, lambda cluster: start(kind, study(), out, force, True, cluster), strict)
 
 
 @app.command()
-def demo(out: OutOption = Path("demo"), force: ForceOption = False, overrides: SetOption = None) -> None:
+def demo(
+    out: OutOption = Path("demo"), force: ForceOption = False, overrides: SetOption = None, strict: StrictOption = False
+) -> None:
     """Write the paper's toy study into DIR, and run it."""
     from torchcal.jobs.api import start
     from torchcal.results import folder as folders
@@ -93,7 +98,7 @@ def demo(out: OutOption = Path("demo"), force: ForceOption = False, overrides: S
                     path.unlink() if path in files else path.rmdir()
             raise
 
-    _conduct(out, job)
+    _conduct(out, job, strict)
 
 
 def _write_new(files: dict[Path, bytes], out: Path) -> None:
@@ -117,26 +122,46 @@ def _write_new(files: dict[Path, bytes], out: Path) -> None:
 
 
 @app.command()
-def run(study: StudyArgument, out: OutOption, force: ForceOption = False, overrides: SetOption = None) -> None:
+def run(
+    study: StudyArgument,
+    out: OutOption,
+    force: ForceOption = False,
+    overrides: SetOption = None,
+    strict: StrictOption = False,
+) -> None:
     """Calibrate with and without the failures, and write a result."""
-    _start("calibrate", lambda: Study.from_file(study, overrides or ()), out, force)
+    _start("calibrate", lambda: Study.from_file(study, overrides or ()), out, force, strict)
 
 
 @app.command()
-def classify(study: StudyArgument, out: OutOption, force: ForceOption = False, overrides: SetOption = None) -> None:
+def classify(
+    study: StudyArgument,
+    out: OutOption,
+    force: ForceOption = False,
+    overrides: SetOption = None,
+    strict: StrictOption = False,
+) -> None:
     """Fit and assess the classifier alone."""
-    _start("classify", lambda: Study.from_file(study, overrides or ()), out, force)
+    _start("classify", lambda: Study.from_file(study, overrides or ()), out, force, strict)
 
 
 @app.command()
-def compare(study: StudyArgument, out: OutOption, force: ForceOption = False, overrides: SetOption = None) -> None:
+def compare(
+    study: StudyArgument,
+    out: OutOption,
+    force: ForceOption = False,
+    overrides: SetOption = None,
+    strict: StrictOption = False,
+) -> None:
     """Rank every installed classifier, under C1 and C2, by held-out score."""
-    _start("compare", lambda: Study.from_file(study, overrides or ()), out, force)
+    _start("compare", lambda: Study.from_file(study, overrides or ()), out, force, strict)
 
 
 @app.command()
-def resume(folder: FolderArgument, overrides: SetOption = None) -> None:
+def resume(folder: FolderArgument, overrides: SetOption = None, strict: StrictOption = False) -> None:
     """Continue an interrupted job, or extend one with --set sampler.draws=N."""
     from torchcal.jobs.api import continue_job
 
-    _conduct(folder, lambda cluster: continue_job(folder, parse_overrides(overrides or ()), None, True, cluster))
+    _conduct(
+        folder, lambda cluster: continue_job(folder, parse_overrides(overrides or ()), None, True, cluster), strict
+    )

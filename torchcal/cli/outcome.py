@@ -1,4 +1,4 @@
-"""What a finished job prints: tables on standard output, and the rest on standard error."""
+"""What a finished job prints: the verdict and tables on standard output, and the rest on standard error."""
 
 import json
 import math
@@ -8,7 +8,8 @@ from pathlib import Path
 
 from torchcal.classifiers.validation import Scores
 from torchcal.jobs.result import Result
-from torchcal.mcmc.diagnostics import Row
+from torchcal.mcmc.diagnostics import PARAMETER_RULE, Row
+from torchcal.report.verdict import headline, next_step
 from torchcal.results.outcome import ClassifierSummary, Entrant, Summary
 from torchcal.wording import listing, quote
 
@@ -37,7 +38,10 @@ def _parameters(summary: Summary) -> None:
         both = [_interval(row), *([_interval(ordinary[name])] if coupled else [])]
         rows.append([quote(name)[1:-1], *both, f"{row.r_hat:.3f}", f"{min(row.ess_bulk, row.ess_tail):.0f}"])
     _print_table(rows)
-    print("Each is a median with its 90% interval.")
+    print(
+        f"Each is a median with its 90% interval. A parameter needs an R-hat below {PARAMETER_RULE['r_hat']} and "
+        f"{PARAMETER_RULE['ess_bulk']:.0f} effective draws (ESS)."
+    )
     if coupled:
         print(f"The failures rule out {1 - coupled.admissible_share:.0%} of the ordinary posterior.")
 
@@ -70,6 +74,14 @@ def show(result: Result, folder: Path) -> None:
     print(file=sys.stderr)
     if late := [f"{key} = {json.dumps(summary.automatic[key])}" for key in _LATE if key in summary.automatic]:
         print(f'While running, "auto" became: {", ".join(late)}\n', file=sys.stderr, flush=True)
+    print(headline(summary), flush=True)
+    for name, check in summary.faults.items():
+        print(
+            f"Warning ({name}): {check.message}\n  See {folder / 'report.html'}#check-{name}",
+            file=sys.stderr,
+            flush=True,
+        )
+    print()
     if summary.comparison:
         _comparison(summary.comparison)
     if summary.parameters:
@@ -79,8 +91,9 @@ def show(result: Result, folder: Path) -> None:
     if summary.failed == 0:
         print("No run failed, so this is the ordinary calibration.")
     sys.stdout.flush()
-    for message in reversed(result.warnings):  # the one on convergence ends up last, where it is seen
-        rule = "!" * 79 + "\n" if message.startswith("NOT CONVERGED") else ""
-        print(f"\n{rule}Warning: {message}\n{rule}", end="", file=sys.stderr)
-    verdict = "Converged" if result.converged and not summary.comparison else "Done"
-    print(f"\n{verdict}. The result is in {folder}; open {folder / 'report.html'} first.", file=sys.stderr)
+    for message in summary.other_warnings:
+        print(f"\nWarning: {message}", file=sys.stderr)
+    ending = "Done" if summary.comparison or not summary.converged else "Converged"
+    ending += ", but NOT TRUSTWORTHY" * bool(summary.faults)
+    print(f"\n{ending}. {next_step(summary)}", file=sys.stderr)
+    print(f"The result is in {folder}; open {folder / 'report.html'} first.", file=sys.stderr)

@@ -14,6 +14,7 @@ from torchcal.cli.app import app
 from torchcal.cli.jobs import FolderArgument
 from torchcal.errors import TorchcalWarning
 from torchcal.tables import write_csv
+from torchcal.wording import listing
 
 if TYPE_CHECKING:
     from torchcal.jobs.result import Result
@@ -28,6 +29,10 @@ def _ask(folder: Path, device: str, question: Callable[["Result"], Any]) -> None
     result = load(folder, device=device)
     if not result.converged:
         print(f"Warning: the result in {folder} has NOT CONVERGED; its summary.json says what to try.", file=sys.stderr)
+    elif faults := result.outcome.summary.faults:
+        print(
+            f"Warning: the result in {folder} is not trustworthy ({listing(faults)}); see its report.", file=sys.stderr
+        )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", TorchcalWarning)
         answer = question(result)

@@ -7,13 +7,12 @@ import torch
 from torch import Tensor
 
 from torchcal import randomness
+from torchcal.calibration.ceilings import make_model
 from torchcal.calibration.declaration import PyroModel
-from torchcal.calibration.model import Model
 from torchcal.calibration.weight import Weight
 from torchcal.classifiers.admissibility import Bank
 from torchcal.devices import choose_device
-from torchcal.emulator.basis import make_basis
-from torchcal.emulator.emulator import Emulator, fit_emulator
+from torchcal.emulator.emulator import fit_emulator
 from torchcal.errors import InputError
 from torchcal.jobs import choices
 from torchcal.jobs.result import Result
@@ -36,10 +35,7 @@ def pyro_model(
     study.require_calibration()
     study = study.with_settings(choices.for_model(study))
     where, seed = choose_device(device or study.settings.sampler.device), study.settings.sampler.seed
-    emulator = Emulator(study, make_basis(study, where))
-    if not emulator.sampled:
-        emulator = fit_emulator(study, where, randomness.derive_seed(seed, "emulator"))
-    model = Model(study, emulator)
+    model, _ = make_model(study, fit_emulator(study, where, randomness.derive_seed(seed, "emulator")))
     if isinstance(weight, Result):
         weight = _admissibility(weight, study)
     elif weight is not None and not callable(weight):

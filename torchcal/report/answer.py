@@ -44,13 +44,7 @@ def _and(items: Iterable[str]) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
-def _convergence(result: Findings) -> str:
-    if result.converged:
-        return "Yes. Every sampled quantity meets the convergence rule."
-    return "No. Do not rely on any number in this report yet. The warning above says what is slow, and what to do."
-
-
-def _parameters(result: Findings, ranked: list[Standing]) -> str:
+def parameter_values(result: Findings, ranked: list[Standing]) -> str:
     rows = result.outcome.summary.rows
     said: list[str] = []
     shown = ranked if len(ranked) <= _MOST_NAMED else sorted(ranked, key=lambda s: -s.learned)[:_MOST_NAMED]
@@ -126,9 +120,8 @@ def answer(result: Findings, ranked: list[Standing]) -> list[tuple[str, str]]:
     summary = result.outcome.summary
     if summary.comparison and summary.classifier:
         return _ranking(summary.comparison, summary.classifier)
-    lines = [("Did it converge?", _convergence(result))]
+    lines = []
     if ranked:
-        lines.append(("What are the parameters?", _parameters(result, ranked)))
         lines.append(("What did the failures change?", _change(result, ranked)))
     if summary.classifier:
         lines.append(("What causes the failures?", _causes(summary, summary.classifier)))

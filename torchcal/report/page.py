@@ -2,15 +2,16 @@
 
 import base64
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import jinja2
 import torch
 
-from torchcal.report import tables
-from torchcal.report.answer import answer
-from torchcal.report.figures import canvas, classifier, design, fit, posterior, selection
+from torchcal.report import tables, verdict
+from torchcal.report.answer import answer, parameter_values
+from torchcal.report.figures import canvas, checks, classifier, design, fit, posterior, selection
 from torchcal.report.figures.boundary import boundary
 from torchcal.report.figures.convergence import convergence
 from torchcal.report.figures.emulator import emulator
@@ -22,6 +23,17 @@ _TITLES = {
     "calibrate": "Calibration report",
     "classify": "Report on the failed runs",
     "compare": "Classifiers compared",
+}
+_SHOWN_BY = {  # the first of a check's figures that the result has
+    "converged": ("convergence",),
+    "runs": ("data", "runs"),
+    "design": ("runs",),
+    "outliers": ("residuals",),
+    "emulator": ("emulator_error",),
+    "failures": ("admissibility", "lengths"),
+    "fit": ("fit",),
+    "bounds": ("residuals",),
+    "identified": ("posteriors",),
 }
 _MISSING_GLYPH = "Glyph "
 
@@ -41,6 +53,15 @@ class Picture:
         return base64.b64encode(self.png).decode()
 
 
+@dataclass(frozen=True)
+class Fault:
+    """A failed check, and the figure that shows it."""
+
+    name: str
+    message: str
+    picture: Picture | None
+
+
 class _Page:
     """Collects the sections, and leaves out whatever this result has no part for."""
 
@@ -54,13 +75,21 @@ class _Page:
 
     def figures(self, section: str, *makers: Callable[[Findings], canvas.Plate]) -> None:
         for make in makers:
-            try:
-                plate = make(self.result)
-            except canvas.NothingToDraw:
-                continue
-            width, height = (round(100 * inches) for inches in plate.figure.get_size_inches())
-            picture = Picture(make.__name__, plate.caption, self._png(plate), width, height)
-            self.sections.setdefault(section, []).append(picture)
+            if picture := self.draw(make.__name__, make):
+                self.sections.setdefault(section, []).append(picture)
+
+    def draw(self, name: str, make: Callable[[Findings], canvas.Plate]) -> Picture | None:
+        try:
+            plate = make(self.result)
+        except canvas.NothingToDraw:
+            return None
+        width, height = (round(100 * inches) for inches in plate.figure.get_size_inches())
+        return Picture(name, plate.caption, self._png(plate), width, height)
+
+    @property
+    def pictures(self) -> dict[str, Picture]:
+        blocks = (block for section in self.sections.values() for block in section)
+        return {block.name: block for block in blocks if isinstance(block, Picture)}
 
     def _png(self, plate: canvas.Plate) -> bytes:
         """A character that the font lacks is one note in the report, instead of a warning for each label."""
@@ -90,8 +119,8 @@ def _fill(page: _Page, ranked: list[selection.Standing]) -> None:
         if summary.informativeness:
             page.figures("What the failures rule out", classifier.admissibility)
             page.table("What the failures rule out", tables.informativeness(summary.informativeness))
-        page.figures("Fit", fit.fit, fit.discrepancy)
-        page.figures("Emulator", emulator)
+        page.figures("Fit", fit.fit, checks.residuals, fit.discrepancy)
+        page.figures("Emulator", checks.emulator_error, emulator)
     if not summary.comparison:
         page.figures("Sensitivity", sensitivity)
         if summary.classifier:
@@ -99,6 +128,18 @@ def _fill(page: _Page, ranked: list[selection.Standing]) -> None:
             page.figures("Classifier", classifier.lengths, classifier.held_out)
         page.table("Convergence", tables.diagnostics(result))
         page.figures("Convergence", convergence)
+
+
+def _faults(page: _Page) -> Iterator[Fault]:
+    outcome, pictures = page.result.outcome, page.pictures
+    at_fault = {"bounds": outcome.evidence.piled, "identified": outcome.evidence.absorbed} if outcome.evidence else {}
+    for name, check in outcome.summary.faults.items():
+        picture = next((pictures[each] for each in _SHOWN_BY[name] if each in pictures), None)
+        if name == "failures" and (own := outcome.summary.classifier) and own.held_out and own.held_out.patternless:
+            picture = pictures.get("held_out")
+        elif parameters := at_fault.get(name):
+            picture = page.draw("posteriors", partial(posterior.posteriors, names=parameters[:4]))
+        yield Fault(name, check.message, picture)
 
 
 def _facts(result: Findings) -> str:
@@ -125,10 +166,14 @@ def render(result: Findings) -> tuple[str, dict[str, bytes]]:
         title=_TITLES[summary.kind],
         facts=_facts(result),
         summary=summary,
+        headline=verdict.headline(summary),
+        values=parameter_values(result, ranked) if ranked else "",
+        faults=list(_faults(page)),
+        questions=verdict.TITLES,
+        next_step=verdict.next_step(summary),
         answer=answer(result, ranked),
         sections=page.sections,
         notes=page.notes,
         folded=[table for table in (tables.hyperparameters(result), tables.settings(result)) if table.rows],
     )
-    blocks = [block for section in page.sections.values() for block in section]
-    return html, {block.name: block.png for block in blocks if isinstance(block, Picture)}
+    return html, {name: picture.png for name, picture in page.pictures.items()}

@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass
 
 from torchcal.analysis.informativeness import Informativeness
+from torchcal.checks.failures import RULED_OUT
 from torchcal.classifiers.validation import Scores
 from torchcal.report.answer import estimate, percent
 from torchcal.report.figures.convergence import sampled
@@ -50,10 +51,13 @@ def informativeness(section: Informativeness) -> Table:
     rows = [
         ["Admissible share", f"{section.admissible_share:.1%}"],
         ["The same over realisations, 90% interval", f"{means['q05']:.1%} to {means['q95']:.1%}"],
-        ["Probability that the best fit is admissible", percent(section.p_admissible_at_best_fit)],
+        [
+            "Probability that the best fit is admissible",
+            f"{percent(section.p_admissible_at_best_fit)} (ruled out below {RULED_OUT:.0%})",
+        ],
         ["Effective size after reweighting", f"{resampling.effective_size:,.0f} of {resampling.draws:,} draws"],
         ["Share that the plug-in shortcut keeps", f"{shortcut.share:.1%}"],
-        ["Would that shortcut do?", "yes" if shortcut.adequate else "no"],
+        ["Would that shortcut do? It needs the interval above to start over 90%", "yes" if shortcut.adequate else "no"],
     ]
     return Table("", ["Of the posterior that ignores the failures", "Value"], rows)
 

@@ -24,6 +24,18 @@ from torchcal.study import Study
 Part = TypeVar("Part")
 
 
+class CheckResult(dict[str, bool | str]):
+    """A plain dict, whose "ok" and "message" are attributes too."""
+
+    @property
+    def ok(self) -> bool:
+        return bool(self["ok"])
+
+    @property
+    def message(self) -> str:
+        return str(self["message"])
+
+
 def _table(rows: Mapping[str, Row] | None) -> pd.DataFrame:
     return pd.DataFrame.from_dict(to_tree(rows or {}), orient="index")
 
@@ -47,6 +59,7 @@ class Findings:
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
+        state += {None: "", True: ", trustworthy", False: ", NOT trustworthy"}[self.trustworthy]
         return f"<Result of {self.outcome.kind}, {state}, with {len(self.warnings)} warnings>"
 
     @property
@@ -57,6 +70,16 @@ class Findings:
     @property
     def converged(self) -> bool:
         return self.outcome.summary.converged
+
+    @property
+    def trustworthy(self) -> bool | None:
+        """Whether every check is ok. None for a result that was made before there were checks."""
+        return self.outcome.summary.trustworthy
+
+    @property
+    def checks(self) -> dict[str, CheckResult]:
+        """The checks that apply, by name, as summary.json holds them."""
+        return {name: CheckResult(to_tree(check)) for name, check in (self.outcome.summary.checks or {}).items()}
 
     @property
     def warnings(self) -> list[str]:

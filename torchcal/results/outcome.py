@@ -9,6 +9,7 @@ from torchcal.analysis.emulator_scores import LeftOut, OutputScores
 from torchcal.analysis.informativeness import Informativeness
 from torchcal.analysis.sensitivity import Indices
 from torchcal.calibration.cut import CutAccount
+from torchcal.checks.causes import Ruling
 from torchcal.classifiers.validation import HeldOut, Scores
 from torchcal.mcmc.diagnostics import Row
 from torchcal.study import Choices, Setting
@@ -39,6 +40,27 @@ class Margins:
     row_means: np.ndarray
     column_means: np.ndarray
     plug_in: np.ndarray
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What the checks of a posterior saw, for their figures.
+
+    Attributes:
+        errors: each measurement's residual at the best fit, in sds. `outliers` are indices of them.
+        misfit, freedom: the root mean square of the whitened residuals, and their degrees of freedom.
+        shift, shifts: how far the emulator's error could move the posterior: in all, and for each output.
+        piled, absorbed: the parameters at a bound, and those that the discrepancy absorbs.
+    """
+
+    errors: np.ndarray
+    outliers: np.ndarray
+    misfit: float
+    freedom: float
+    shift: float
+    shifts: np.ndarray
+    piled: list[str]
+    absorbed: list[str]
 
 
 @dataclass(frozen=True)
@@ -91,6 +113,8 @@ class Summary:
     format: int
     kind: str
     torchcal: str
+    trustworthy: bool | None = None
+    checks: dict[str, Ruling] | None = None
     converged: bool
     runs: int
     failed: int
@@ -110,6 +134,16 @@ class Summary:
     notes: list[str]
     warnings: list[str]
     seconds: float
+
+    @property
+    def faults(self) -> dict[str, Ruling]:
+        """The checks that are not ok."""
+        return {name: check for name, check in (self.checks or {}).items() if not check.ok}
+
+    @property
+    def other_warnings(self) -> list[str]:
+        """Those that are no check's message."""
+        return [text for text in self.warnings if text not in [check.message for check in self.faults.values()]]
 
     @property
     def rows(self) -> dict[str, Row]:
@@ -137,4 +171,5 @@ class Outcome:
     informativeness: Margins | None = None
     emulator_check: LeftOut | None = None
     held_out: HeldOut | None = None
+    evidence: Evidence | None = None
     bank: str | None = None

@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from torchcal.emulator.emulator import Emulator
     from torchcal.results.outcome import Outcome
 
-FORMAT = 1
+FORMAT = 2
+_READABLE = (1, 2)  # format 1 has no checks, and its study had other defaults
 JOB, OUTCOME, EMULATOR, CLASSIFIER_FIT, _SEAL = "job", "outcome", "emulator", "classifier_fit", "exported"
 
 
@@ -51,9 +52,10 @@ def format_of(store: Store) -> object:
 
 
 def require_format(folder: Path, found: object) -> None:
-    if found != FORMAT:
+    if found not in _READABLE:
         raise InputError(
-            f"{folder} holds a result of format {found}, and this torchcal reads format {FORMAT}. Upgrade torchcal."
+            f"{folder} holds a result of format {found}, and this torchcal reads up to format {FORMAT}. Upgrade "
+            "torchcal."
         )
 
 

@@ -65,13 +65,10 @@ def assess_classifier(context: Context, failures: Failures, error: float, refit:
         remarks += context.note(f'"{name}" has no leave-one-out draw, so its LOOCV rate is that on the fitted runs.')
     share, depends = study.success.mean(), study.settings.classifier.depends_on_x is True
     doubtful = not left_out or 1 - float(rates.median()) > 0.6 * share * (1 - share)
-    if not validation.fold_count(study.success):
-        warning = "With a single run of one outcome, the classifier cannot be cross-validated, and rests on its prior."
-        remarks += Remarks(warnings=(warning,))
-    elif refit:
+    if refit and validation.fold_count(study.success):
         job.monitor.begin("Cross-validating the classifier")
         (held_out,) = cross_validate(context, "held_out", [Recipe.of(study, depends, context.device)], False)
-    elif held_out is None and doubtful:
+    elif held_out is None and doubtful and validation.fold_count(study.success):
         (held_out,), said = cross_validate_quickly(context, study, "held_out", [depends])
         remarks += said
 
@@ -98,7 +95,7 @@ def assess_calibration(
     coupled = coupled or Posterior(ordinary.free, ordinary.verdicts)
     found = Remarks(found={"sampler.draws": coupled.free.shape[1], "sampler.warmup": ordinary.chains.warmup})
     remarks = fitted.remarks + context.note(*[NO_FAILURES] * bool(study.success.all())) + coupled.remarks + found
-    job.monitor.begin("Checking the emulator, and computing Sobol indices")
+    job.monitor.begin("Checking the answer, and computing Sobol indices")
 
     def describe(posterior: Posterior) -> Described:
         names, draws = model.space.names, host.to_numpy(model.space.report(posterior.free))

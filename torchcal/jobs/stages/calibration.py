@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchcal.calibration import search
+from torchcal.calibration.ceilings import make_model
 from torchcal.calibration.cut import CutAccount
 from torchcal.calibration.model import Model
 from torchcal.calibration.sampler import CalibrationSampler
@@ -55,10 +56,15 @@ def fit_model(context: Context, prepared: Prepared) -> FittedModel:
         job.monitor.begin("Fitting the emulator to the runs")
         estimate = unfitted.fit(context.seed("emulator"), job.workers if unfitted.components > 1 else Workers())
         job.store.put(stored.EMULATOR, EmulatorFit(unfitted.basis, estimate))
-    model = Model(study, stored.read_emulator(job.store, study))
+    model, raised = make_model(study, stored.read_emulator(job.store, study))
     if not model.emulator.sampled:
         model.emulator.conditioned()  # once here, instead of once in every worker
     remarks = context.note(*model.emulator.correlation.notes, *model.errors.correlation.notes)
+    for key, top in raised.items():
+        remarks += context.note(
+            f"The default prior of {key} reaches up to {top:g} times the output's sd, since the paper's could cut the "
+            'posterior short here. discrepancy.priors = "paper" keeps that one.'
+        )
     return FittedModel(study, model, CalibrationSampler(model), remarks + _approximations(context, model.emulator))
 
 

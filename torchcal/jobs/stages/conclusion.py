@@ -33,10 +33,14 @@ def conclude(
     remarks = Remarks(found={"sampler.workers": context.job.workers.count, "sampler.device": str(context.device)})
     for stage in (prepared, calibrated, classified, ranking):
         remarks += stage.remarks if stage else Remarks()
+    faults = [check.message for check in verdict.checks.values() if not check.ok]
+    others = [text for text in study.warnings if not any(text in check.message for check in verdict.checks.values())]
     summary = Summary(
         format=FORMAT,
         kind=context.kind,
         torchcal=version("torchcal"),
+        trustworthy=not faults,
+        checks=verdict.checks,
         converged=verdict.converged,
         runs=len(study.success),
         failed=int((~study.success).sum()),
@@ -44,11 +48,13 @@ def conclude(
         automatic=choices.automatic(study, remarks.chosen | remarks.found),
         estimated_memory_gb=(ranking or prepared).memory_gb,
         failed_factorisations=verdict.failed_factorisations or None,
-        notes=list(remarks.notes),
-        warnings=[*verdict.warnings, *remarks.warnings],
+        notes=[*study.notes, *remarks.notes, *verdict.notes],
+        warnings=[*faults, *others, *remarks.warnings],
         seconds=round(context.job.seconds, 1),
     )
-    outcome = Outcome(kind=context.kind, revision=context.revision, choices=remarks.chosen, summary=summary)
+    outcome = Outcome(
+        kind=context.kind, revision=context.revision, choices=remarks.chosen, summary=summary, evidence=verdict.evidence
+    )
     if ranking is not None:
         best = ClassifierSummary(ranking.entrants[0].classifier, held_out=ranking.best.scores())
         summary = replace(summary, comparison=ranking.entrants, classifier=best)

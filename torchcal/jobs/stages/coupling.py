@@ -10,6 +10,7 @@ from torchcal.calibration import cut, thinning
 from torchcal.calibration.model import Model
 from torchcal.calibration.paper import PaperSampler
 from torchcal.calibration.sampler import CalibrationSampler
+from torchcal.checks.failures import PROBABLY
 from torchcal.jobs.context import Context, Remarks
 from torchcal.jobs.stages.calibration import FittedModel, Posterior, lengthen
 from torchcal.jobs.stages.classification import Failures
@@ -19,6 +20,7 @@ from torchcal.mcmc.diagnostics import describe_slowest, diagnose
 from torchcal.results.outcome import Draws
 
 _PLENTIFUL = 50  # effective columns of B
+_MANY_REALISATIONS = 0.1  # as a share of the bank
 
 
 @dataclass(frozen=True)
@@ -61,11 +63,38 @@ def bank_error(context: Context, overlap: Overlap, coupled: Posterior | None) ->
 
 def couple(context: Context, overlap: Overlap) -> Posterior | None:
     """The posterior under the study's coupling; or None, having asked for longer ordinary chains."""
-    coupling = context.study.settings.sampler.coupling
-    if coupling == "marginal":
-        return _marginal(context, overlap)
-    context.job.monitor.begin(f'Calibrating with the failures (coupling "{coupling}")')
-    return _cut(context, overlap) if coupling == "cut" else _paper(context, overlap)
+    coupling, reason = context.study.settings.sampler.coupling, None
+    if automatic := coupling == "auto":
+        # Remembered, so that a job which is extended keeps its coupling.
+        reason = context.job.store.remember(
+            _name(overlap.failures, "auto"), str, lambda: _against_marginal(overlap.matrix)
+        )
+        coupling = "cut" if reason else "marginal"
+    if coupling != "marginal":
+        context.job.monitor.begin(f'Calibrating with the failures (coupling "{coupling}")')
+    coupled = {"marginal": _marginal, "cut": _cut, "paper": _paper}[coupling](context, overlap)
+    if coupled is None or not automatic:
+        return coupled
+    remarks = context.choose({"sampler.coupling": coupling}) + context.note(*filter(None, [reason]))
+    return replace(coupled, remarks=remarks + coupled.remarks)
+
+
+def _against_marginal(matrix: Matrix) -> str:
+    """Why "marginal" would mislead, or nothing if it would not.
+
+    It weighs each realisation by the share of the ordinary posterior that it admits. Where the best fit lies deep
+    among the failures, the few realisations with an island there take all the weight.
+    """
+    rows, columns = matrix.row_means, matrix.column_means
+    share = float(rows.mean() ** 2 / rows.square().mean().clamp(min=1e-300))
+    chance = float(columns.square().sum() / columns.sum().clamp(min=1e-300))
+    if share < _MANY_REALISATIONS:
+        fault = f"would rest on {share:.1%} of the classifier's realisations"
+    elif chance < PROBABLY:
+        fault = f"would give draws that are admissible with probability {chance:.2f}"
+    else:
+        return ""
+    return f'The coupling is "cut", which gives every realisation the same weight, since "marginal" {fault}.'
 
 
 def _gated_sampler(overlap: Overlap) -> CalibrationSampler:

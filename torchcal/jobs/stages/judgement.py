@@ -1,88 +1,128 @@
-"""Whether the job converged, and what to know before trusting it."""
+"""Run the checks that apply, on what the other stages found."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from torchcal.analysis import emulator_scores
-from torchcal.classifiers.admissibility import MOST_ERROR
+import numpy as np
+
+from torchcal import host, randomness
+from torchcal.analysis.doubt import measure_doubt
+from torchcal.analysis.regression import Regression, misfits
+from torchcal.analysis.residuals import confront
+from torchcal.checks.bounds import check_bounds, find_piles
+from torchcal.checks.causes import Ruling, order_causes
+from torchcal.checks.check import Check
+from torchcal.checks.converged import Stage, check_converged, meets_rule
+from torchcal.checks.design import check_design
+from torchcal.checks.emulator import check_emulator
+from torchcal.checks.failures import FailureEvidence, check_failures
+from torchcal.checks.fit import best_draw, check_fit
+from torchcal.checks.identified import check_identified, find_unlearnt
+from torchcal.checks.outliers import check_outliers
+from torchcal.checks.runs import check_runs
+from torchcal.classifiers.validation import fold_count
 from torchcal.jobs.context import Context
 from torchcal.jobs.stages.assessment import Calibrated, Classified
 from torchcal.mcmc.chains import Chains
-from torchcal.mcmc.diagnostics import Diagnosis, describe_slowest
+from torchcal.mcmc.diagnostics import Diagnosis
+from torchcal.results.outcome import Evidence
 
-_RULED_OUT = 0.25
-_SHORT_LENGTH = 0.15
+_DRAWS, _MEMBERS = 100, 200  # for p bar over the posterior
 
 
 @dataclass(frozen=True)
 class Verdict:
+    checks: dict[str, Ruling]
     converged: bool
     failed_factorisations: dict[str, int]
-    warnings: list[str]
+    evidence: Evidence | None
+    notes: list[str]
 
 
-def _stages(
-    classified: Classified | None, calibrated: Calibrated | None
-) -> Iterator[tuple[str, list[Diagnosis], Chains | None]]:
-    if classified:
-        yield "the classifier", classified.failures.chains.diagnoses, classified.failures.chains
-    if calibrated:
-        coupled, ordinary = calibrated.coupled.posterior, calibrated.ordinary.posterior
-        if classified:
-            yield "the calibration with the failures", coupled.verdicts, coupled.chains
-        yield "the calibration" + " that ignores the failures" * bool(classified), ordinary.verdicts, ordinary.chains
+@dataclass(frozen=True)
+class _OfPosterior:
+    """`links` are the pairs of a cause and its consequence that hold in this study."""
+
+    checks: dict[str, Check]
+    links: list[tuple[str, str]]
+    evidence: Evidence | None
+    notes: list[str]
 
 
 def judge(context: Context, classified: Classified | None, calibrated: Calibrated | None) -> Verdict:
-    slow, failed, warnings = [], {}, [*context.study.warnings, *(_about_classifier(classified) if classified else ())]
-    for stage, verdicts, chains in _stages(classified, calibrated):
-        if slowest := describe_slowest(verdicts):
-            slow.append(f"in {stage}, {slowest}")
-        if chains is not None and (count := chains.total("failed_factorisations")):
-            failed[stage] = count
-            if count > chains.length * context.job.chains:
-                warnings.append(
-                    f"In {stage}, {count:,} factorisations failed, and their moves were rejected. The posterior may "
-                    'be cut short where a covariance is singular: set emulator.nugget = "estimate", or a larger value.'
-                )
-    if classified and not (error := classified.summary.p_admissible_error or 0.0) < MOST_ERROR:
-        slow.append(f"in the bank, p_admissible has a Monte Carlo error of {error:.3f}, above {MOST_ERROR}")
-    if calibrated and (section := calibrated.informativeness) and section.p_admissible_at_best_fit < _RULED_OUT:
-        warnings.append(
-            "The failures rule out the place where the data fit best: the best-fitting parameters are admissible "
-            f"with probability {section.p_admissible_at_best_fit:.2f}, and {section.admissible_share:.0%} of the "
-            "ordinary posterior is. The emulator extrapolates there. Check whether those failures are real, and "
-            "whether the simulator lacks something that the measurements show."
-        )
-    warnings += emulator_scores.warnings(calibrated.emulator.leave_one_out) if calibrated else []
-    return Verdict(not slow, failed, [_unconverged(context, slow)] * bool(slow) + warnings)
+    study, stages = context.study, list(_stages(classified, calibrated))
+    bank_error = (classified.summary.p_admissible_error if classified else None) or 0.0
+    own = _judge_posterior(calibrated) if calibrated else _OfPosterior({}, [], None, [])
+    checks, links = own.checks | {"runs": check_runs(study)}, list(own.links)
+    if stages:
+        checks["converged"] = check_converged(study, stages, bank_error)
+    if classified:
+        evidence = _about_failures(classified, calibrated)
+        checks["failures"] = check_failures(evidence)
+        if evidence.best_fit_ruled_out:
+            links += [("failures", "fit"), ("failures", "bounds")]
+    failed = {stage.title: stage.failed_factorisations for stage in stages if stage.failed_factorisations}
+    return Verdict(order_causes(checks, links), meets_rule(stages, bank_error), failed, own.evidence, own.notes)
 
 
-def _unconverged(context: Context, slow: list[str]) -> str:
-    settings, changes = context.study.settings.sampler, []
-    if isinstance(settings.draws, int) and any("calibration" in part.split(",")[0] for part in slow):
-        changes.append("--set sampler.draws=auto")
-    if not changes or any("calibration" not in part.split(",")[0] for part in slow):
-        changes.append(f"--set sampler.max_minutes={max(10, 4 * settings.max_minutes):g}")
-    return (
-        f"NOT CONVERGED: do not rely on these numbers yet. Slowest {'; '.join(slow)}. Continue with "
-        f"`torchcal resume DIR {' '.join(changes)}`. If a hyperparameter stays slow, fix it or narrow its prior "
-        "under [hyperparameters]; if a parameter does, look for several modes in the report's traces."
+def _stages(classified: Classified | None, calibrated: Calibrated | None) -> Iterator[Stage]:
+    def stage(title: str, calibrates: bool, diagnoses: list[Diagnosis], chains: Chains | None) -> Stage:
+        counts = (chains.total("failed_factorisations"), chains.length * len(chains.draws)) if chains else ()
+        return Stage(title, calibrates, diagnoses, *counts)
+
+    if classified:
+        yield stage("the classifier", False, classified.failures.chains.diagnoses, classified.failures.chains)
+    if calibrated:
+        coupled, ordinary = calibrated.coupled.posterior, calibrated.ordinary.posterior
+        if classified:
+            yield stage("the calibration with the failures", True, coupled.verdicts, coupled.chains)
+        title = "the calibration" + " that ignores the failures" * bool(classified)
+        yield stage(title, True, ordinary.verdicts, ordinary.chains)
+
+
+def _about_failures(classified: Classified, calibrated: Calibrated | None) -> FailureEvidence:
+    summary, bank = classified.summary, classified.failures.bank
+    rows = summary.hyperparameters if bank.classifier.deterministic else None
+    evidence = FailureEvidence(
+        summary.held_out, rows or {}, fold_count(classified.failures.classifier.study.success) > 0
     )
+    if calibrated is None:
+        return evidence
+    free = calibrated.coupled.posterior.free.flatten(0, 1)
+    theta = calibrated.fitted.model.theta_of(free[randomness.spread(len(free), _DRAWS, free.device)])
+    chance = float(bank.thinned(_MEMBERS).p_admissible(theta).mean())
+    return replace(evidence, matrix=calibrated.informativeness, p_admissible=chance)
 
 
-def _about_classifier(classified: Classified) -> Iterator[str]:
-    scores, rows = classified.summary.held_out, classified.summary.hyperparameters or {}
-    if scores and scores.patternless:
-        yield (
-            f"The failures show no pattern: on held-out runs the classifier's AUC is {scores.auc:.2f} ± "
-            f"{scores.auc_se:.2f}, and chance is 0.5. If they are random crashes they say nothing about the "
-            'parameters, and sampler.coupling = "none" is the right analysis.'
-        )
-    lengths = {name: row.q50 for name, row in rows.items() if name.startswith("length.")}
-    if classified.failures.bank.classifier.deterministic and lengths and min(lengths.values()) < _SHORT_LENGTH:
-        name = min(lengths, key=lambda key: lengths[key])
-        yield (
-            f"The classifier's {name} is very short ({lengths[name]:.2f}), which suggests that some failures are "
-            'random. classifier.name = "probit_gp" allows for that; `torchcal compare` shows which predicts better.'
-        )
+def _judge_posterior(calibrated: Calibrated) -> _OfPosterior:
+    study, model = calibrated.fitted.study, calibrated.fitted.model
+    values = model.space.values(calibrated.coupled.posterior.free.flatten(0, 1))
+    residuals = confront(study, model, values, calibrated.left_out)
+    regression, doubt = Regression(residuals), measure_doubt(residuals, len(study.outputs))
+    outliers, unlearnt = regression.screen(), find_unlearnt(residuals)
+    best, piles = best_draw(regression, outliers), find_piles(regression, outliers.fit)
+    checks = {
+        "design": check_design(study, host.to_numpy(model.split(values)[0])),
+        "outliers": check_outliers(study, residuals, outliers),
+        "emulator": check_emulator(study, residuals, doubt, calibrated.emulator.leave_one_out),
+        "fit": check_fit(study, regression, outliers, best),
+        "bounds": check_bounds(study, model, values, piles),
+        "identified": check_identified(unlearnt),
+    }
+    # A bound is the cause of a misfit if lifting it would mend the fit, and a consequence if it would hardly help.
+    links = []
+    if piles.parameters and piles.squares < 0.5 * best.squares:
+        links += [] if misfits(piles.squares, best.freedom) else [("bounds", "fit")]
+    else:
+        links.append(("fit", "bounds"))
+    evidence = Evidence(
+        errors=best.errors,
+        outliers=np.array(outliers.fit.dropped, int),
+        misfit=float(np.sqrt(best.squares / best.freedom)),
+        freedom=best.freedom,
+        shift=doubt.shift,
+        shifts=doubt.shifts,
+        piled=[residuals.names[pile.index] for pile in piles.parameters],
+        absorbed=list(unlearnt.absorbed),
+    )
+    return _OfPosterior(checks, links, evidence, unlearnt.notes)

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from torchcal.analysis.informativeness import ALMOST_ALWAYS, ALMOST_NEVER
+from torchcal.checks.failures import SHORT_LENGTH
 from torchcal.report.figures import canvas
 from torchcal.report.figures.canvas import BLUE, GREEN, GREY, INK, RED, NothingToDraw, Plate, Sheet
 from torchcal.report.figures.scale import Scale, label
@@ -59,6 +60,7 @@ def lengths(result: Findings) -> Plate:
     heights = canvas.rows(axes, names)
     axes.hlines(heights, low, high, color=BLUE, label="90% interval")
     canvas.dots(axes, middle, heights, BLUE, "median", 6)
+    axes.axvline(SHORT_LENGTH, color=RED, linestyle="--", linewidth=1, label=f"suspiciously short: {SHORT_LENGTH}")
     Scale.covering("correlation length, on the unit cube", 0, high).apply(axes, "x")
     return sheet.plate(
         "The classifier's correlation lengths. The shorter a column's length, the faster the outcome changes along it."

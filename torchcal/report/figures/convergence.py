@@ -63,14 +63,17 @@ def convergence(result: Findings) -> Plate:
     for quantity in shown:
         verdict, draws = quantity.verdict, quantity.draws[:_MOST_CHAINS]
         judged = (
-            f"R-hat {verdict.r_hat:.3f}, ESS {verdict.ess_bulk:,.0f}" if np.isfinite(verdict.r_hat) else "not judged"
+            f"R-hat {verdict.r_hat:.3f} (limit {verdict.rule['r_hat']}), ESS {verdict.ess_bulk:,.0f} "
+            f"(needs {verdict.rule['ess_bulk']:.0f})"
+            if np.isfinite(verdict.r_hat)
+            else "not judged"
         )
-        axes, steps = sheet.panel(verdict.name), some(draws.shape[1], _MOST_DRAWS)
+        axes, steps = sheet.panel(f"{verdict.name}, {quantity.stage}"), some(draws.shape[1], _MOST_DRAWS)
         y = Scale.covering("", draws, log=verdict.is_parameter and verdict.name in logs)
         for c, chain in enumerate(draws):
             axes.plot(steps, y(chain[steps]), color=_COLOURS[c % len(_COLOURS)], linewidth=0.5, alpha=0.8)
         label(axes, Scale.covering("draw", steps), y)
-        axes.xaxis.label.set_text(f"{quantity.stage}: {judged}")
+        axes.xaxis.label.set_text(judged)
     return sheet.plate(
         "Draws in order, one colour a chain, for the slowest parameters and hyperparameters. Chains that have "
         "converged overlap in one even band; a chain that keeps to its own level suggests several modes."

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from torchcal.checks.emulator import POOR_COVERAGE, POOR_R_SQUARED
 from torchcal.report.figures.canvas import BLUE, GREY, Plate, Sheet, dots, scattered
 from torchcal.report.figures.scale import Scale, label
 from torchcal.results.findings import Findings
@@ -32,7 +33,9 @@ def emulator(result: Findings) -> Plate:
         label(axes, Scale.covering("R²", explained, 0, 1), Scale("coverage"))
     return sheet.plate(
         "Successful runs, each as the emulator predicts it from the others. Points should lie on the diagonal, and the "
-        "intervals should cover about 90% of the runs."
+        "intervals should cover about 90% of the runs. "
+        f"An R² below {POOR_R_SQUARED} or a coverage below {POOR_COVERAGE:.0%} is poor, but what counts is the error "
+        "where the posterior lies."
         + many * f" The {len(shown)} outputs with the lowest R² have panels of their own."
         + (len(kept) < len(tested)) * f" The scores use {len(tested):,} runs, and {len(kept)} are drawn."
     )

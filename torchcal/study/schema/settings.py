@@ -95,7 +95,7 @@ class AdmissibilitySettings(Section):
 class SamplerSettings(Section):
     coupling: Annotated[
         Literal["auto", "marginal", "cut", "paper", "none"], one_of("auto", "marginal", "cut", "paper", "none")
-    ] = "marginal"
+    ] = "auto"
     chains: Annotated[int, one_of(at_least=1)] = 4
     workers: AutoCount = "auto"
     draws: Annotated[Literal["auto"] | int, one_of("auto", at_least=4)] = "auto"

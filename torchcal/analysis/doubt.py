@@ -1,0 +1,48 @@
+"""How far the emulator's error could move the posterior."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchcal.analysis.residuals import Residuals
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """
+    Attributes:
+        shift: the sd of the move that the emulator's error causes in the worst direction, in posterior sds.
+        shifts: for each output, the same from its error alone.
+        error, noise: for each output, the root mean square of the emulator's error and of the noise, in scaled units.
+    """
+
+    shift: float
+    shifts: np.ndarray
+    error: np.ndarray
+    noise: np.ndarray
+
+
+def measure_doubt(residuals: Residuals, outputs: int) -> Doubt:
+    """In a linear model, an error e in the whitened predictions moves theta by s . e posterior sds in each direction.
+
+    There s is the posterior sd of the prediction in that direction: 1 where the data decide, and 0 where theta has no
+    effect. Directions in which the emulator is unsure count as well, since theta may have an effect there.
+    """
+    white, measured = residuals.whitening(emulator=False).cells, residuals.measured
+    error, means = white @ residuals.emulator @ white.T, (residuals.means - residuals.means.mean(0)) @ white.T
+    values, vectors = np.linalg.eigh(means.T @ means / len(means) + error)
+    reach = vectors * np.sqrt(values.clip(0, 1))
+    variances, directions = np.linalg.eigh(reach.T @ error @ reach)
+    weights, output = white.T @ reach @ directions[:, -1], np.zeros(len(white), int)
+    output[measured.cell] = measured.output
+    alone = (np.outer(weights, weights) * residuals.emulator * (output[:, None] == output)).sum(1)
+
+    def by_output(labels: np.ndarray, squares: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.bincount(labels, squares, outputs).clip(0) / np.bincount(labels, minlength=outputs).clip(1))
+
+    return Doubt(
+        shift=float(np.sqrt(max(variances[-1], 0))),
+        shifts=np.sqrt(np.bincount(output, alone, outputs).clip(0)),
+        error=by_output(output, residuals.emulator.diagonal()),
+        noise=by_output(measured.output, measured.variance),
+    )

@@ -1,0 +1,198 @@
+"""The measurements against the emulator over the posterior, in the form that the checks work on.
+
+Everything is in scaled units, with the hyperparameters at their posterior medians. A cell is as in `Field`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import stats
+from torch import Tensor
+
+from torchcal import host, randomness
+from torchcal.analysis.emulator_scores import LeftOut
+from torchcal.analysis.whitening import Whitening
+from torchcal.calibration.model import Model
+from torchcal.emulator.basis import scaled
+from torchcal.emulator.kriging import Conditioned
+from torchcal.gp.correlation import join
+from torchcal.study import Study
+from torchcal.study.neighbours import shared_points
+
+_DRAWS = 120
+_NEAR_RUNS = 20
+_STEP = 1e-4
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """Each has a field row, an output, a cell, a value and a noise variance.
+
+    Attributes:
+        group: the outputs that share its noise and discrepancy.
+        estimated: whether its noise is estimated.
+    """
+
+    row: np.ndarray
+    output: np.ndarray
+    cell: np.ndarray
+    value: np.ndarray
+    variance: np.ndarray
+    group: np.ndarray
+    estimated: np.ndarray
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """
+    Attributes:
+        theta, prior: `draws x free parameters` on the unit cube, from the posterior and from the prior.
+        low, high: the prior's support there.
+        means: the emulator's `draws x cells` means.
+        at: the same for any `points x free parameters`.
+        noise, discrepancy, emulator: `cells x cells` covariances. A stochastic simulator's scatter counts as noise.
+        trend: the `cells x means` design of the discrepancy's flat means.
+        understated: for each output, the root mean square of the leave-one-out errors near the posterior, in the
+            emulator's own sds. `emulator` has been scaled up by it where it exceeds one.
+    """
+
+    measured: Measurements
+    names: list[str]
+    theta: np.ndarray
+    prior: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    means: np.ndarray
+    at: Callable[[np.ndarray], np.ndarray]
+    noise: np.ndarray
+    discrepancy: np.ndarray
+    emulator: np.ndarray
+    trend: np.ndarray
+    understated: np.ndarray
+
+    def whitening(self, discrepancy: bool = True, emulator: bool = True) -> Whitening:
+        """Of the noise, with or without the other two kinds of error."""
+        total = self.noise + discrepancy * self.discrepancy + emulator * self.emulator
+        return Whitening(total, self.trend[:, : None if discrepancy else 0], self.measured.cell, self.measured.variance)
+
+    def slopes(self, theta: np.ndarray) -> np.ndarray:
+        """The `measurements x free parameters` derivatives of the emulator's mean."""
+        means = self.at(np.vstack([theta, theta + _STEP * np.eye(len(theta))]))
+        return ((means[1:] - means[0]) / _STEP).T[self.measured.cell]
+
+
+def confront(study: Study, model: Model, values: Tensor, left_out: LeftOut) -> Residuals:
+    """`values` are posterior draws of all the model's values."""
+    field, errors, emulator, space = model.field, model.errors, model.emulator, model.theta_space
+    _, typical, hyper = model.split(values.median(0, keepdim=True).values)
+    theta = model.split(values[randomness.spread(len(values), min(len(values), _DRAWS), model.device)])[0]
+    fit, free = emulator.conditioned(hyper), [i for i, q in enumerate(space.quantities) if not q.fixed]
+
+    def at(points: np.ndarray) -> np.ndarray:
+        full = theta[:1].repeat(len(points), 1)
+        full[:, free] = host.to_tensor(points, model.device)
+        mean = emulator.as_outputs(*emulator.marginals(fit, join(field.x, full).flatten(0, 1))[:2]).mean
+        return host.to_numpy(mean.unflatten(0, (len(points), -1))[:, field.setting, field.output])
+
+    means, emulated, nugget = _emulated(model, fit, theta)
+    without = errors.by_group(typical).clone()
+    without[..., 0] = 0
+    both, noise = (
+        host.to_numpy(errors.covariance(own, field, slice(None), None)[0]) for own in (typical, without.flatten(1))
+    )
+    output, trend = host.to_numpy(field.output), errors.trend(field.output, field.output)
+    inherent = np.sqrt(np.minimum(1, _pure_error(study)[output] / np.maximum(nugget.diagonal(), 1e-300)))
+    scatter = nugget * np.outer(inherent, inherent)
+    understated = _understated(study, model, fit, theta, left_out)
+    factor = np.maximum(1, understated)[output]
+    columns = [study.parameters[i] for i in free]
+    with np.errstate(all="ignore"):
+        ends = np.array([c.to_unit(np.array([c.prior.low, c.prior.high]))[:, 0] for c in columns if c.prior])
+    prior = space.values(space.sample(2000, randomness.stream(model.device, 0, "checks")))
+    return Residuals(
+        measured=_measurements(study, model, typical),
+        names=space.names,
+        theta=host.to_numpy(theta)[:, free],
+        prior=host.to_numpy(prior)[:, free],
+        low=np.where(np.isnan(ends[:, 0]), -np.inf, ends[:, 0]),
+        high=np.where(np.isnan(ends[:, 1]), np.inf, ends[:, 1]),
+        means=means,
+        at=at,
+        noise=noise + scatter,
+        discrepancy=both - noise,
+        emulator=(emulated - scatter) * np.outer(factor, factor),
+        trend=np.empty((len(output), 0)) if trend is None else host.to_numpy(trend),
+        understated=understated,
+    )
+
+
+def _measurements(study: Study, model: Model, errors: Tensor) -> Measurements:
+    row, output = np.nonzero(~np.isnan(study.field_y))
+    setting = np.unique(study.field_x, axis=0, return_inverse=True)[1].reshape(-1)[row]
+    cell = np.unique(setting * len(study.outputs) + output, return_inverse=True)[1]
+    known = (study.field_noise / [each.scale for each in study.outputs])[row, output]
+    sd = np.where(np.isnan(known), host.to_numpy(model.errors.noise_sd(errors)[0])[output], known)
+    return Measurements(
+        row=row,
+        output=output,
+        cell=cell if study.noise_covariance is None else np.arange(len(row)),
+        value=scaled(study, study.field_y)[row, output],
+        variance=np.maximum(sd**2, 1e-200),
+        group=host.to_numpy(model.errors.group)[output],
+        estimated=np.isnan(known),
+    )
+
+
+def _emulated(model: Model, fit: Conditioned, theta: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The cells' means for each draw, their covariance averaged over the draws, and the nugget's part of that.
+
+    The tenth of the draws where the emulator knows least count as the next worst does, so that a few strays do not
+    set the average.
+    """
+    field, emulator, basis = model.field, model.emulator, model.emulator.basis
+    means, variances, covariances = [], [], []
+    for points in join(field.x, theta):
+        mean, variance, reduced, gap = emulator.marginals(fit, points)
+        prior = fit.variance.view(-1, 1, 1) * emulator.correlation(points, points, fit.parameters)
+        covariances.append(prior - reduced @ reduced.mT + gap @ gap.mT)
+        outputs = emulator.as_outputs(mean, variance)
+        means.append(outputs.mean[field.setting, field.output])
+        variances.append(outputs.variance[field.setting, field.output].clamp(min=1e-300))
+    sizes = torch.stack(variances).sum(1)
+    weights = (sizes.quantile(0.9) / sizes).clamp(max=1) / len(sizes)
+    average = torch.einsum("d,dcab->cab", weights, torch.stack(covariances))
+    loadings, same = basis.loadings[field.output], field.setting[:, None] == field.setting
+    nugget = (loadings * fit.nugget) @ loadings.T * same
+    total = nugget.clone()
+    for own, covariance in zip(loadings.T, average, strict=True):
+        total += torch.outer(own, own) * covariance[field.setting][:, field.setting]
+    if basis.truncation is not None:
+        total += basis.truncation[field.output][:, field.output] * same
+    # The components give the correlations, and the outputs' own variances the scale.
+    scale = (weights @ torch.stack(variances) / total.diagonal().clamp(min=1e-300)).sqrt()
+    scales = torch.outer(scale, scale)
+    return host.to_numpy(torch.stack(means)), host.to_numpy(total * scales), host.to_numpy(nugget * scales)
+
+
+def _pure_error(study: Study) -> np.ndarray:
+    """For each output, the largest variance that the runs at repeated points allow. It is 0 with few such runs."""
+    outputs = scaled(study, study.run_y[study.success])
+    squares, spare = np.zeros((2, len(study.outputs)))
+    for rows in shared_points(np.hstack([study.run_x, study.run_t])[study.success]):
+        own = np.ma.masked_invalid(outputs[rows])
+        squares += np.square(own - own.mean(0)).sum(0).filled(0)
+        spare += np.maximum(own.count(0) - 1, 0)
+    return np.where(spare >= 3, squares / stats.chi2.ppf(0.01, np.maximum(spare, 3)), 0.0)
+
+
+def _understated(study: Study, model: Model, fit: Conditioned, theta: Tensor, left_out: LeftOut) -> np.ndarray:
+    """From the left-out runs that the emulator's kernel ties most closely to the posterior."""
+    emulator, x = model.emulator, model.field.x
+    points = torch.cat([x[randomness.spread(len(x), len(theta), model.device)], theta], 1)
+    closeness = host.to_numpy(emulator.correlation(points, emulator.points, fit.parameters[:4]).mean(0).amax(0))
+    with np.errstate(all="ignore"):
+        errors = ((study.run_y[study.success] - left_out.mean) / left_out.sd)[np.argsort(-closeness)]
+    nearest = [column[np.isfinite(column)][:_NEAR_RUNS] for column in errors.T]
+    return np.array([np.sqrt(np.mean(own**2)) if len(own) else 1.0 for own in nearest])

@@ -1,0 +1,128 @@
+"""The check `fit`: the simulator itself reproduces the measurements within their errors."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from torchcal.analysis.regression import FALSE_ALARM, Outliers, Regression, largest_misfit, misfits
+from torchcal.checks.check import Check
+from torchcal.checks.naming import cite
+from torchcal.study import Study
+from torchcal.wording import quote
+
+MOST_UNEXPLAINED = 0.5  # of the measurements' variation, left to the discrepancy
+MOST_OFFSET = 3.0  # sds of the runs
+_LACK_OF_FIT = 2.25  # a ratio of variances that matters, however many replicates there are
+
+
+@dataclass(frozen=True)
+class BestDraw:
+    """The posterior draw that fits best, apart from the outliers.
+
+    Attributes:
+        white: its whitened residual, which has `freedom` degrees of freedom.
+        errors: each measurement's residual given the others', in sds.
+    """
+
+    white: np.ndarray
+    freedom: float
+    errors: np.ndarray
+
+    @property
+    def squares(self) -> float:
+        return float(self.white @ self.white)
+
+
+def best_draw(regression: Regression, outliers: Outliers) -> BestDraw:
+    """At a posterior draw the sum of squares is chi-squared (Johnson 2007), so at the best one it is no larger."""
+    fit, whiten = outliers.fit, regression.whiten
+    draws = regression.draws - fit.absorbed @ (fit.absorbed.T @ regression.draws)
+    white = fit.residual if np.abs(outliers.shifts).max() > 0 else draws[:, (draws**2).sum(0).argmin()]
+    errors = whiten.transposed(white[:, None])[:, 0] / np.sqrt(whiten.precision.clip(1e-300))
+    errors[list(fit.dropped)] = outliers.gaps
+    return BestDraw(white, max(1.0, float(whiten.freedom.sum()) - len(fit.dropped)), errors)
+
+
+def check_fit(study: Study, regression: Regression, outliers: Outliers, best: BestDraw) -> Check:
+    size, limit = np.sqrt(best.squares / best.freedom), largest_misfit(best.freedom)
+    if misfits(best.squares, best.freedom):
+        errors = np.abs(best.errors)
+        errors[list(outliers.fit.dropped)] = 0
+        advice = (
+            "Check the units, the stated noise and the priors, and whether the simulator lacks something that the "
+            "measurements show."
+        )
+        if study.settings.discrepancy.enabled is not True:
+            advice += " A discrepancy (see discrepancy.enabled) allows for a simulator that is biased."
+        return Check(
+            False,
+            f"The best fit misses the measurements by {size:,.1f} sd, where chance allows {limit:.1f}. It misses "
+            f"{(errors > 2).sum():,} of the {len(errors):,} by more than 2 sd, and the worst by {errors.max():,.1f}: "
+            f"{cite(study, regression.measured, int(errors.argmax()))}. The intervals are too narrow to believe. "
+            f"{advice}",
+        )
+    for fault in (*_lack_of_fit(study, regression, best), *_discrepancy_works(study, regression, outliers)):
+        return Check(False, fault)
+    apart = ", outliers apart" * bool(outliers.fit.dropped)
+    return Check(
+        True, f"The best fit misses the measurements by {size:.1f} sd{apart}, where chance allows {limit:.1f}."
+    )
+
+
+def _name(study: Study, outputs: np.ndarray) -> str:
+    first = study.outputs[outputs[0]]
+    return quote(first.name if (outputs == outputs[0]).all() else first.group)
+
+
+def _lack_of_fit(study: Study, regression: Regression, best: BestDraw) -> Iterator[str]:
+    """An estimated noise grows to cover any misfit. Only replicates show that, by the classical F test."""
+    measured, whiten = regression.measured, regression.whiten
+    within = np.arange(len(best.white)) >= len(whiten.cells)
+    for group in np.unique(measured.group[measured.estimated]):
+        own = whiten.labels(measured.group) == group
+        (gaps, first), (scatter, second) = (
+            ((best.white[part] ** 2).sum(), whiten.freedom[part].sum()) for part in (own & ~within, own & within)
+        )
+        if first < 0.5 or second < 1.5 or scatter < 1e-12:
+            continue
+        ratio, limit = gaps / first / (scatter / second), max(_LACK_OF_FIT, stats.f.isf(FALSE_ALARM, first, second))
+        if ratio > limit:
+            yield (
+                f"The best fit misses the measurements of {_name(study, measured.output[measured.group == group])} by "
+                f"{ratio**0.5:,.1f} times what their replicates' scatter explains, where chance allows "
+                f"{limit**0.5:.1f}. The estimated noise has grown to cover the gap. Check the units and the priors, "
+                "and whether the simulator lacks something that the measurements show."
+            )
+
+
+def _discrepancy_works(study: Study, regression: Regression, outliers: Outliers) -> Iterator[str]:
+    """What is left to the discrepancy at the draw that leaves it least: of the measurements' shape, and their level."""
+    residuals, measured = regression.residuals, regression.measured
+    usable = np.isin(np.arange(len(measured.value)), outliers.fit.dropped, invert=True)
+    advice = (
+        "The parameters then say little about reality. Check the units, and whether the simulator models what was "
+        "measured. If it is known to be close, say so with a prior on discrepancy.sd under [hyperparameters]."
+    )
+    for group in np.unique(measured.group) if residuals.discrepancy.any() else ():
+        own = usable & (measured.group == group)
+        outputs, cells = measured.output[own], measured.cell[own]
+        scales = np.array([study.outputs[j].scale for j in outputs])
+        scales, centres = scales / scales.max(), np.array([study.outputs[j].centre for j in outputs]) / scales.max()
+        gaps = (measured.value[own] - residuals.means[:, cells]) * scales
+        chance = np.mean((measured.variance[own] + residuals.emulator.diagonal()[cells]) * scales**2)
+        signal, left = np.var(centres + measured.value[own] * scales) - chance, gaps.var(1).min() - chance
+        if left > 4 * chance and left > MOST_UNEXPLAINED * signal:
+            yield (
+                "The discrepancy does most of the work: at best the simulator leaves it "
+                f"{min(1, left / max(signal, 1e-300)):.0%} of the variation in {_name(study, outputs)}, where the "
+                f"limit is {MOST_UNEXPLAINED:.0%}. {advice}"
+            )
+        runs = study.run_y[study.success][:, np.unique(outputs)]
+        spread = np.sqrt(np.nanvar(runs / max(study.outputs[j].scale for j in outputs), 0).mean() + chance)
+        if (offset := np.abs(gaps.mean(1)).min() / spread) > MOST_OFFSET:
+            yield (
+                f"The discrepancy does most of the work: it shifts {_name(study, outputs)} by {offset:,.1f} times the "
+                f"sd of the runs, where the limit is {MOST_OFFSET:g}. {advice}"
+            )
