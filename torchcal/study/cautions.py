@@ -12,7 +12,7 @@ from torchcal.study.data import StudyData
 from torchcal.study.neighbours import shared_points
 from torchcal.study.priors import mass_within
 from torchcal.tables.raw import RawTable
-from torchcal.wording import cite_rows, count, listing, quote
+from torchcal.wording import count, listing, quote
 
 _NINES = re.compile(r"-9{2,}(\.9+)?|9{3,}(\.9+)?|-[78]{4,}|-32768|-32767|65535|-?214748364[78]")
 _HUGE = 1e20
@@ -77,10 +77,11 @@ def _outcomes(data: StudyData) -> Iterator[str]:
 def _sentinels(data: StudyData, field: RawTable | None) -> Iterator[str]:
     if field is None:
         return
-    for output, column in zip(data.outputs, data.field_y.T, strict=True):
+    for j, (output, column) in enumerate(zip(data.outputs, data.field_y.T, strict=True)):
         for value in likely_sentinels(column[~np.isnan(column)], zeros=True):
+            rows = [data.field_row(int(i), j) for i in np.flatnonzero(column == value)]
             yield (
-                f"{field.name}, {cite_rows(field.rows[column == value])}: {quote(output.name)} is {value:.10g}, which "
+                f"{field.cite(rows)}: {quote(output.name)} is {value:.10g}, which "
                 "looks like a sentinel and is used as a real value. If it marks no measurement, empty those cells."
             )
 
@@ -131,15 +132,25 @@ def uncovered_priors(data: StudyData) -> Iterator[Uncovered]:
 
 def _measurements(data: StudyData) -> Iterator[str]:
     unmeasured = np.isnan(data.field_y).all(axis=0)
+    # A curve is seldom measured at every position of the runs.
+    curves = {
+        o.group for o, absent in zip(data.outputs, unmeasured, strict=True) if o.position is not None and not absent
+    }
+    unmeasured &= np.array([output.group not in curves for output in data.outputs], dtype=bool)
     if unmeasured.any() and not unmeasured.all():
         names = listing(quote(output.name) for output, absent in zip(data.outputs, unmeasured, strict=True) if absent)
         yield f"There is no measurement of {names}, so the calibration learns nothing there."
+    # A curve shares its unknown noise, so where the runs hardly differ it is judged by where they do.
+    sizes: dict[str, float] = {output.group: 0.0 for output in data.outputs}
+    for output, simulated in zip(data.outputs, data.run_y.T, strict=True):
+        if output.position is not None and not np.isnan(simulated).all():
+            sizes[output.group] = max(sizes[output.group], (np.nanmax(simulated) - np.nanmin(simulated)) / 6)
     for index, output in enumerate(data.outputs):
         simulated, measured = data.run_y[:, index], data.field_y[:, index]
         if np.isnan(simulated).all():
             continue
         low, high = np.nanmin(simulated), np.nanmax(simulated)
-        slack = 0.5 * (high - low) + 3 * np.nan_to_num(data.field_noise[:, index])
+        slack = 0.5 * (high - low) + 3 * np.nan_to_num(data.field_noise[:, index], nan=sizes[output.group])
         far = (measured < low - slack) | (measured > high + slack)
         if far.any():
             yield (
@@ -152,6 +163,6 @@ def _repeats(data: StudyData) -> Iterator[str]:
     found = list(islice(disagreements(data), _REPEATED_ON_PURPOSE))
     for rows, name, _ in found if len(found) < _REPEATED_ON_PURPOSE else ():
         yield (
-            f"{data.runs_name}, {cite_rows(rows)}: the same point, or nearly, with different values of {quote(name)}. "
+            f"{data.cite_runs(rows)}: the same point, or nearly, with different values of {quote(name)}. "
             "The emulator takes the difference for noise. If a column tells these runs apart, add it to the study."
         )

@@ -39,6 +39,8 @@ class Prior:
     def __str__(self) -> str:
         if self.kind == "fixed":
             return f"fixed at {self.value:g}"
+        if self.kind == "log_normal":
+            return f"log_normal(median {math.exp(self.mean):g}, factor {math.exp(self.sd):g})"
         label = {
             "normal": f"normal({self.mean:g}, {self.sd:g})",
             "beta": f"beta({self.alpha:g}, {self.beta:g})",
@@ -66,6 +68,11 @@ class Column:
     log: bool = False
     levels: tuple[str, ...] | None = None
     prior: Prior | None = None
+    unit: str | None = None
+
+    @property
+    def label(self) -> str:
+        return with_unit(self.name, self.unit)
 
     @property
     def width(self) -> int:
@@ -124,6 +131,8 @@ class Output:
         centre, scale: The mean and sd of its measurements and successful runs together.
         transform: The scale on which it is emulated, as the study asks.
         relative_noise: The noise sd as a share of the value, if it was given so.
+        along: What `position` measures, for an axis.
+        coordinates: Its place in a field. `position` then only numbers the places.
     """
 
     name: str
@@ -133,6 +142,17 @@ class Output:
     scale: float
     transform: Transform = "none"
     relative_noise: float | None = None
+    unit: str | None = None
+    along: str = "position"
+    coordinates: tuple[float, ...] | None = None
+
+    @property
+    def label(self) -> str:
+        return with_unit(self.name, self.unit)
+
+
+def with_unit(name: str, unit: str | None) -> str:
+    return f"{name} ({unit})" if unit else name
 
 
 def encode(table: RawTable, columns: Sequence[Column]) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The content of a study."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +28,7 @@ class StudyData:
         success: `n` booleans.
         run_rows: `n` integers, the rows as messages cite them.
         field_rows: `N` integers, likewise. `field_name` is None if the measurements are all `observed` values.
+        field_cells: `N x outputs` rows of the table, if each measurement has its own, as in long format.
         field_x: `N x total width of the inputs`, on the unit cube.
         field_y: `N x outputs`, native, with NaN where missing.
         field_noise: `N x outputs` native sds, with NaN throughout an output whose noise is to be estimated.
@@ -66,4 +68,14 @@ class StudyData:
     tallies: dict[str, Any]
     recipe: Recipe
     simulator: SimulatorSettings | None = None
+    title: str | None = None
+    field_cells: np.ndarray | None = None
     campaign: CampaignSettings = CampaignSettings()
+
+    def cite_runs(self, rows: Sequence[int] | np.ndarray) -> str:
+        """Internal. Some of `run_rows` with their tables, such as `runs.csv, rows 2 and 9`."""
+        return self.recipe.runs.table.cite(rows)
+
+    def field_row(self, row: int, output: int) -> int:
+        """Internal. The row of the table that an entry of `field_y` came from."""
+        return int(self.field_rows[row] if self.field_cells is None else self.field_cells[row, output])

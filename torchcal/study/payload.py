@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Mapping
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -29,8 +28,8 @@ FORMAT_1_DEFAULTS: dict[str, Any] = {
     "discrepancy.priors": "paper",
 }
 _ARRAYS = ("run_x", "run_t", "run_y", "success", "run_rows", "field_rows", "field_x", "field_y", "field_noise")
-_OPTIONAL_ARRAYS = ("noise_covariance", "slice_x", "slice_weights")
-_PLAIN = ("runs_name", "field_name", "noise_columns", "warnings", "notes", "constants", "tallies")
+_OPTIONAL_ARRAYS = ("noise_covariance", "slice_x", "slice_weights", "field_cells")
+_PLAIN = ("title", "runs_name", "field_name", "noise_columns", "warnings", "notes", "constants", "tallies")
 _PRIOR_NUMBERS = ("low", "high", "mean", "sd", "alpha", "beta", "value")
 
 
@@ -52,7 +51,7 @@ def to_payload(data: StudyData) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "format": FORMAT,
         "inputs": [_dump_column(column) for column in data.inputs],
         "parameters": [_dump_column(column) for column in data.parameters],
-        "outputs": [asdict(output) for output in data.outputs],
+        "outputs": [vars(o) | {"coordinates": o.coordinates and list(o.coordinates)} for o in data.outputs],
         "hyperparameters": {name: _dump_prior(prior) for name, prior in data.hyperparameters.items()},
         "settings": {
             section: {key: value for key, value in values.items() if f"{section}.{key}" not in objects}
@@ -114,7 +113,7 @@ def _load(meta: dict[str, Any], arrays: Mapping[str, np.ndarray], given: Mapping
     stored |= {
         "inputs": tuple(_load_column(column, objects) for column in meta["inputs"]),
         "parameters": tuple(_load_column(column, objects) for column in meta["parameters"]),
-        "outputs": tuple(Output(**output) for output in meta["outputs"]),
+        "outputs": tuple(_load_output(output) for output in meta["outputs"]),
     }
     return StudyData(
         recipe=load_recipe(meta["recipe"], arrays) if meta["format"] > 1 else recover_recipe(**stored),
@@ -137,7 +136,14 @@ def _upgrade(meta: dict[str, Any]) -> None:
         meta["settings"][section].setdefault(key, value)
     varied = {entry["name"] for entry in meta["inputs"] + meta["parameters"] + meta["outputs"]}
     constants = {name: column["min"] for name, column in meta["tallies"]["columns"].items() if name not in varied}
-    meta |= {"field_name": "the field", "notes": [], "constants": constants, "simulator": None, "campaign": {}}
+    meta |= {
+        "title": None,
+        "field_name": "the field",
+        "notes": [],
+        "constants": constants,
+        "simulator": None,
+        "campaign": {},
+    }
     meta["object_formats"] = dict.fromkeys(meta["objects"], 1)
     meta["tallies"] |= {"lost": 0, "set_aside": 0}
 
@@ -169,6 +175,11 @@ def _dump_column(column: Column) -> dict[str, Any]:
         "levels": column.levels and list(column.levels),
         "prior": column.prior and _dump_prior(column.prior),
     }
+
+
+def _load_output(stored: dict[str, Any]) -> Output:
+    coordinates = stored.pop("coordinates", None)
+    return Output(**stored, coordinates=coordinates and tuple(coordinates))
 
 
 def _load_column(stored: dict[str, Any], objects: Mapping[str, Any]) -> Column:

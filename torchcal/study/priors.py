@@ -13,13 +13,19 @@ from torchcal.study.distributions import draws_of, require_density, support_of
 from torchcal.study.schema.entries import PriorEntry
 from torchcal.wording import listing
 
-_NEEDS = {"uniform": (), "log_uniform": (), "normal": ("mean", "sd"), "beta": ("alpha", "beta")}
+_NEEDS = {
+    "uniform": (),
+    "log_uniform": (),
+    "normal": ("mean", "sd"),
+    "beta": ("alpha", "beta"),
+    "log_normal": ("median", "factor"),
+}
 _TAIL = 1e-3
 
 
 def build_prior(entry: PriorEntry, key: str, data_range: tuple[float, float] | None = None) -> Prior:
     """The prior that an entry declares. A kind that needs bounds and has none takes `data_range`."""
-    given = entry.model_fields_set
+    given = entry.model_fields_set - {"unit"}
     if entry.fixed is not None:
         _refuse_extras(given - {"fixed", "bounds"}, key, "a fixed value")
         if entry.bounds and not entry.bounds[0] <= entry.fixed <= entry.bounds[1]:
@@ -34,6 +40,10 @@ def build_prior(entry: PriorEntry, key: str, data_range: tuple[float, float] | N
     shape = {name: getattr(entry, name) for name in _NEEDS[kind]}
     if absent := [name for name, value in shape.items() if value is None]:
         raise InputError(f"{key}: a {kind} prior needs {listing(absent)}.\nAdd {absent[0]} = ... to the entry.")
+    if kind == "log_normal":
+        if entry.bounds:
+            raise InputError(f"{key}: a log_normal prior takes no bounds.\nRemove them, or use log_uniform.")
+        return Prior(kind, 0.0, math.inf, mean=math.log(shape["median"]), sd=math.log(shape["factor"]))
     low, high = entry.bounds or (data_range if kind != "normal" else None) or (-math.inf, math.inf)
     if kind != "normal" and not math.isfinite(high - low):
         raise InputError(f"{key}: a {kind} prior needs finite bounds.\nWrite bounds = [low, high].")
@@ -54,6 +64,8 @@ def mass_within(prior: Prior, low: float, high: float) -> float | None:
     if prior.kind == "normal":
         total = _normal_mass(prior, prior.low, prior.high)
         return _normal_mass(prior, low, high) / total if total > 0 else None
+    if prior.kind == "log_normal":
+        return _normal_mass(prior, math.log(low) if low > 0 else -math.inf, math.log(high))
     if prior.kind == "beta":
         u = (np.arange(4000) + 0.5) / 4000
         log_density = (prior.alpha - 1) * np.log(u) + (prior.beta - 1) * np.log1p(-u)
@@ -70,6 +82,9 @@ def central_range(prior: Prior) -> tuple[float, float] | None:
     """The support, with an infinite end moved in to leave out a thousandth of the prior. None if that is unknown."""
     if math.isfinite(prior.high - prior.low):
         return prior.low, prior.high
+    if prior.kind == "log_normal":
+        reach = -NormalDist().inv_cdf(_TAIL) * prior.sd
+        return math.exp(max(prior.mean - reach, -700)), math.exp(min(prior.mean + reach, 700))
     ends = _normal_range(prior) if prior.kind == "normal" else own_range(prior.distribution)
     if ends is None:
         return None

@@ -20,6 +20,7 @@ class Runs:
         lost: How many runs said nothing either way, and are not in the table.
         merged: How many were copies of others, likewise.
         far: How many lay far outside the rest, likewise.
+        sources: All the tables that they came from. `table` is named after those whose rows it cites.
     """
 
     table: RawTable
@@ -28,6 +29,7 @@ class Runs:
     lost: int = 0
     merged: int = 0
     far: int = 0
+    sources: str = "runs"
 
     def take(self, keep: np.ndarray) -> Self:
         return replace(self, table=self.table.take(keep), passed=self.passed[keep])

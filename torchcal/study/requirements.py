@@ -10,7 +10,7 @@ from torchcal.study.assembly.design import is_constant
 from torchcal.study.cautions import disagreements, prior_coverage, simulated_range
 from torchcal.study.data import MIN_SUCCESSES, StudyData
 from torchcal.study.neighbours import shared_points
-from torchcal.wording import cite_rows, count, listing, quote
+from torchcal.wording import count, listing, quote
 
 MAX_SEPARATE_OUTPUTS = 8
 _TINY_NUGGET = 1e-4
@@ -56,9 +56,7 @@ def require_question(data: StudyData) -> None:
         raise InputError("The study has no free parameter to calibrate.\nList one, not fixed, under [parameters].")
     _require_noise(data)
     discrepancy = data.settings.discrepancy
-    one_setting = len(np.unique(data.field_x, axis=0)) < 2 and all(
-        entry.positions is None for entry in data.recipe.outputs.values()
-    )
+    one_setting = len(np.unique(data.field_x, axis=0)) < 2 and not any(e.is_curve for e in data.recipe.outputs.values())
     if discrepancy.enabled is True and discrepancy.mean == "flat" and one_setting:
         raise InputError(
             "discrepancy.enabled = true with one setting of the inputs: a flat mean absorbs the measurements, and "
@@ -89,7 +87,7 @@ def require_separable(data: StudyData, depends_on_x: bool) -> None:
         advice = 'Set classifier.depends_on_x = true (C2), or classifier.name = "probit_gp"'
     others = f" (as do {count(len(pairs) - 1, 'other pair')})" if len(pairs) > 1 else ""
     raise InputError(
-        f"{data.runs_name}, {cite_rows(pairs[0])} share their {'inputs and ' * depends_on_x}parameters, or nearly, "
+        f"{data.cite_runs(pairs[0])} share their {'inputs and ' * depends_on_x}parameters, or nearly, "
         f"and one failed while the other succeeded{others}. A clipped GP cannot give one point two labels.\n{advice}."
     )
 
@@ -119,7 +117,7 @@ def _require_emulator(data: StudyData) -> None:
         for rows, name, spread in disagreements(data):
             if spread > 10 * math.sqrt(nugget):
                 raise InputError(
-                    f"{data.runs_name}, {cite_rows(rows)}: the same point, or nearly, with different values of "
+                    f"{data.cite_runs(rows)}: the same point, or nearly, with different values of "
                     f"{quote(name)}, which emulator.nugget = {nugget:g} rules out.\n"
                     'Set emulator.nugget = "estimate", or add the column that tells these runs apart.'
                 )

@@ -14,7 +14,7 @@ from torchcal.tables import cells
 from torchcal.tables.names import wildcard
 from torchcal.tables.raw import TEXT, RawTable
 
-_COUNTS = ("statuses", "lost", "merged", "far")
+_COUNTS = ("statuses", "lost", "merged", "far", "sources")
 
 
 def dump_recipe(recipe: Recipe) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -74,6 +74,7 @@ def recover_recipe(
             RawTable(stored["runs_name"], list(runs), list(runs.values()), stored["run_rows"]),
             success,
             stored["tallies"]["statuses"],
+            sources=stored["runs_name"],
             merged=stored["tallies"]["merged"],
         ),
         outputs=parse_entries(OutputEntry, entries, "outputs"),
@@ -119,6 +120,7 @@ def _dump_table(table: RawTable, key: str, arrays: dict[str, np.ndarray]) -> dic
         "words": words,
         "separator": table.separator,
         "shortest": shortest,
+        "parts": [list(part) for part in table.parts],
     }
 
 
@@ -127,4 +129,12 @@ def _load_table(meta: Mapping[str, Any], key: str, arrays: Mapping[str, np.ndarr
     for index, words in meta["words"].items():
         columns[int(index)] = np.array(words, dtype=TEXT)[columns[int(index)].astype(np.int64)]
     rows, shortest = np.array(arrays[f"{key}.rows"]), meta["shortest"] and tuple(meta["shortest"])
-    return RawTable(meta["name"], meta["headers"], columns, rows, meta["separator"], shortest=shortest)
+    return RawTable(
+        meta["name"],
+        meta["headers"],
+        columns,
+        rows,
+        meta["separator"],
+        shortest=shortest,
+        parts=tuple(map(tuple, meta["parts"])),
+    )

@@ -39,11 +39,14 @@ class Study(StudyData):
     to `warnings`.
 
     Args:
-        runs: One row per run: a DataFrame, a mapping of arrays or tensors, or a path. A campaign needs none.
+        runs: One row per run: a DataFrame, a mapping of arrays or tensors, or a path; or a list of them.
+            A campaign needs none.
         field: One row per measurement, in the same forms.
         inputs: The paper's x: a list of column names, or a mapping from names to entries.
         parameters: The paper's t, likewise. An entry may be a scalar Pyro distribution.
         outputs: The paper's y, likewise. A name may hold `*`.
+        id: The column that names a run, on which tables are joined.
+        lost: `{"column": ..., "values": [...]}`, for runs that say nothing either way.
         success: `{"column": ..., "values": [...]}`, the name of a true/false column, or one flag per run.
         max_missing: A run that lacks more outputs than this has failed.
         noise_covariance: Of one field row's errors: a table with the outputs as columns, or a matrix in their order.
@@ -53,6 +56,7 @@ class Study(StudyData):
         weight: A function from a dict of native parameter tensors to a weight that multiplies the prior.
         simulator: A mapping like the study file's section, or the function itself. Only a campaign calls it.
         campaign: A mapping like the study file's section.
+        title: For the report.
     """
 
     def __init__(
@@ -63,7 +67,9 @@ class Study(StudyData):
         inputs: Any = None,
         parameters: Any = None,
         outputs: Any = None,
+        id: str | None = None,
         success: Any = None,
+        lost: Mapping[str, Any] | None = None,
         max_missing: int = 0,
         noise_covariance: Any = None,
         hyperparameters: Mapping[str, Any] | None = None,
@@ -75,7 +81,10 @@ class Study(StudyData):
         weight: Any = None,
         simulator: Any = None,
         campaign: Mapping[str, Any] | None = None,
+        title: str | None = None,
     ) -> None:
+        if title is not None and not isinstance(title, str):
+            raise InputError(f"title: {quote(title)} is not text.\nPut it in quotation marks, above the first section.")
         if weight is not None and not callable(weight):
             raise InputError(f"weight: {quote(weight)} is not a function.\nPass one that takes a dict of tensors.")
         data = assemble(
@@ -84,12 +93,15 @@ class Study(StudyData):
             inputs=inputs,
             parameters=parameters,
             outputs=outputs,
+            id=id,
             success=success,
+            lost=lost,
             max_missing=max_missing,
             noise_covariance=noise_covariance,
             hyperparameters=hyperparameters,
         )
         super().__init__(**vars(data) | {"weight": weight})
+        self.title = title
         self.simulator, self.campaign = parse_simulator(simulator), parse_campaign(campaign)
         if classifier is not None and not isinstance(classifier, Mapping):
             classifier = {"name": classifier}
@@ -164,6 +176,7 @@ class Study(StudyData):
         """What was understood, as `torchcal check --json` prints it."""
         verdicts = self._screen()
         return {
+            "title": self.title,
             "runs": len(self.success),
             "failed": int((~self.success).sum()),
             "field_rows": len(self.field_y),

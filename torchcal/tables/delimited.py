@@ -3,14 +3,14 @@
 import csv
 import re
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import islice, repeat
 
 import numpy as np
 
 from torchcal.errors import InputError
 from torchcal.tables import cells, limits
-from torchcal.tables.grid import SAMPLE_ROWS, Record, build_table, find_header, names_found, usual_width
-from torchcal.tables.raw import RawTable
+from torchcal.tables.grid import SAMPLE_ROWS, Block, Record, build_table, find_header, names_found, usual_width
+from torchcal.tables.raw import TEXT, RawTable
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
@@ -18,9 +18,11 @@ _COMMENT = re.compile(r"\s*#+(?!#|N/?A\b|NV\b|[A-Z/0]+[!?]) ?")
 _ANY_SEPARATOR = re.compile(r"[\s,;|]+")
 _SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 _SAMPLE_CHARACTERS = 100_000
+_BLOCK_CELLS = 50_000
 
 
 def parse_text(text: str, name: str, expected: Sequence[str]) -> RawTable:
+    limits.check_shape(name, text.count("\n") - 1, 1)
     lines = text.split("\n")
     separators: Sequence[str] = _SEPARATORS
     if declared := _DECLARED.fullmatch(lines[0]):
@@ -42,7 +44,7 @@ def parse_text(text: str, name: str, expected: Sequence[str]) -> RawTable:
         wide_apart = re.split(r"\s{2,}|\t", lines[header.row - 1].strip().lstrip("# "))
         if len(header.cells) > len(wide_apart) == usual_width(_sample(lines, name, separator, comments)) > 1:
             header = header._replace(cells=wide_apart)
-    body = (record for record in _records(lines, name, separator, comments) if record.row > header.row)
+    body = _body(lines, name, separator, comments, header)
     return build_table(name, header, body, separator, quoted_start=filled[-1].startswith('"'))
 
 
@@ -93,8 +95,51 @@ def _sample(lines: list[str], name: str, separator: str, comments: bool) -> list
     return sample
 
 
-def _records(lines: list[str], name: str, separator: str, comments: bool) -> Iterator[Record]:
-    index = 0
+def _body(lines: list[str], name: str, separator: str, comments: bool, header: Record) -> Iterator[Record | Block]:
+    """The rows under the header. Past the first few, those with nothing unusual about them come in blocks."""
+    index, size = 0, max(1, _BLOCK_CELLS // len(header.cells))
+    while index < len(lines):
+        plain = index > header.row + SAMPLE_ROWS
+        if plain and (block := _block(lines[index : index + size], separator, header.cells)) is not None:
+            yield Block(index + 1, block)
+            index += len(block)
+            continue
+        stop = index + size
+        for record in _records(lines, name, separator, comments, index):
+            if record.row > stop:
+                index = record.row - 1
+                break
+            if record.row > header.row:
+                yield record
+        else:
+            return
+
+
+def _block(lines: list[str], separator: str, header: list[str]) -> np.ndarray | None:
+    joined = separator.join(lines)
+    if "#" in joined:
+        return None
+    if '"' in joined:
+        if separator == " " or any(line.count('"') % 2 for line in lines):
+            return None
+        try:
+            rows = list(csv.reader(lines, delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            return None
+        widths, flat = set(map(len, rows)), [cell for row in rows for cell in row]
+    elif separator == " ":
+        widths, flat = set(map(len, map(str.split, lines))), joined.split()
+    else:
+        widths, flat = {number + 1 for number in set(map(str.count, lines, repeat(separator)))}, joined.split(separator)
+    if widths != {len(header)} or len(flat) != len(lines) * len(header):
+        return None
+    # An empty row, a rule and a repeated header all show in the first cell.
+    if any(cell == header[0] or not cell.strip().strip("-=+") for cell in set(flat[:: len(header)])):
+        return None
+    return np.array(flat, dtype=TEXT).reshape(len(lines), -1)
+
+
+def _records(lines: list[str], name: str, separator: str, comments: bool, index: int = 0) -> Iterator[Record]:
     while index < len(lines):
         line = lines[index]
         index += 1

@@ -1,6 +1,7 @@
 """From rows of cells to a table: find the header, and set aside what is not data."""
 
 import re
+from array import array
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -27,6 +28,13 @@ class Record(NamedTuple):
     row: int
     cells: list[str]
     comment: bool = False
+
+
+class Block(NamedTuple):
+    """Consecutive rows from `row` on, as `rows x columns` cells. All are data, and as wide as the header."""
+
+    row: int
+    cells: np.ndarray
 
 
 def usual_width(sample: Sequence[Record]) -> int:
@@ -65,7 +73,7 @@ def find_header(sample: Sequence[Record], expected: Sequence[str]) -> Record | N
 
 
 def build_table(
-    name: str, header: Record, body: Iterable[Record], separator: str | None, quoted_start: bool = False
+    name: str, header: Record, body: Iterable[Record | Block], separator: str | None, quoted_start: bool = False
 ) -> RawTable:
     """Collect the rows under a header. `quoted_start` says that each row's first cell was in quotation marks."""
     headers = [cells.unguard(" ".join(cells.trim(cell).split())) for cell in header.cells]
@@ -95,15 +103,24 @@ def build_table(
     return table
 
 
-def _collect(name: str, header: Record, body: Iterable[Record]) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[str]]:
+def _collect(
+    name: str, header: Record, body: Iterable[Record | Block]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[str]]:
     """The data rows as text, with one spare column; their numbers; their lengths; and notes on the other rows."""
     width = len(header.cells) + 1
     chunks: list[np.ndarray] = []
     chunk: list[list[str]] = []
-    rows: list[int] = []
-    lengths: list[int] = []
+    rows, lengths = array("q"), array("q")
     skipped: dict[str, list[int]] = {}
-    for row, values, comment in body:
+    for record in body:
+        if isinstance(record, Block):
+            chunks += [np.array(chunk, dtype=TEXT).reshape(-1, width), np.zeros((len(record.cells), width), dtype=TEXT)]
+            chunks[-1][:, :-1], chunk = record.cells, []
+            rows.extend(range(record.row, record.row + len(record.cells)))
+            lengths.extend([width - 1] * len(record.cells))
+            limits.check_shape(name, len(rows), width - 1)
+            continue
+        row, values, comment = record
         joined = "".join(values)
         if not joined.strip() or (not rows and _RULE.fullmatch(joined)) or set(joined) <= set("-=+"):
             continue

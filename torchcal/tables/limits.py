@@ -2,7 +2,7 @@
 
 from torchcal.errors import InputError
 
-MAX_ROWS = 2_000_000
+MAX_ROWS = 10_000_000
 MAX_COLUMNS = 20_000
 MAX_CELLS = 100_000_000
 MAX_TABLE_BYTES = 2**30

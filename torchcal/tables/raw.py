@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -10,10 +11,11 @@ import numpy as np
 from torchcal.errors import InputError
 from torchcal.tables import cells
 from torchcal.tables.names import fold
-from torchcal.wording import quote, suggest
+from torchcal.wording import cite_rows, quote, suggest
 
 TEXT = np.dtypes.StringDType()
 _SAMPLE_CELLS = 5000
+_MANY = 10_000
 _THREE_DECIMALS = re.compile(r"[+-]?0[.,]\d{3}")
 
 
@@ -29,6 +31,7 @@ class RawTable:
         notes: What the reader skipped or assumed.
         shortest: The row number and length of the shortest row, where spaces separate the cells and
             nothing shows which cell that row lacks.
+        parts: For several tables together, each one's name and the number after which its rows are counted.
     """
 
     name: str
@@ -38,6 +41,7 @@ class RawTable:
     separator: str | None = None
     notes: list[str] = field(default_factory=list)
     shortest: tuple[int, int] | None = None
+    parts: tuple[tuple[str, int], ...] = ()
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -92,8 +96,15 @@ class RawTable:
                     "show which is missing.\nWrite NA in empty cells, or separate the cells with commas."
                 )
 
+    def cite(self, rows: Sequence[int] | np.ndarray) -> str:
+        """Such as `runs.csv, rows 2 and 9`, for some of the numbers in `rows`."""
+        numbers, parts = np.asarray(rows, dtype=np.int64), self.parts or ((self.name, 0),)
+        owner = np.searchsorted([offset for _, offset in parts], numbers) - 1
+        cited = [f"{parts[i][0]}, {cite_rows(numbers[owner == i] - parts[i][1])}" for i in np.unique(owner)[:4]]
+        return "; ".join(cited[:3] + ["and more tables"] * (len(cited) > 3))
+
     def where(self, position: int, name: str) -> str:
-        return f"{self.name}, row {self.rows[position]}, column {quote(self.headers[self.index(name)])}"
+        return f"{self.cite([self.rows[position]])}, column {quote(self.headers[self.index(name)])}"
 
     def texts(self, name: str) -> list[str]:
         column = self.columns[self.index(name)]
@@ -124,10 +135,16 @@ class RawTable:
 
     def _plain_numbers(self, column: np.ndarray) -> np.ndarray | None:
         """The quick way, for a column that holds only what `float` reads, and empty cells."""
-        if "," in self._decimal_marks or (np.strings.find(column, "_") >= 0).any():
+        if (np.strings.find(column, "_") >= 0).any():
             return None
+        if "," in self._decimal_marks:
+            if self._decimal_marks != {","} or len(column) < _MANY or (np.strings.find(column, ".") >= 0).any():
+                return None
+            column = np.strings.replace(column, ",", ".")
         values = np.full(len(column), np.nan)
         filled = (column != "") & (column != "NA")
+        if len(column) >= _MANY:
+            filled &= (column != "N/A") & (column != "#N/A") & (column != "null") & (column != "-")
         try:
             with np.errstate(over="ignore"):
                 values[filled] = column[filled].astype(np.float64)

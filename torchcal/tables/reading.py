@@ -1,8 +1,12 @@
 """Getting a table from a file or from memory."""
 
+import glob
 import io
 import os
+import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -84,6 +88,43 @@ def as_table(table: Any, name: str, expected: Sequence[str] = ()) -> RawTable:
             )
     limits.check_shape(name, length, len(columns))
     return RawTable(name, headers, columns, np.arange(1, length + 1))
+
+
+def as_tables(given: Any, name: str, expected: Sequence[str] = ()) -> list[RawTable]:
+    """The same for one table or a list of them. A path may be a glob."""
+    if not isinstance(given, list | tuple):
+        given = [given]
+    elif not given:
+        raise InputError(f"{name} is an empty list.\nGive one table or several.")
+    items = [path for item in given for path in (expand(item) if isinstance(item, str | os.PathLike) else [item])]
+    if len(items) == 1:
+        return [as_table(items[0], name, expected)]
+    paths = [Path(item) for item in items if isinstance(item, Path)]
+    for path, times in Counter(path.resolve() for path in paths).items():
+        if times > 1:
+            raise InputError(f"{name}: {path.name} is listed twice.\nList each table once.")
+    tables = [as_table(item, f"{name}[{index}]", expected) for index, item in enumerate(items)]
+    return named_apart(tables, items)
+
+
+def expand(path: str | os.PathLike[str], folder: str | os.PathLike[str] = "") -> list[Path]:
+    """The files that a glob matches, with numbers in their order. Any other path is left as it is."""
+    if os.path.exists(Path(folder, path)) or not re.search(r"[*?[]", str(path)):
+        return [Path(folder, path)]
+    found = glob.glob(str(path), root_dir=folder or None, recursive=True)
+    found.sort(key=lambda text: re.sub(r"\d+", lambda number: number[0].zfill(20), text))
+    return [own for text in found if (own := Path(folder, text)).is_file()] or [Path(folder, path)]
+
+
+def named_apart(tables: list[RawTable], paths: Sequence[Any]) -> list[RawTable]:
+    """Files of one name get their folder's name too."""
+    times = Counter(table.name for table in tables)
+    return [
+        replace(table, name=f"{path.parent.name}/{table.name}")
+        if times[table.name] > 1 and isinstance(path, Path)
+        else table
+        for table, path in zip(tables, paths, strict=True)
+    ]
 
 
 def as_array(values: Any) -> np.ndarray:

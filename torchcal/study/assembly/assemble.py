@@ -8,18 +8,19 @@ from torchcal.study.assembly.complete import Design, complete
 from torchcal.study.assembly.declared import declare_input, declare_parameter
 from torchcal.study.assembly.design import build_input, build_parameter, parameter_range
 from torchcal.study.assembly.far import Extent
+from torchcal.study.assembly.gather import Layout, gather
 from torchcal.study.assembly.hyperparameters import build_hyperparameters
 from torchcal.study.assembly.measurements import covariance_source, read_measurements, unused_columns
-from torchcal.study.assembly.outcomes import read_status, success_entry
-from torchcal.study.assembly.outputs import expand_outputs
-from torchcal.study.assembly.runs import cleaned, merge_copies, no_runs, set_aside_far
+from torchcal.study.assembly.outcomes import Status, with_flags
+from torchcal.study.assembly.outputs import check_entries, expand_outputs, field_outputs
+from torchcal.study.assembly.runs import merge_copies, no_runs, set_aside_far
 from torchcal.study.data import StudyData
-from torchcal.study.recipe import Recipe, Runs
-from torchcal.study.schema.entries import InputEntry, OutputEntry, PriorEntry, RunsEntry, parse_entries
+from torchcal.study.recipe import Recipe
+from torchcal.study.schema.entries import InputEntry, LostEntry, OutputEntry, ParameterEntry, RunsEntry, parse_entries
 from torchcal.study.schema.validation import validate
 from torchcal.tables.raw import RawTable
-from torchcal.tables.reading import as_table
-from torchcal.wording import count
+from torchcal.tables.reading import as_table, as_tables
+from torchcal.wording import count, quote
 
 
 def assemble(
@@ -29,14 +30,16 @@ def assemble(
     inputs: Any,
     parameters: Any,
     outputs: Any,
+    id: Any,
     success: Any,
+    lost: Any,
     max_missing: Any,
     noise_covariance: Any,
     hyperparameters: Any,
 ) -> StudyData:
     """Read and check the data. The settings are left at their defaults."""
     input_entries = parse_entries(InputEntry, inputs, "inputs")
-    parameter_entries = parse_entries(PriorEntry, parameters, "parameters")
+    parameter_entries = parse_entries(ParameterEntry, parameters, "parameters")
     output_entries = parse_entries(OutputEntry, outputs, "outputs")
     design_names = [*input_entries, *parameter_entries]
     if not design_names:
@@ -44,51 +47,62 @@ def assemble(
     if not output_entries and success is None and runs is not None:
         raise InputError("Nothing says which runs failed.\nList the [outputs], or set runs.success.")
 
-    field = None if field is None else as_table(field, "field", [*input_entries, *output_entries]).copy()
+    check_entries(output_entries, design_names)
+    keys = validate(RunsEntry, {"id": id, "success": success, "lost": lost, "max_missing": max_missing}, "runs")
+    along = [name for entry in output_entries.values() for name in entry.along or ()]
+    field = None if field is None else as_table(field, "field", [*input_entries, *output_entries, *along]).copy()
     recipe = Recipe(
         runs=no_runs(design_names, output_entries),
         outputs=output_entries,
-        max_missing=validate(RunsEntry, {"max_missing": max_missing}, "runs").max_missing,
+        max_missing=keys.max_missing,
         field=field,
         covariance=covariance_source(noise_covariance, list(output_entries)),
         warnings=tuple(field.notes if field is not None else ()),
     )
     if runs is None:
-        if success is not None:
-            raise InputError("runs.success is set, and there are no runs.\nAdd runs.file, or remove the key.")
+        if given := [key for key in ("id", "success", "lost") if getattr(keys, key) is not None]:
+            raise InputError(f"runs.{given[0]} is set, and there are no runs.\nAdd runs.file, or remove the key.")
         measured = _measured_rows(recipe, design_names) if input_entries else None
         x = {name: declare_input(name, entry, measured) for name, entry in input_entries.items()}
         design = Design.of(x, {name: declare_parameter(name, entry) for name, entry in parameter_entries.items()})
     else:
-        recipe, design = _read_runs(recipe, runs, success, input_entries, parameter_entries)
+        recipe, design = _read_runs(recipe, runs, keys, input_entries, parameter_entries)
 
-    curves = any(entry.positions is not None for entry in output_entries.values())
+    curves = any(entry.is_curve for entry in output_entries.values())
     priors = build_hyperparameters(hyperparameters, list(input_entries), list(parameter_entries), curves)
-    data = complete(recipe, design)
+    units = {name: entry.unit for name, entry in input_entries.items()}
+    data = complete(recipe, design.with_units(units | {name: entry.unit for name, entry in parameter_entries.items()}))
     data.hyperparameters = {k: prior for k, prior in priors.items() if k.partition(".length.")[2] not in data.constants}
     return data
 
 
 def _read_runs(
-    recipe: Recipe, given: Any, success: Any, inputs: dict[str, InputEntry], parameters: dict[str, PriorEntry]
+    recipe: Recipe, given: Any, keys: RunsEntry, inputs: dict[str, InputEntry], parameters: dict[str, ParameterEntry]
 ) -> tuple[Recipe, Design]:
     names = [*inputs, *parameters]
-    success = _aligned(success, given)
-    table = as_table(given, "runs", [*names, *recipe.outputs])
-    if len(table) < 2:
-        raise InputError(f"{table.name} has {count(len(table), 'run')}.\nA study needs several, one to a row.")
-    warnings, notes = [*table.notes, *recipe.warnings], list(recipe.notes)
-    status = success_entry(success)
-    named = [*names, *([status.column] if status else ())]
-    outputs = [request.name for request in expand_outputs(recipe.outputs, table, named, warnings)]
-    table.require_distinct(named + outputs)
-    table.require_aligned(outputs)
-    warnings += unused_columns(recipe, table, named + outputs)
-
     categorical = [name for name, entry in inputs.items() if entry.levels or entry.categorical]
-    runs = cleaned(
-        Runs(table, *read_status(table, success, warnings)), list(inputs), list(parameters), categorical, outputs
-    )
+    lost = None if keys.lost is None else validate(LostEntry, keys.lost, "runs.lost")
+    layout = Layout(names, list(inputs), categorical, recipe.outputs, keys.id, Status.of(keys.success), lost)
+    tables = as_tables(given, "runs", [*layout.named, *recipe.outputs])
+    if keys.success is not None and layout.status is None:
+        if len(tables) > 1:
+            raise InputError("runs.success: flags cannot go with several tables.\nMake them a column, and name it.")
+        tables[0], status = with_flags(tables[0], _aligned(keys.success, given))
+        layout = replace(layout, status=status)
+    if lost and layout.status and lost.column == layout.status.column:
+        for word in sorted(lost.words & (layout.status.good or layout.status.failed or frozenset()))[:1]:
+            raise InputError(f"runs.lost and runs.success both list {quote(word)}.\nKeep it in one of them.")
+    warnings, notes = [*(note for table in tables for note in table.notes), *recipe.warnings], list(recipe.notes)
+    runs = gather(tables, layout, warnings)
+    table = runs.table
+    if len(table) < 2:
+        others = f", besides {runs.lost:,} lost" * bool(runs.lost)
+        raise InputError(f"{table.name} has {count(len(table), 'run')}{others}.\nA study needs several.")
+    if runs.lost:
+        notes.append(f"{runs.sources}: left out {count(runs.lost, 'lost run')}, which say nothing either way.")
+    expand_outputs(recipe.outputs, table, names, warnings, recipe.field)
+    warnings += unused_columns(recipe, tables[-1], [*layout.named, *recipe.outputs, *table.headers])
+
     field = _measured_rows(replace(recipe, runs=runs), names) if inputs else None
     extents = [Extent.of_input(name, entry.bounds, field) for name, entry in inputs.items() if name not in categorical]
     extents += [parameter_range(name, entry, runs.table) for name, entry in parameters.items()]
@@ -99,14 +113,17 @@ def _read_runs(
     )
     if not design.columns:
         raise InputError(f"{table.name}: every input and parameter is constant.\nAdd runs that vary them.")
-    runs = merge_copies(replace(recipe, runs=runs), design.columns, names, warnings, notes)
+    if keys.id is None:
+        runs = merge_copies(replace(recipe, runs=runs), design.columns, names, warnings, notes)
     return replace(recipe, runs=runs, warnings=tuple(warnings), notes=tuple(notes)), design
 
 
 def _measured_rows(recipe: Recipe, design_names: list[str]) -> RawTable | None:
     """The rows of the field that hold a measurement. Only their inputs count."""
-    requests = expand_outputs(recipe.outputs, recipe.runs.table, design_names, [], recipe.field, strict=False)
-    return read_measurements(recipe.field, requests, []).table
+    requests = expand_outputs(recipe.outputs, recipe.runs.table, design_names, [], recipe.field)
+    return read_measurements(
+        recipe.field, field_outputs(recipe.outputs, requests, design_names, recipe.field), []
+    ).table
 
 
 def _aligned(success: Any, runs: Any) -> Any:

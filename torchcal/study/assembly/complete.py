@@ -1,17 +1,18 @@
 """From a recipe and its inputs and parameters to the arrays that the models read."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from torchcal.errors import InputError
 from torchcal.study import cautions
+from torchcal.study.assembly.curves import align
 from torchcal.study.assembly.design import is_constant
 from torchcal.study.assembly.measurements import Measurements, read_covariance, read_measurements, unmatched_columns
 from torchcal.study.assembly.outcomes import judge, read_outputs
-from torchcal.study.assembly.outputs import OutputRequest, centre_and_scale, expand_outputs
+from torchcal.study.assembly.outputs import OutputRequest, centre_and_scale, expand_outputs, field_outputs
 from torchcal.study.columns import Column, encode
 from torchcal.study.data import MIN_SUCCESSES, StudyData
 from torchcal.study.recipe import Recipe
@@ -37,6 +38,10 @@ class Design:
             x, t, {name: item for name, item in {**inputs, **parameters}.items() if not isinstance(item, Column)}
         )
 
+    def with_units(self, units: Mapping[str, str | None]) -> Self:
+        x, t = (tuple(replace(c, unit=units[c.name]) for c in part) for part in (self.inputs, self.parameters))
+        return replace(self, inputs=x, parameters=t)
+
     @property
     def columns(self) -> tuple[Column, ...]:
         return self.inputs + self.parameters
@@ -50,15 +55,28 @@ def complete(recipe: Recipe, design: Design) -> StudyData:
     """The study's data, with default settings and priors on the hyperparameters."""
     runs, table = recipe.runs, recipe.runs.table
     warnings, notes = list(recipe.warnings), list(recipe.notes)
-    requests = expand_outputs(recipe.outputs, table, design.names, [], recipe.field, strict=False)
+    requests = expand_outputs(recipe.outputs, table, design.names, [], recipe.field)
     written = read_outputs(table, [request.name for request in requests], runs.passed)
     succeeded, causes = judge(written, requests, runs.passed, recipe.max_missing)
+    if absent := [name for name in recipe.outputs if all(request.group != name for request in requests)]:
+        # No run has a value of these, so none of them succeeded.
+        causes["missing outputs"] |= succeeded & (len(absent) > recipe.max_missing)
+        succeeded = succeeded & ~causes["missing outputs"]
     run_y = np.where(succeeded[:, None], written, np.nan)
     columns = {name: table.numbers(name) for name in design.names if table.columns[table.index(name)].dtype != TEXT}
     columns |= {request.name: values for request, values in zip(requests, written.T, strict=True)}
 
-    measured = read_measurements(recipe.field, requests, warnings)
-    warnings += unmatched_columns(recipe, requests, design.names)
+    in_field = field_outputs(recipe.outputs, requests, design.names, recipe.field)
+    measured = read_measurements(recipe.field, in_field, warnings)
+    warnings += unmatched_columns(recipe, in_field, design.names)
+    if recipe.covariance is not None and in_field != requests:
+        raise InputError(
+            "field.noise_covariance needs a column of the field for each output of the runs.\n"
+            "Give a curve in long format, or one that is measured at other positions, a noise_sd instead."
+        )
+    requests, run_y, measured = align(
+        recipe.outputs, design.inputs, (requests, run_y), (in_field, measured), warnings, notes
+    )
     known = {request.group for request in requests} == set(recipe.outputs)
     covariance = read_covariance(recipe.covariance, requests) if recipe.covariance is not None and known else None
     if covariance is not None:
@@ -84,6 +102,7 @@ def complete(recipe: Recipe, design: Design) -> StudyData:
         run_rows=table.rows,
         runs_name=table.name,
         field_rows=np.arange(1, len(measured.values) + 1) if measured.table is None else measured.table.rows,
+        field_cells=measured.cells,
         field_name=None if measured.table is None else measured.table.name,
         field_x=_field_inputs(measured, design.inputs, requests),
         field_y=measured.values,

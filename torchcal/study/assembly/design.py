@@ -86,6 +86,7 @@ def build_parameter(
         return Column(name, min(low, prior.value), max(high, prior.value), bounds, prior=prior)
     # The 0 at which a log-normal starts is no bound that the user chose, and would stretch the unit cube.
     declared = None if prior.kind == "object" and math.isinf(prior.high - prior.low) else (prior.low, prior.high)
+    declared = None if prior.kind == "log_normal" else declared
     if (log := on_log_scale(prior, values)) and not entry.logarithmic:
         notes.append(f"The runs are spread evenly in the logarithm of {quote(name)}, so it is emulated on that scale.")
         declared = declared and (declared[0] or -math.inf, declared[1])

@@ -9,11 +9,13 @@ import numpy as np
 from torchcal.errors import InputError
 from torchcal.study.assembly.complete import Design, complete
 from torchcal.study.assembly.far import Extent
-from torchcal.study.assembly.outputs import columns_of
-from torchcal.study.assembly.runs import cleaned, set_aside_far
+from torchcal.study.assembly.gather import Layout, gather
+from torchcal.study.assembly.outcomes import Status, status_words
+from torchcal.study.assembly.runs import set_aside_far
 from torchcal.study.columns import Column
 from torchcal.study.data import StudyData
 from torchcal.study.recipe import Runs
+from torchcal.study.schema.entries import LostEntry
 from torchcal.tables import cells
 from torchcal.tables.raw import TEXT, RawTable
 from torchcal.tables.reading import as_table
@@ -28,7 +30,7 @@ def extend(data: StudyData, given: Any) -> StudyData:
     recipe, design = data.recipe, Design(data.inputs, data.parameters, data.constants)
     table = as_table(given, "runs", [*design.names, *recipe.outputs])
     warnings = [*recipe.warnings, *table.notes]
-    runs = _stacked(recipe.runs, _new_runs(data, design, table)) if len(table) else recipe.runs
+    runs = _stacked(recipe.runs, _new_runs(data, design, table, warnings)) if len(table) else recipe.runs
     extents = [Extent(c.name, (c.low, c.high), c.log) for c in design.columns if c.levels is None]
     runs = set_aside_far(runs, extents, warnings)
     x, t = (tuple(_grown(column, runs.table) for column in part) for part in (data.inputs, data.parameters))
@@ -37,27 +39,29 @@ def extend(data: StudyData, given: Any) -> StudyData:
         edges = np.cumsum([column.width for column in x])[:-1]
         parts = zip(data.inputs, x, np.split(data.slice_x, edges, axis=1), strict=False)
         more.slice_x = np.hstack([data.slice_x[:, :0], *(new.to_unit(old.from_unit(part)) for old, new, part in parts)])
-    kept = ("slice_weights", "hyperparameters", "weight", "settings", "simulator", "campaign")
+    kept = ("slice_weights", "hyperparameters", "weight", "settings", "simulator", "campaign", "title")
     return replace(more, **{name: getattr(data, name) for name in kept})
 
 
-def _new_runs(data: StudyData, design: Design, table: RawTable) -> Runs:
+def _new_runs(data: StudyData, design: Design, table: RawTable, warnings: list[str]) -> Runs:
     declared = [*design.names, *data.recipe.outputs]
     own = [name for name in _BOOKKEEPING if name in table.headers and name not in declared]
-    words = np.array([cells.word(text) for text in table.texts("status")] if "status" in own else ["ok"] * len(table))
-    for position in np.flatnonzero(~np.isin(words, _STATUSES))[:1]:
-        raise InputError(
-            f"{table.where(position, 'status')}: {quote(words[position])} is not a status.\n"
-            'Write "ok", "failed" or "lost", or leave the column out to have the runs judged by their outputs.'
-        )
-    statuses = dict(Counter(words.tolist())) if "status" in own else {}
-    table, passed = _with_constants(table.take(words != "lost"), design), words[words != "lost"] == "ok"
-    outputs = columns_of(data.recipe.outputs, table, [*design.names, *own], required=bool(passed.any()))
-    table.require_distinct(design.names + outputs)
-    table.require_aligned([*outputs, *own])
+    if "status" in own:
+        codes, words = status_words(table, "status")
+        for code in [code for code, word in enumerate(words) if word not in _STATUSES][:1]:
+            raise InputError(
+                f"{table.where(int(np.argmax(codes == code)), 'status')}: {quote(words[code])} is not a status.\n"
+                'Write "ok", "failed" or "lost", or leave the column out to have the runs judged by their outputs.'
+            )
     categorical = [column.name for column in design.inputs if column.levels]
     categorical += [name for name, value in design.constants.items() if isinstance(value, str)]
-    runs = cleaned(Runs(table, passed, statuses, int((words == "lost").sum())), [], design.names, categorical, outputs)
+    is_long = any(entry.along and table.find(name) is not None for name, entry in data.recipe.outputs.items())
+    layout = Layout(design.names, [], categorical, data.recipe.outputs, ignored=own, partial=True)
+    layout = replace(layout, id="run" if is_long and "run" in own else None)
+    if "status" in own:
+        status = Status("status", frozenset({"ok"}), trusted=True)
+        layout = replace(layout, status=status, lost=LostEntry(column="status", values=["lost"]))
+    runs = gather([_with_constants(table, design)], layout, warnings)
     for column in design.columns:
         column.read(runs.table)  # a bad cell is cited by its row in this table
     return runs
@@ -71,10 +75,10 @@ def _with_constants(table: RawTable, design: Design) -> RawTable:
         if name in absent:
             continue
         if isinstance(value, str):
-            same = np.array([cells.word(text) == cells.word(value) for text in table.texts(name)], dtype=bool)
+            same = np.array([cells.word(text) in ("", cells.word(value)) for text in table.texts(name)], dtype=bool)
         else:
             # A program's template may have rounded it.
-            same = np.isclose(table.complete_numbers(name), value, rtol=1e-3, atol=0)
+            same = np.isclose(np.nan_to_num(table.numbers(name), nan=value), value, rtol=1e-3, atol=0)
         for position in np.flatnonzero(~same)[:1]:
             raise InputError(
                 f"{table.where(position, name)}: {quote(table.texts(name)[position])} is not the study's one value, "
@@ -96,10 +100,14 @@ def _stacked(earlier: Runs, later: Runs) -> Runs:
         )
         for name in headers
     ]
-    rows = np.concatenate([first.rows, second.rows + first.rows.max(initial=0)])
+    offset = int(first.rows.max(initial=0))
+    rows, parts = np.concatenate([first.rows, second.rows + offset]), (first.parts or ((first.name, 0),)) * bool(offset)
+    # Waves that come under one name are one table.
+    parts += ((second.name, offset),) * (not parts or parts[-1][0] != second.name)
     return replace(
         earlier,
-        table=RawTable(first.name if len(first) else second.name, headers, columns, rows),
+        table=RawTable(first.name if len(first) else second.name, headers, columns, rows, parts=parts),
+        sources=earlier.sources if len(first) else later.sources,
         passed=np.concatenate([earlier.passed, later.passed]),
         statuses=dict(Counter(earlier.statuses) + Counter(later.statuses)),
         lost=earlier.lost + later.lost,

@@ -20,16 +20,21 @@ _COVARIANCE = "field.noise_covariance"
 
 @dataclass
 class Measurements:
-    """`values` and `noise` are `N x outputs`, native. `table` holds the same N rows, if they come from one."""
+    """`values` and `noise` are `N x outputs`, native. `table` holds the same N rows, if they come from one.
+
+    `cells` has each value's own row in that table, where the rows were rearranged.
+    """
 
     table: RawTable | None
     values: np.ndarray
     noise: np.ndarray
+    cells: np.ndarray | None = None
 
     def of_outputs(self, kept: np.ndarray) -> "Measurements":
         """Those of some outputs, without the rows that then hold none."""
         rows = ~np.isnan(self.values[:, kept]).all(axis=1)
-        return Measurements(self.table and self.table.take(rows), self.values[rows][:, kept], self.noise[rows][:, kept])
+        parts = (part[rows][:, kept] for part in (self.values, self.noise, self.cells) if part is not None)
+        return Measurements(self.table and self.table.take(rows), *parts)
 
 
 def read_measurements(field: RawTable | None, requests: Sequence[OutputRequest], warnings: list[str]) -> Measurements:
@@ -90,7 +95,7 @@ def unused_columns(recipe: Recipe, runs: RawTable, used: list[str]) -> list[str]
     shared = [
         header
         for index, header in enumerate(runs.headers)
-        if index not in taken and header in field.headers and not is_label(header)
+        if index not in taken and header in field.headers and not is_label(header) and len(runs)
         if cells.is_number(str(runs.columns[index][0])) and len(set(runs.columns[index][:10_000].tolist())) > 1
     ]
     if not shared:

@@ -1,23 +1,29 @@
 """Which columns of the runs are outputs, and their scale."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from torchcal.errors import InputError
+from torchcal.study.assembly.positions import date_label, label_of, place_of, places_of
 from torchcal.study.columns import Output
 from torchcal.study.schema.entries import OutputEntry, Transform, share
 from torchcal.study.schema.validation import as_number
 from torchcal.tables.names import fold, wildcard
 from torchcal.tables.raw import RawTable
-from torchcal.wording import count, listing, quote
+from torchcal.wording import count, listing, quote, suggest
 
 
 @dataclass(frozen=True)
 class OutputRequest:
-    """What the study asks for one output column, once its entry's pattern is expanded."""
+    """What the study asks for one output column, once its entry's pattern is expanded.
+
+    Attributes:
+        place: Its position as written, if the field may be matched to it by that.
+    """
 
     name: str
     group: str
@@ -28,64 +34,142 @@ class OutputRequest:
     transform: Transform
     relative_noise: float | None
 
+    unit: str | None = None
+    place: str | None = None
+    along: str = "position"
+    coordinates: tuple[float, ...] | None = None
+
     def output(self, centre: float, scale: float) -> Output:
-        return Output(self.name, self.group, self.position, centre, scale, self.transform, self.relative_noise)
+        shown: dict[str, Any] = {"unit": self.unit, "along": self.along, "coordinates": self.coordinates}
+        return Output(self.name, self.group, self.position, centre, scale, self.transform, self.relative_noise, **shown)
 
 
-def columns_of(entries: dict[str, OutputEntry], runs: RawTable, taken: list[str], required: bool) -> list[str]:
-    """The outputs that a table holds. Unless they are `required`, an entry may have none there."""
-    patterns = [name for name in entries if "*" in name and name not in runs.headers]
-    used = _used(entries, runs, taken)
-    names = [name for name in entries if name not in patterns and (required or runs.find(name) is not None)]
-    for pattern in patterns:
-        matches = free_matches(pattern, entries[pattern], runs, used)
-        if required and not matches:
-            raise _no_match(pattern, runs)
-        names += [name for name, _ in matches]
-    return names
+def check_entries(entries: dict[str, OutputEntry], design: list[str]) -> None:
+    for name, entry in entries.items():
+        if entry.along and ("*" in name or entry.positions is not None):
+            raise InputError(
+                f"outputs.{name}: `along` is for one column with a row for each position, so it cannot go with a * or "
+                "with `positions`.\nName each such column in an entry of its own."
+            )
+        if both := [own for own in entry.along or () if own in design or own in entries]:
+            raise InputError(f"outputs.{name}.along: {quote(both[0])} has another role too.\nRemove it from there.")
+        if entry.along and isinstance(entry.noise_sd, list) and entry.observed is None:
+            raise InputError(
+                f"outputs.{name}.noise_sd is a list.\nWith `along`, name the field's column that holds it."
+            )
+
+
+def columns_of(entries: dict[str, OutputEntry], table: RawTable, taken: list[str]) -> list[str]:
+    """The outputs that have a column of their own in a table."""
+    used = _used(entries, table, taken)
+    found = (_matches(group, entry, table, used) for group, entry in entries.items())
+    return [name for matches in found for name, _ in matches if table.find(name) is not None]
 
 
 def expand_outputs(
-    entries: dict[str, OutputEntry],
-    runs: RawTable,
-    taken: list[str],
-    warnings: list[str],
-    field: RawTable | None = None,
-    strict: bool = True,
+    entries: dict[str, OutputEntry], runs: RawTable, taken: list[str], warnings: list[str], field: RawTable | None
 ) -> list[OutputRequest]:
     """One request per column. A pattern leaves alone the columns that are named elsewhere in the study.
 
-    Unless `strict`, a pattern that no run has given yet stands for the field's columns, or for none.
+    A pattern that no run has given yet stands for the field's columns, or for none.
     """
     used = _used(entries, runs, taken)
     requests = []
     for group, entry in entries.items():
-        key, matches = f"outputs.{group}", [(group, "")]
-        if is_pattern := "*" in group and group not in runs.headers:
-            matches = free_matches(group, entry, runs, used)
-            if not matches and strict:
-                raise _no_match(group, runs)
-            if not matches and field is not None and entry.observed is None:
-                matches = free_matches(group, entry, field, _used(entries, field, taken))
-                if not matches:
-                    raise _no_match(group, field)
-            if not matches:
-                continue
-            matches = _in_order(group, entry, matches, warnings)
-        relative = share(entry.noise_sd)
-        if relative and field is not None and entry.noise_sd in field.headers:
-            relative = None
-        positions: Any = entry.positions
-        if positions == "from_names":
-            positions = [_position(name, part, key) for name, part in matches]
-        positions = _each(positions, len(matches), f"{key}.positions")
-        if entry.positions is not None and len(set(positions)) < max(2, len(positions)):
-            raise InputError(f"{key}.positions: a curve needs two or more different positions.\nGive each its own.")
-        observed = _each(entry.observed, len(matches), f"{key}.observed")
-        noise = _each(None if relative else entry.noise_sd, len(matches), f"{key}.noise_sd")
-        for (name, part), position, value, sd in zip(matches, positions, observed, noise, strict=True):
-            sd = sd.replace("*", part) if isinstance(sd, str) and is_pattern else sd
-            requests.append(OutputRequest(name, group, position, value, sd, entry.valid, entry.transform, relative))
+        matches = _matches(group, entry, runs, used)
+        if not matches and field is not None and entry.observed is None and not entry.along:
+            matches = _field_matches(group, entries, field, taken)
+        own = _requests(group, entry, _in_order(group, entry, matches, warnings), field) if matches else []
+        requests += place_requests(own, entry)[0] if entry.along and own else own
+    return requests
+
+
+def field_outputs(
+    entries: dict[str, OutputEntry], requests: list[OutputRequest], taken: list[str], field: RawTable | None
+) -> list[OutputRequest]:
+    """What to read from the field. A curve may be measured at positions of its own."""
+    columns = []
+    for group, entry in entries.items():
+        own = [request for request in requests if request.group == group]
+        if field is not None and entry.observed is None and entry.along:
+            own = _requests(group, entry, [(group, "")], field)
+        elif field is not None and entry.observed is None and entry.positions == "from_names":
+            matches = _field_matches(group, entries, field, taken)
+            matches = [(name, part) for name, part in matches if "_" not in part and math.isfinite(as_number(part))]
+            differ = {field.find(request.name) for request in own} != {field.find(name) for name, _ in matches}
+            if differ and matches and not isinstance(entry.noise_sd, list):
+                own = _requests(group, entry, matches, field, fewest=1)
+        columns += own
+    return columns
+
+
+def place_requests(requests: list[OutputRequest], entry: OutputEntry) -> tuple[list[OutputRequest], np.ndarray]:
+    """A curve's requests with their positions, and their `requests x coordinates` places."""
+    if not entry.along:
+        return requests, np.array([[request.position] for request in requests], dtype=float) + 0.0
+    places = places_of([request.place or "" for request in requests], requests[0].group, entry.along)
+    points = np.array([place.coordinates for place in places]) + 0.0
+    positions, along = points[:, 0], entry.along[0]
+    if len(entry.along) > 1:
+        positions = 1.0 + np.unique(points, axis=0, return_inverse=True)[1].reshape(-1)
+        along = f"place, in the order of {listing(entry.along)}"
+    elif places[0].dated[0]:
+        positions, along = positions - positions.min(), f"days from {date_label(positions.min())}"
+    return [
+        replace(
+            request, position=position, along=along, coordinates=place.coordinates if len(entry.along) > 1 else None
+        )
+        for request, position, place in zip(requests, positions.tolist(), places, strict=True)
+    ], points
+
+
+def no_column(name: str, tables: Sequence[RawTable]) -> InputError:
+    headers = list(dict.fromkeys(header for table in tables for header in table.headers if header))
+    names = listing((table.name for table in tables), 3)
+    if "*" in name:
+        columns = listing(map(quote, headers), 15)
+        return InputError(f"outputs.{name} matches no free column of {names}.\nThe columns are {columns}.")
+    return InputError(
+        f"{names} {'has' if len(tables) == 1 else 'have'} no column {quote(name)}.\n{suggest(name, headers, 'columns')}"
+    )
+
+
+def _matches(group: str, entry: OutputEntry, table: RawTable, used: set[int]) -> list[tuple[str, str]]:
+    if entry.along:
+        labels = ((header, label_of(header, group)) for header in table.headers)
+        return [(header, label) for header, label in labels if label is not None and place_of(label)]
+    return free_matches(group, entry, table, used) if "*" in group and group not in table.headers else [(group, "")]
+
+
+def _field_matches(
+    group: str, entries: dict[str, OutputEntry], field: RawTable, taken: list[str]
+) -> list[tuple[str, str]]:
+    if not (matches := free_matches(group, entries[group], field, _used(entries, field, taken))):
+        raise no_column(group, [field])
+    return matches
+
+
+def _requests(
+    group: str, entry: OutputEntry, matches: list[tuple[str, str]], field: RawTable | None, fewest: int = 2
+) -> list[OutputRequest]:
+    key, relative = f"outputs.{group}", share(entry.noise_sd)
+    if relative and field is not None and entry.noise_sd in field.headers:
+        relative = None
+    positions: Any = entry.positions
+    if positions == "from_names":
+        positions = [_position(name, part, key) for name, part in matches]
+    positions = _each(positions, len(matches), f"{key}.positions")
+    if entry.positions is not None and len(set(positions)) < max(fewest, len(positions)):
+        raise InputError(f"{key}.positions: a curve needs two or more different positions.\nGive each its own.")
+    observed = _each(entry.observed, len(matches), f"{key}.observed")
+    noise = _each(None if relative else entry.noise_sd, len(matches), f"{key}.noise_sd")
+    requests = []
+    for (name, part), position, value, sd in zip(matches, positions, observed, noise, strict=True):
+        sd = sd.replace("*", part) if isinstance(sd, str) and name != group and not entry.along else sd
+        place = part if part and (entry.along or entry.positions == "from_names") else None
+        requests.append(
+            OutputRequest(name, group, position, value, sd, entry.valid, entry.transform, relative, entry.unit, place)
+        )
     return requests
 
 
@@ -115,20 +199,16 @@ def free_matches(pattern: str, entry: OutputEntry, table: RawTable, used: set[in
 
 def _used(entries: dict[str, OutputEntry], table: RawTable, taken: list[str]) -> set[int]:
     names = [*taken, *(name for name in entries if "*" not in name or name in table.headers)]
+    names += [name for entry in entries.values() for name in entry.along or ()]
     return {index for name in names if (index := table.find(name)) is not None}
-
-
-def _no_match(pattern: str, table: RawTable) -> InputError:
-    return InputError(
-        f"outputs.{pattern} matches no free column of {table.name}.\n"
-        f"The columns are {listing(map(quote, table.headers), 15)}."
-    )
 
 
 def _in_order(
     pattern: str, entry: OutputEntry, matches: list[tuple[str, str]], warnings: list[str]
 ) -> list[tuple[str, str]]:
     """In numeric order, if the `*` always stands for a number."""
+    if entry.along:
+        return sorted(matches, key=lambda match: place_of(match[1]) or ())
     if not all(math.isfinite(as_number(part)) for _, part in matches):
         return matches
     ordered = sorted(matches, key=lambda match: float(match[1]))

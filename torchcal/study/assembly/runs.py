@@ -1,6 +1,6 @@
 """From a table of runs as written to the runs that a study keeps."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,32 +11,17 @@ from torchcal.study.assembly.outputs import expand_outputs
 from torchcal.study.columns import Column, encode
 from torchcal.study.neighbours import first_identical
 from torchcal.study.recipe import Recipe, Runs
-from torchcal.tables import cells
-from torchcal.tables.raw import TEXT, RawTable
-from torchcal.wording import cite_rows, count, listing, quote
+from torchcal.study.schema.entries import OutputEntry
+from torchcal.tables.raw import RawTable
+from torchcal.wording import count, listing, quote
 
 
-def no_runs(design: Sequence[str], outputs: Iterable[str]) -> Runs:
-    names = [*design, *(name for name in outputs if "*" not in name)]
+def no_runs(design: Sequence[str], outputs: dict[str, OutputEntry]) -> Runs:
+    names = [*design, *(name for name, entry in outputs.items() if "*" not in name and not entry.along)]
     headers = list(dict.fromkeys(names))
     table = RawTable("runs", headers, [np.empty(0) for _ in headers], np.empty(0, dtype=np.int64))
     table.require_distinct(names)
     return Runs(table, np.empty(0, dtype=bool))
-
-
-def cleaned(runs: Runs, inputs: list[str], parameters: list[str], categorical: list[str], outputs: list[str]) -> Runs:
-    """Only the study's columns, under the study's names, and as numbers unless they hold categories."""
-    table, columns = runs.table, []
-    for name in inputs + parameters:
-        if name in categorical:
-            columns.append(np.array([cells.guard(text) for text in table.texts(name)], dtype=TEXT))
-            continue
-        advice = ""
-        if name in inputs and not any(cells.is_number(str(cell)) for cell in table.columns[table.index(name)][:50]):
-            advice = f"If the column holds categories, write {name} = {{ categorical = true }} under [inputs]."
-        columns.append(table.complete_numbers(name, advice))
-    columns += list(read_outputs(table, outputs, runs.passed).T)
-    return replace(runs, table=RawTable(table.name, [*inputs, *parameters, *outputs], columns, table.rows))
 
 
 def set_aside_far(runs: Runs, extents: Sequence[Extent], warnings: list[str]) -> Runs:
@@ -48,7 +33,7 @@ def set_aside_far(runs: Runs, extents: Sequence[Extent], warnings: list[str]) ->
             far |= own
             shown = listing((f"{value:g}" for value in np.unique(values[own])), 3)
             warnings.append(
-                f"{runs.table.name}, {cite_rows(runs.table.rows[own])}: {quote(extent.name)} is {shown}, far outside "
+                f"{runs.table.cite(runs.table.rows[own])}: {quote(extent.name)} is {shown}, far outside "
                 f"the other runs' [{values[~own].min():g}, {values[~own].max():g}], so "
                 f"{'this run was' if own.sum() == 1 else 'these runs were'} set aside. Correct the value if it is a "
                 "slip. To use it, give bounds that hold it."
@@ -68,7 +53,7 @@ def merge_copies(
     same_point = first_identical(points)
     if (same_point == np.arange(len(table))).all():
         return runs
-    requests = expand_outputs(recipe.outputs, table, design, [])
+    requests = expand_outputs(recipe.outputs, table, design, [], recipe.field)
     written = read_outputs(table, [request.name for request in requests], runs.passed)
     succeeded, _ = judge(written, requests, runs.passed, recipe.max_missing)
     first = first_identical(np.hstack([points, succeeded[:, None], np.where(succeeded[:, None], written, np.nan)]))
@@ -81,6 +66,7 @@ def merge_copies(
             f"{count(int(copies.sum()), 'run')} equal to an earlier one count as separate."
         )
         return runs
-    pairs = listing(f"row {table.rows[i]} repeats row {table.rows[first[i]]}" for i in np.flatnonzero(copies))
+    rows = [table.cite([row]) if len(table.parts) > 1 else f"row {row}" for row in table.rows]
+    pairs = listing(f"{rows[i]} repeats {rows[first[i]]}" for i in np.flatnonzero(copies))
     warnings.append(f"{table.name}: merged {count(int(copies.sum()), 'duplicate run')} ({pairs}).")
     return replace(runs.take(~copies), merged=int(copies.sum()))

@@ -8,6 +8,7 @@ from pydantic import BeforeValidator
 
 from torchcal.errors import InputError
 from torchcal.study.schema.validation import Model, Section, as_number, one_of, validate
+from torchcal.tables import cells
 from torchcal.wording import quote
 
 
@@ -66,6 +67,18 @@ def _positions(value: Any) -> list[float] | str:
     return amounts
 
 
+def _names(value: Any) -> list[str]:
+    items = [value] if isinstance(value, str) else _as_list(value)
+    if not items or not all(isinstance(item, str) and item.strip() for item in items) or len(set(items)) < len(items):
+        raise ValueError("It must be a name in quotation marks, or a list of different ones")
+    return [item.strip() for item in items]
+
+
+def as_status(text: str) -> str:
+    """A status in the form in which it is compared."""
+    return "" if text.casefold() in ("nan", "<na>") else cells.word(text)
+
+
 def _words(value: Any) -> list[str]:
     items = _as_list(value)
     if items == []:
@@ -77,6 +90,7 @@ Transform = Literal["auto", "none", "log", "asinh"]
 Interval = Annotated[tuple[float, float] | None, BeforeValidator(_interval)]
 Finite = Annotated[float | None, one_of(number=math.isfinite, described="a finite number")]
 Positive = Annotated[float | None, one_of(number=lambda v: v > 0, described="a positive number")]
+Names = Annotated[list[str] | None, BeforeValidator(_names)]
 Words = Annotated[list[str] | None, BeforeValidator(_words)]
 
 
@@ -88,13 +102,20 @@ class InputEntry(Section):
     bounds: Interval = None
     levels: Words = None
     categorical: bool = False
+    unit: str | None = None
 
 
 class PriorEntry(Section):
     prior: Annotated[
         Any,
         one_of(
-            "uniform", "normal", "beta", "log_uniform", other=is_distribution, described="in Python a Pyro distribution"
+            "uniform",
+            "normal",
+            "beta",
+            "log_uniform",
+            "log_normal",
+            other=is_distribution,
+            described="in Python a Pyro distribution",
         ),
     ] = "uniform"
     bounds: Interval = None
@@ -102,15 +123,21 @@ class PriorEntry(Section):
     sd: Positive = None
     alpha: Positive = None
     beta: Positive = None
+    median: Positive = None
+    factor: Annotated[float | None, one_of(number=lambda v: v > 1, described="a number above 1")] = None
     fixed: Finite = None
 
     @property
     def logarithmic(self) -> bool:
-        return self.prior == "log_uniform"
+        return self.prior in ("log_uniform", "log_normal")
 
     @property
     def takes_range_of_runs(self) -> bool:
         return self.prior in ("uniform", "beta", "log_uniform") and self.fixed is None and self.bounds is None
+
+
+class ParameterEntry(PriorEntry):
+    unit: str | None = None
 
 
 class OutputEntry(Section):
@@ -119,25 +146,44 @@ class OutputEntry(Section):
     valid: Interval = None
     positions: Annotated[list[float] | str | None, BeforeValidator(_positions)] = None
     transform: Annotated[Transform, one_of(*get_args(Transform))] = "auto"
+    along: Names = None
+    unit: str | None = None
+
+    @property
+    def is_curve(self) -> bool:
+        return self.positions is not None or self.along is not None
 
 
 class SuccessEntry(Section):
     column: str
     values: Words = None
+    failed: Words = None
+
+
+class LostEntry(Section):
+    column: str
+    values: Annotated[list[str], BeforeValidator(_words)]
+
+    @property
+    def words(self) -> set[str]:
+        return set(map(as_status, self.values))
 
 
 class TableEntry(Section):
-    file: str | None = None
     sheet: str | None = None
     encoding: str | None = None
 
 
 class RunsEntry(TableEntry):
+    file: Names = None
+    id: str | None = None
     success: Any = None
+    lost: Any = None
     max_missing: Annotated[int, one_of(at_least=0)] = 0
 
 
 class FieldEntry(TableEntry):
+    file: str | None = None
     noise_covariance: str | None = None
 
 

@@ -3,6 +3,7 @@
 import os
 import re
 import tomllib
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -15,11 +16,12 @@ from torchcal.study.schema.validation import unknown_key, validate
 from torchcal.tables import limits
 from torchcal.tables.decoding import decode, read_bytes
 from torchcal.tables.raw import RawTable
-from torchcal.tables.reading import read_table
+from torchcal.tables.reading import expand, named_apart, read_table
 from torchcal.wording import quote, suggest
 
-_KEYWORDS = ("inputs", "parameters", "outputs", "hyperparameters", *SECTIONS, "simulator", "campaign")
+_KEYWORDS = ("inputs", "parameters", "outputs", "hyperparameters", *SECTIONS, "simulator", "campaign", "title")
 _PATH = re.compile(r'(\b(?:file|slice|noise_covariance)\s*=\s*")([^"\n]*)')
+_PATHS = re.compile(r"\bfile\s*=\s*\[[^\]]*")
 _BACKSLASHES = re.compile(r"\\\\|\\(?!u[0-9a-fA-F]{4})")
 _TYPOGRAPHY = str.maketrans("“”„‘’\u00a0−", '"""\'\' -', "\u200b")
 
@@ -56,27 +58,33 @@ def read_study_file(path: str | os.PathLike[str], overrides: Iterable[str]) -> t
     keywords = {section: document.get(section) for section in _KEYWORDS}
     inputs, parameters, outputs = (_names(keywords[section]) for section in _KEYWORDS[:3])
 
-    def table(entry: TableEntry, key: str, expected: list[str]) -> RawTable | None:
-        if entry.file is None:
-            return None
-        return read_table(_locate(path.parent, entry.file, key), expected, sheet=entry.sheet, encoding=entry.encoding)
+    def table(file: str | None, key: str, expected: list[str], entry: TableEntry | None = None) -> RawTable | None:
+        return None if file is None else _read(_locate(path.parent, file, key), expected, entry or TableEntry())
 
+    outputs += [name for entry in _entries(keywords["outputs"]) for name in _names(entry.get("along"))]
+    found = [own for file in runs.file or () for own in _locate_all(path.parent, file)]
+    if twice := [own for own, times in Counter(own.resolve() for own in found).items() if times > 1]:
+        raise InputError(f"runs.file: {twice[0].name} is listed twice.\nList each table once.")
+    expected = inputs + parameters + outputs + _names(runs.id)
     keywords |= {
-        "runs": table(runs, "runs.file", inputs + parameters + outputs),
-        "field": table(field, "field.file", inputs + outputs),
-        "noise_covariance": table(TableEntry(file=field.noise_covariance), "field.noise_covariance", outputs),
+        "runs": named_apart([_read(own, expected, runs) for own in found], found) or None,
+        "field": table(field.file, "field.file", inputs + outputs, field),
+        "noise_covariance": table(field.noise_covariance, "field.noise_covariance", outputs),
+        "id": runs.id,
+        "lost": runs.lost,
         "simulator": parse_simulator(keywords["simulator"], path.parent),
         "success": runs.success,
         "max_missing": runs.max_missing,
     }
     admissibility = keywords["admissibility"]
     if isinstance(admissibility, dict) and names_a_file(admissibility.get("slice")):
-        admissibility["slice"] = table(TableEntry(file=admissibility["slice"]), "admissibility.slice", inputs)
+        admissibility["slice"] = table(admissibility["slice"], "admissibility.slice", inputs)
     return keywords, notes
 
 
 def _parse(text: str, name: str) -> dict[str, Any]:
     # In TOML "data\runs.csv" holds a carriage return, which no one means in a path.
+    text = _PATHS.sub(lambda match: _BACKSLASHES.sub("/", match[0]), text)
     text = _PATH.sub(lambda match: match[1] + _BACKSLASHES.sub("/", match[2]), text)
     try:
         return tomllib.loads(text)
@@ -104,7 +112,21 @@ def _override(document: dict[str, Any], key: str, value: Any) -> None:
 
 
 def _names(section: Any) -> list[str]:
+    section = [section] if isinstance(section, str) else section
     return [str(name) for name in section] if isinstance(section, Mapping | list) else []
+
+
+def _entries(section: Any) -> list[Mapping[str, Any]]:
+    return [entry for entry in section.values() if isinstance(entry, Mapping)] if isinstance(section, Mapping) else []
+
+
+def _read(path: Path, expected: list[str], entry: TableEntry) -> RawTable:
+    return read_table(path, expected, sheet=entry.sheet, encoding=entry.encoding)
+
+
+def _locate_all(folder: Path, name: str) -> list[Path]:
+    found = expand(os.path.expanduser(name.replace("\\", "/")), folder)
+    return found if os.path.exists(found[0]) else [_locate(folder, name, "runs.file")]
 
 
 def _locate(folder: Path, name: str, key: str) -> Path:

@@ -15,7 +15,7 @@ from torchcal.study.cautions import likely_sentinels
 from torchcal.study.data import StudyData
 from torchcal.study.neighbours import first_identical
 from torchcal.study.screening.trend import as_ranks, levels_that_matter, predict
-from torchcal.wording import cite_rows, listing, quote
+from torchcal.wording import listing, quote
 
 _CHANCE = 1e-3
 _FEWEST_OTHERS = 5
@@ -57,7 +57,7 @@ def fill_values(data: StudyData) -> Iterator[str]:
         rows = data.run_rows[(data.run_y[:, outputs] == value).any(axis=1)]
         names = listing((quote(data.outputs[j].name) for j in outputs), 3)
         yield (
-            f"{data.runs_name}, {cite_rows(rows)}: {names} {'is' if len(outputs) == 1 else 'are'} {value:.10g}, which "
+            f"{data.cite_runs(rows)}: {names} {'is' if len(outputs) == 1 else 'are'} {value:.10g}, which "
             "looks like a sentinel: the other runs do not lead up to it, yet it is used as a real value. If it marks "
             "failed runs, empty those cells, or give the output a valid = [low, high] that leaves it out."
         )

@@ -7,7 +7,7 @@ from torchcal.study.data import StudyData
 from torchcal.study.screening.fills import fill_values
 from torchcal.study.screening.sweeps import short_sweeps
 from torchcal.study.screening.verdict import Verdict, verdict
-from torchcal.wording import cite_rows, count, quote
+from torchcal.wording import count, quote
 
 
 def screen_runs(data: StudyData) -> Verdict:
@@ -29,7 +29,7 @@ def _far_runs(data: StudyData) -> Iterator[str]:
         far = far_values(column.to_unit(values)[:, 0], held=held, few=True)
         if far.any():
             yield (
-                f"{data.runs_name}, {cite_rows(data.run_rows[far])}: {quote(column.name)} is {values[far][0]:g}, far "
+                f"{data.cite_runs(data.run_rows[far])}: {quote(column.name)} is {values[far][0]:g}, far "
                 f"outside the other runs' [{values[~far].min():g}, {values[~far].max():g}], which the models then "
                 "hardly tell apart. Correct the value, narrow the bounds to the other runs, or add runs in between."
             )

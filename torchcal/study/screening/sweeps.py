@@ -6,7 +6,7 @@ import numpy as np
 
 from torchcal.study.data import StudyData
 from torchcal.study.neighbours import first_identical
-from torchcal.wording import cite_rows, quote
+from torchcal.wording import quote
 
 _CHANCE = 1e-3
 
@@ -25,7 +25,7 @@ def short_sweeps(data: StudyData) -> Iterator[str]:
             last, total, end = _short(sweep[clean], sign * values)
             if len(last):
                 yield (
-                    f"{data.runs_name}, {cite_rows(np.sort(data.run_rows[clean][last]))}: {len(last):,} of the "
+                    f"{data.cite_runs(np.sort(data.run_rows[clean][last]))}: {len(last):,} of the "
                     f"{total:,} settings of the parameters end there, the first at {quote(column.name)} = "
                     f"{values[last.min()]:g}, while the rest go on to {sign * end:g}. Runs that stopped early count as "
                     f"successes. If they failed, set runs.id to the column that names a run and give each output "
