@@ -40,3 +40,7 @@ def suggest(word: str, known: Iterable[str], what: str = "keys") -> str:
     if match := nearest(word, names):
         return f"Did you mean {quote(match)}?"
     return f"The {what} are {listing(map(quote, names), 15)}." if names else f"There are no {what}."
+
+
+def with_unit(name: str, unit: str | None) -> str:
+    return f"{name} ({unit})" if unit else name

@@ -12,10 +12,12 @@ from torch.testing import assert_close
 
 from torchcal import randomness
 from torchcal.calibration import blocks
+from torchcal.calibration.errors import ErrorModel
 from torchcal.calibration.model import Model
 from torchcal.emulator import estimate, sparse
 from torchcal.emulator.emulator import fit_emulator
 from torchcal.emulator.kriging import leave_one_out
+from torchcal.study import Study
 
 CLOSE = {"rtol": 1e-6, "atol": 1e-6}
 
@@ -175,3 +177,22 @@ def test_the_units_of_a_column_do_not_matter(column, exponent, offset):
     inputs = {"x": {"bounds": convert("x", [2, 6]).tolist()}}
     parameters = {"a": {"bounds": [0, 1]}, "b": {"bounds": convert("b", [1.5, 2.5]).tolist()}}
     assert_close(log_posterior(data, inputs=inputs, parameters=parameters), log_posterior(RAGGED_DATA), **CLOSE)
+
+
+def test_a_field_has_one_discrepancy_over_its_coordinates():
+    places = np.array([(a, b) for a in (0, 1, 2) for b in (0, 40)], dtype=float)
+    runs = {"t": np.repeat([0.1, 0.5, 0.9], 6), "a": np.tile(places[:, 0], 3), "b": np.tile(places[:, 1], 3)}
+    field = {"a": places[:, 0], "b": places[:, 1], "y": np.arange(6.0)}
+    outputs = {"y": {"along": ["a", "b"], "noise_sd": 1}}
+    study = Study(
+        runs=runs | {"y": runs["t"] + runs["a"]},
+        field=field,
+        parameters=["t"],
+        outputs=outputs,
+        discrepancy={"enabled": True},
+    )
+    errors = ErrorModel(study, False, CPU)
+    values = torch.full((1, len(errors.quantities)), 0.7, dtype=torch.float64)
+    covariance, unit = errors.across_outputs(values)[0], torch.tensor(places / [2, 40])
+    expected = (-(unit[:, None] - unit).square().sum(-1) / 0.7**2).exp()
+    assert_close(covariance / torch.outer(covariance.diag(), covariance.diag()).sqrt(), expected)

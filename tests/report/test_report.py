@@ -34,8 +34,9 @@ def study():
         runs=runs.assign(other=runs.index * 0.37 % 1),
         field=field,
         inputs=[NAMES["x"]],
-        parameters=[NAMES["t"], "other"],
+        parameters={NAMES["t"]: {}, "other": {"unit": "mm"}},
         outputs=[NAMES["y"]],
+        title="<b>Welds",
     )
 
 
@@ -51,6 +52,7 @@ def test_it_opens_with_the_answer_and_needs_no_network(folder):
     opening = html.unescape(page.partition("<img")[0])
     for words in ("NOT TRUSTWORTHY", "NOT CONVERGED", "What next?"):
         assert words in opening
+    assert "<b>Welds" in opening and "other (mm)" in page
     assert "What did the failures change?" in page and "2 of the 10 runs failed" in page
     assert f"{NAMES['t']} is about" in opening and "<b>" not in page and "<script>" not in page
     assert all(target.startswith(("data:", "#")) for target in re.findall(r'(?:src|href)="([^"]*)', page))

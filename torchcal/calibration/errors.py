@@ -29,15 +29,18 @@ class ErrorModel:
         kernel = settings.kernel if study.inputs and self.enabled else "squared_exponential"
         columns, widths = [c.name for c in study.inputs], [c.width for c in study.inputs]
         self.correlation = make_correlation(kernel, columns, widths, device, "discrepancy.kernel")
+        # The coordinates of a field share one length, each as a share of its own range.
+        places = [o.coordinates or (o.position or 0.0,) for o in outputs]
+        width = max(map(len, places))
         self.along = ProductCorrelation(
-            kernel if isinstance(kernel, str) else "squared_exponential", ["position"], [1], device
+            kernel if isinstance(kernel, str) else "squared_exponential", ["position"], [width], device
         )
 
         keys = [o.group if pooled or o.position is not None else o.name for o in outputs]
         labels = list(dict.fromkeys(keys))
         group, scales = np.array([labels.index(key) for key in keys]), np.array([o.scale for o in outputs])
-        positions = np.array([np.nan if o.position is None else o.position for o in outputs])
-        on_curve, estimated = ~np.isnan(positions), np.isnan(study.field_noise).all(0)
+        positions = np.array([place + (0.0,) * (width - len(place)) for place in places])
+        on_curve, estimated = np.array([o.position is not None for o in outputs]), np.isnan(study.field_noise).all(0)
         self.quantities: list[Quantity] = []
         unit = np.ones(len(outputs))
         for g, label in enumerate(labels):
@@ -46,9 +49,8 @@ class ErrorModel:
             unit[members] = scale / scales[members]
             curve = bool(on_curve[members].all())
             if curve:
-                positions[members] = (positions[members] - positions[members].min()) / (
-                    np.ptp(positions[members]) or 1.0
-                )
+                span = np.ptp(positions[members], axis=0)
+                positions[members] = (positions[members] - positions[members].min(0)) / np.where(span > 0, span, 1.0)
             own = self._group(study, curve, bool(estimated[members].any()), scale)
             self.quantities += [
                 Quantity(labelled(q.name, label if len(labels) > 1 else None), q.prior, factor=q.factor) for q in own
@@ -56,7 +58,7 @@ class ErrorModel:
 
         self.groups, self.curves = len(labels), self.enabled and bool(on_curve.any())
         self.group, self.unit = host.to_tensor(group, device, np.int64), host.to_tensor(unit, device)
-        self.positions = host.to_tensor(np.nan_to_num(positions)[:, None], device)
+        self.positions = host.to_tensor(positions, device)
         # A curve has one discrepancy, with one mean. Any other output has its own.
         owner = np.unique(np.where(on_curve, -1 - group, np.arange(len(outputs))), return_inverse=True)[1]
         self.owner = host.to_tensor(owner, device, np.int64)

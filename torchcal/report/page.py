@@ -163,7 +163,7 @@ def render(result: Findings) -> tuple[str, dict[str, bytes]]:
         lstrip_blocks=True,
     )
     html = environment.get_template("report.html.j2").render(
-        title=_TITLES[summary.kind],
+        title=result.study.title or _TITLES[summary.kind],
         facts=_facts(result),
         summary=summary,
         headline=verdict.headline(summary),

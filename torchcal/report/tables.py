@@ -39,9 +39,9 @@ def parameters(result: Findings, ranked: list[Standing]) -> Table:
         name = standing.column.name
         before = ["{} ({})".format(*estimate((summary.ignoring_failures or {})[name]))] * coupled
         prior = str(standing.column.prior)
-        rows.append([name, *estimate(summary.rows[name]), *before, f"{standing.width:.0%}", prior])
+        rows.append([standing.column.label, *estimate(summary.rows[name]), *before, f"{standing.width:.0%}", prior])
     header = ["Parameter", "Median", "90% interval", *["Ignoring the failures"] * coupled, "Width", "Prior"]
-    rows += [[c.name, *["–"] * (len(header) - 2), str(c.prior)] for c in result.study.parameters if not is_free(c)]
+    rows += [[c.label, *["–"] * (len(header) - 2), str(c.prior)] for c in result.study.parameters if not is_free(c)]
     order = coupled * "Parameters that the failures move come first, then those furthest from their priors. "
     return Table(f"{order}Width is the 90% interval's, as a share of the prior's.", header, rows, MOST_PARAMETERS)
 

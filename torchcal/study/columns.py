@@ -12,7 +12,7 @@ from torchcal.study.schema.entries import Transform
 from torchcal.tables import cells
 from torchcal.tables.raw import RawTable
 from torchcal.tables.reading import as_array
-from torchcal.wording import quote, suggest
+from torchcal.wording import quote, suggest, with_unit
 
 PriorKind = Literal["uniform", "normal", "beta", "log_uniform", "log_normal", "fixed", "object"]
 
@@ -149,10 +149,6 @@ class Output:
     @property
     def label(self) -> str:
         return with_unit(self.name, self.unit)
-
-
-def with_unit(name: str, unit: str | None) -> str:
-    return f"{name} ({unit})" if unit else name
 
 
 def encode(table: RawTable, columns: Sequence[Column]) -> np.ndarray:

@@ -57,7 +57,7 @@ def runs(result: Findings, names: Sequence[str] | None = None) -> Plate:
 def _curves(axes: Axes, study: Study, series: Series, positions: np.ndarray) -> None:
     simulated, measured = study.run_y[study.success][:, series.outputs], study.field_y[:, series.outputs]
     simulated, measured = (part[scattered(len(part), _MOST_CURVES)] for part in (simulated, measured))
-    x, y = Scale.covering(series.along, positions), Scale.covering(series.name, simulated, measured)
+    x, y = Scale.covering(series.along, positions), Scale.covering(series.name, simulated, measured, unit=series.unit)
     axes.plot(x(positions), y(simulated).T, color=GREY, linewidth=0.5, alpha=0.5)[0].set_label("successful run")
     dots(axes, np.tile(x(positions), len(measured)), y(measured).ravel(), BLUE, "measured", 2.5)
     label(axes, x, y)
@@ -81,7 +81,7 @@ def data(result: Findings) -> Plate:
             continue
         simulated, measured = study.run_y[kept, series.outputs[0]], study.field_y[:, series.outputs[0]]
         x = Scale.of(column, values[column.name], field.get(column.name, []))
-        y = Scale.covering(series.name, simulated, measured)
+        y = Scale.covering(series.name, simulated, measured, unit=series.unit)
         dots(axes, x.jittered(values[column.name][kept]), y(simulated), GREY, "successful run", alpha=0.7)
         if not np.isnan(measured).all():
             if column.name in field:

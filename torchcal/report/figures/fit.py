@@ -116,6 +116,7 @@ def fit(result: Findings) -> Plate:
                 band[:, i],
                 measured[own],
                 *(measured[own] + z * sds[own] for z in (-_Z90, _Z90) if errors is not None),
+                unit=series.unit,
             )
             _measured(axes, np.tile(x(series.positions), own.sum()), y(measured[own]).ravel(), errors)
             _band(axes, x(series.positions), y(band[:, i]), BLUE)
@@ -123,12 +124,14 @@ def fit(result: Findings) -> Plate:
         elif not study.inputs:
             axes, y = (
                 sheet.panel(),
-                Scale.covering(series.name, band, measured, measured - _Z90 * sds, measured + _Z90 * sds),
+                Scale.covering(
+                    series.name, band, measured, measured - _Z90 * sds, measured + _Z90 * sds, unit=series.unit
+                ),
             )
             _measured(axes, np.linspace(0.6, 1.2, len(measured)), y(measured[:, 0]), sds[:, 0])
             _alone(axes, y, band[:, 0, 0], BLUE)
         elif swept:
-            axes, x, y = sheet.panel(), swept[0], Scale.covering(series.name, band, measured)
+            axes, x, y = sheet.panel(), swept[0], Scale.covering(series.name, band, measured, unit=series.unit)
             _band(axes, x(x.grid(_STEPS)), y(band[:, len(kept) :, 0]), BLUE, joined=x.levels is None)
             _measured(axes, x.jittered(study.inputs[0].from_unit(study.field_x)), y(measured[:, 0]))
             label(axes, x, y)

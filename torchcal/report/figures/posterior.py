@@ -33,7 +33,7 @@ class _Posteriors:
         unit, prior = column.to_unit(draws), column.prior
         assert prior is not None
         reach = column.from_unit(np.array([unit.min(), unit.max()]) + np.ptp(unit) * np.array([-0.4, 0.4]))
-        return Scale.covering(column.name, reach.clip(prior.low, prior.high), draws, log=column.log)
+        return Scale.covering(column.name, reach.clip(prior.low, prior.high), draws, log=column.log, unit=column.unit)
 
     def draw_densities(self, axes: Axes, x: Scale) -> None:
         """Kernel estimates, reflected at the ends so that a posterior piled against a bound looks it."""

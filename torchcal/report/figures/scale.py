@@ -10,6 +10,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 
 from torchcal.report.figures.canvas import FONT, shorten, some
 from torchcal.study import Column
+from torchcal.wording import with_unit
 
 
 def _tick(value: float, _: Any = None) -> str:
@@ -33,22 +34,23 @@ class Scale:
     high: float = 1.0
     log: bool = False
     levels: tuple[str, ...] | None = None
+    unit: str | None = None
 
     @classmethod
-    def covering(cls, name: str, *values: Any, log: bool = False) -> "Scale":
+    def covering(cls, name: str, *values: Any, log: bool = False, unit: str | None = None) -> "Scale":
         joined = np.concatenate([np.ravel(part) for part in values]).astype(float)
         joined = joined[np.isfinite(joined)]
         low, high = (float(joined.min()), float(joined.max())) if len(joined) else (0.0, 1.0)
         if low == high:
             low, high = low - 0.1 * (abs(low) or 1), high + 0.1 * (abs(low) or 1)
-        return cls(name, low, high, log and low > 0 and high > 10 * low)
+        return cls(name, low, high, log and low > 0 and high > 10 * low, unit=unit)
 
     @classmethod
     def of(cls, column: Column, *values: Any) -> "Scale":
         """For the column's bounds, and any values beyond them."""
         if column.levels is not None:
             return cls(column.name, -0.4, column.width - 0.6, levels=column.levels)
-        return cls.covering(column.name, column.bounds, *values, log=column.log)
+        return cls.covering(column.name, column.bounds, *values, log=column.log, unit=column.unit)
 
     @property
     def offset(self) -> float:
@@ -95,7 +97,7 @@ class Scale:
             axis.set_major_formatter(FuncFormatter(_tick))
         getattr(axes, f"set_{side}lim")(limits)
         shift = f" {'−' if self.offset > 0 else '+'} {abs(self.offset):.15g}" if self.offset else ""
-        axis.set_label_text(shorten(self.name, 38) + shift, fontsize=FONT, parse_math=False)
+        axis.set_label_text(shorten(with_unit(self.name, self.unit), 38) + shift, fontsize=FONT, parse_math=False)
         # A fixed place spares matplotlib from measuring the tick labels a second time.
         inches = [pixels / axes.figure.dpi for pixels in axes.bbox.size]
         axis.set_label_coords(*((0.5, -0.25 / inches[1]) if side == "x" else (-0.56 / inches[0], 0.5)))

@@ -158,6 +158,7 @@ class Series:
     outputs: list[int]
     positions: np.ndarray | None = None
     along: str = "position"
+    unit: str | None = None
 
 
 def series(study: Study) -> list[Series]:
@@ -166,13 +167,16 @@ def series(study: Study) -> list[Series]:
         groups.setdefault(output.group, []).append(j)
     curves, singles = [], []
     for name, members in groups.items():
-        if study.outputs[members[0]].position is not None:
+        first = study.outputs[members[0]]
+        if first.position is not None:
             positions = np.array([study.outputs[j].position for j in members])
-            curves.append(Series(name, [members[i] for i in positions.argsort()], np.sort(positions)))
+            curves.append(
+                Series(name, [members[i] for i in positions.argsort()], np.sort(positions), first.along, first.unit)
+            )
         elif len(members) > _MOST_SEPARATE:
-            curves.append(Series(name, members, np.arange(1.0, len(members) + 1), "output number"))
+            curves.append(Series(name, members, np.arange(1.0, len(members) + 1), "output number", first.unit))
         else:
-            singles += [Series(study.outputs[j].name, [j]) for j in members]
+            singles += [Series(study.outputs[j].name, [j], unit=first.unit) for j in members]
     return curves + singles
 
 
