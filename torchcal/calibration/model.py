@@ -23,7 +23,7 @@ class Model:
     def __init__(self, study: Study, emulator: Emulator) -> None:
         device, basis = emulator.device, emulator.basis
         self.device, self.emulator, self.weight, self.field = device, emulator, study.weight, Field.of(study, device)
-        self.errors = ErrorModel(study, basis.truncation is not None, device)
+        self.errors = ErrorModel(study, study.settings.emulator.basis != "none", device)
         self.linked = (
             basis.truncation is not None or self.field.correlated is not None or self.errors.groups < len(study.outputs)
         )

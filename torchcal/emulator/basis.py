@@ -7,11 +7,15 @@ import torch
 from torch import Tensor
 
 from torchcal import host
+from torchcal.emulator.screening import predictable
 from torchcal.gp import linalg
 from torchcal.study import Study
 
-MOST_AUTOMATIC_COMPONENTS = 24
 AUTOMATIC_SHARE = 0.999
+MOST_AUTOMATIC_COMPONENTS = 24  # of those that are kept for their variance alone
+MOST_AUTOMATIC_SEPARATE = 48
+_NEGLIGIBLE = 0.1  # the predictable variance that a basis may leave out, in units of the measurements' own
+_FINEST_NOISE = 1e-4  # in scaled units: what an unknown noise is taken for when nothing bounds it
 
 
 @dataclass(frozen=True)
@@ -45,14 +49,50 @@ def scaled(study: Study, native: np.ndarray) -> np.ndarray:
     return (native - centres) / scales
 
 
+def known_precision(study: Study) -> np.ndarray:
+    """How precisely all its measurements together fix each scaled output: 0 if it has none, NaN if its noise is unknown."""
+    scales, measured = np.array([output.scale for output in study.outputs]), ~np.isnan(study.field_y)
+    if study.noise_covariance is not None:
+        return np.linalg.inv(study.noise_covariance / np.outer(scales, scales)).diagonal() * measured.sum(0)
+    return np.where(measured, 1 / np.maximum((study.field_noise / scales) ** 2, 1e-200), 0.0).sum(0)
+
+
 def make_basis(study: Study, device: torch.device) -> Basis:
     """The basis that the study's resolved settings ask for."""
     setting, outputs = study.settings.emulator.basis, host.to_tensor(scaled(study, study.run_y[study.success]), device)
     if setting == "none":
         return separate_outputs(outputs)
-    if setting == "auto":
-        return principal_basis(outputs, AUTOMATIC_SHARE, MOST_AUTOMATIC_COMPONENTS)
-    return principal_basis(outputs, float(setting), None)
+    if setting != "auto":
+        return principal_basis(outputs, float(setting))
+    points = host.to_tensor(np.hstack([study.run_x, study.run_t])[study.success], device)
+    precision = known_precision(study)
+    if np.isnan(precision).any():
+        finest = np.nan_to_num(precision, nan=_FINEST_NOISE**-2)
+        guess = _precision_beside(study, automatic_basis(outputs, points, host.to_tensor(finest, device)))
+        precision = np.where(np.isnan(precision), guess, precision)
+    basis = automatic_basis(outputs, points, host.to_tensor(precision, device))
+    # A component mixes the outputs' shapes, which is worth it only if it saves most of the work.
+    few = len(study.outputs) <= min(2 * len(basis.scores), MOST_AUTOMATIC_SEPARATE)
+    return separate_outputs(outputs) if few else basis
+
+
+def _precision_beside(study: Study, basis: Basis) -> np.ndarray:
+    """`known_precision`, with the noise taken from the part of the measurements that no run could give."""
+    scales, loadings = np.array([output.scale for output in study.outputs]), host.to_numpy(basis.loadings)
+    rows, groups = scaled(study, study.field_y) - host.to_numpy(basis.offset), [o.group for o in study.outputs]
+    group = np.unique(groups, return_inverse=True)[1]
+    squares, spare = np.zeros((2, len(scales)))
+    for row in rows[:: 1 + len(rows) // 20]:
+        seen = ~np.isnan(row)
+        if seen.sum() > loadings.shape[1]:
+            directions = np.linalg.qr(loadings[seen])[0]
+            squares[seen] += (row[seen] - directions @ (directions.T @ row[seen])) ** 2
+            spare[seen] += 1 - (directions**2).sum(1)
+    # The outputs of a group share their noise sd in native units.
+    relative = (scales / scales.max()) ** 2
+    squares, spare = np.bincount(group, squares)[group], np.bincount(group, spare / relative)[group] * relative
+    variance = np.where(np.bincount(group, spare > 0)[group] >= 3, squares / np.maximum(spare, 1e-300), 0.0)
+    return (~np.isnan(rows)).sum(0) / np.maximum(variance, _FINEST_NOISE**2)
 
 
 def separate_outputs(outputs: Tensor) -> Basis:
@@ -62,25 +102,58 @@ def separate_outputs(outputs: Tensor) -> Basis:
     return Basis(outputs.new_zeros(size), linalg.identity(size, outputs), scores, mask, None, None, 1.0)
 
 
-def principal_basis(outputs: Tensor, share: float, most: int | None) -> Basis:
-    """The fewest components that keep `share` of the variance, but no more than `most` (Higdon et al. 2008)."""
-    filled, covariance, gaps = _impute(outputs)
-    offset = filled.mean(0)
-    variances, vectors = (part.flip(-1) for part in torch.linalg.eigh(covariance))
-    variances = variances.clamp(min=0)
-    shares = variances.cumsum(0) / variances.sum()
-    count = min(
-        int((shares < share - 1e-12).sum()) + 1, int((variances > 1e-12 * variances[0]).sum()), most or len(shares)
-    )
-    vectors = vectors * vectors.gather(0, vectors.abs().argmax(0, keepdim=True)).sign()
-    sd, kept, rest = variances[:count].sqrt(), vectors[:, :count], vectors[:, count:]
-    projection = kept / sd
-    uncertainty = outputs.new_zeros(count, len(outputs)) if gaps else None
-    for rows, columns, spread in gaps:
-        assert uncertainty is not None
-        uncertainty[:, rows] = ((spread @ projection[columns]) * projection[columns]).sum(1).T
-    scores, truncation = ((filled - offset) @ projection).T.contiguous(), (rest * variances[count:]) @ rest.T
-    return Basis(offset, kept * sd, scores, None, uncertainty, truncation, float(shares[count - 1]))
+class _Components:
+    """The principal components of `runs x outputs`, each multiplied by its `metric` (Higdon et al. 2008)."""
+
+    def __init__(self, outputs: Tensor, metric: Tensor) -> None:
+        filled, covariance, self.gaps = _impute(outputs)
+        self.offset = filled.mean(0)
+        variances, vectors = (part.flip(-1) for part in torch.linalg.eigh(covariance * torch.outer(metric, metric)))
+        vectors = vectors * vectors.gather(0, vectors.abs().argmax(0, keepdim=True)).sign()
+        sd, self.rank = variances.clamp(min=0).sqrt(), int((variances > 1e-14 * variances[0]).sum())
+        self.loadings = vectors * sd / metric.unsqueeze(-1)
+        self.projection = (vectors * metric.unsqueeze(-1) / sd)[:, : self.rank]
+        self.scores = (filled - self.offset) @ self.projection
+        self.shares = self.loadings.square().sum(0) / self.loadings.square().sum()
+
+    def leading(self, share: float, most: int | None = None) -> Tensor:
+        """Flags for the fewest components that keep `share` of the scaled outputs' variance, but at most `most`."""
+        shares, order = self.shares[: self.rank].sort(descending=True, stable=True)
+        count = int((shares.cumsum(0) < share - 1e-12).sum()) + 1
+        return torch.zeros_like(self.shares, dtype=torch.bool).index_fill(0, order[: min(count, most or count)], True)
+
+    def basis(self, kept: Tensor) -> Basis:
+        projection, rest = self.projection[:, kept[: self.rank]], self.loadings[:, ~kept]
+        scores = self.scores[:, kept[: self.rank]].T.contiguous()
+        uncertainty = torch.zeros_like(scores) if self.gaps else None
+        for rows, columns, spread in self.gaps:
+            assert uncertainty is not None
+            uncertainty[:, rows] = ((spread @ projection[columns]) * projection[columns]).sum(1).T
+        share = float(self.shares[kept].sum())
+        return Basis(self.offset, self.loadings[:, kept], scores, None, uncertainty, rest @ rest.T, share)
+
+
+def principal_basis(outputs: Tensor, share: float) -> Basis:
+    """The fewest components that keep `share` of the variance."""
+    components = _Components(outputs, torch.ones_like(outputs[0]))
+    return components.basis(components.leading(share))
+
+
+def automatic_basis(outputs: Tensor, points: Tensor, precision: Tensor) -> Basis:
+    """Every component that the measurements resolve and the runs predict, and those with most of the variance.
+
+    The components are those of the outputs in units of their noise, to which the runs' own scatter adds. One that
+    the runs cannot predict is rightly left to the truncation error, however large.
+    """
+    filled = torch.where(outputs.isnan(), outputs.nanmean(0), outputs)
+    scatter = (1 - predictable(points, filled)) * filled.var(0)
+    components = _Components(outputs, (1 + precision / (1 + precision * scatter)).sqrt())
+    kept, rank = components.leading(AUTOMATIC_SHARE, MOST_AUTOMATIC_COMPONENTS), components.rank
+    signal = (precision @ components.loadings.square() * ~kept)[:rank]
+    if signal.sum() > _NEGLIGIBLE:
+        signal, order = (signal * predictable(points, components.scores)).sort(stable=True)
+        kept[order[signal.cumsum(0) > _NEGLIGIBLE]] = True
+    return components.basis(kept)
 
 
 def _impute(outputs: Tensor, rounds: int = 40) -> tuple[Tensor, Tensor, list[tuple[Tensor, Tensor, Tensor]]]:

@@ -75,6 +75,8 @@ def _approximations(context: Context, emulator: Emulator) -> Remarks:
             f"The emulator uses {emulator.components} principal components, which keep {basis.share:.2%} of the "
             f"{len(basis.offset)} outputs' variance. The rest enters the likelihood as truncation error."
         )
+    elif context.study.settings.emulator.basis == "auto":
+        remarks += Remarks(found={"emulator.basis": "none"})
     if basis.uncertainty is not None:
         remarks += context.note(
             "Outputs missing from successful runs are imputed from the others, with their uncertainty."
