@@ -15,7 +15,7 @@ from torchcal.calibration import blocks
 from torchcal.calibration.errors import ErrorModel
 from torchcal.calibration.model import Model
 from torchcal.emulator import estimate, sparse
-from torchcal.emulator.emulator import fit_emulator
+from torchcal.emulator.fitting import fit_emulator
 from torchcal.emulator.kriging import leave_one_out
 from torchcal.study import Study
 

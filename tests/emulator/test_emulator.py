@@ -5,7 +5,7 @@ import torch
 from support.cases import CPU
 
 import torchcal
-from torchcal.emulator.emulator import fit_emulator
+from torchcal.emulator.fitting import fit_emulator
 
 
 def test_it_is_fitted_and_predicts_with_no_measurements():

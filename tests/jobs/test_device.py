@@ -17,7 +17,7 @@ from torchcal.calibration import blocks
 from torchcal.calibration.model import Model
 from torchcal.calibration.sampler import CalibrationSampler
 from torchcal.classifiers.sampler import ClassifierSampler
-from torchcal.emulator.emulator import fit_emulator
+from torchcal.emulator.fitting import fit_emulator
 from torchcal.testing import forbid_default_device
 
 TINY = torchcal.Study.from_file(Path(__file__).parents[1] / "studies" / "tiny" / "study.toml")

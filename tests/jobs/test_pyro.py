@@ -19,7 +19,7 @@ import torchcal
 from torchcal import randomness
 from torchcal.calibration import blocks
 from torchcal.calibration.model import Model
-from torchcal.emulator.emulator import fit_emulator
+from torchcal.emulator.fitting import fit_emulator
 
 TINY = Path(__file__).parents[1] / "studies" / "tiny"
 REFERENCE = json.loads((TINY / "reference.json").read_text())

@@ -176,6 +176,10 @@ CASES = {
     ),
     "categorical": ({}, {"inputs": TWO_INPUTS}),
     "categorical_matern": ({"outputs": 2}, {"inputs": TWO_INPUTS, "emulator": {"kernel": "matern52"}}),
+    "linear": ({}, {"inputs": TWO_INPUTS, "emulator": {"mean": "linear", "lengths": "scaled"}}),
+    "linear_basis": ({"outputs": 5}, {"emulator": {"mean": "linear", "basis": 0.9}}),
+    "linear_sparse": ({"runs": 30}, {"emulator": {"mean": "linear", "approximation": "sparse", "rank": 9}}),
+    "linear_own_kernel": ({}, {"emulator": {"mean": "linear", "kernel": "matern"}}),
     "sparse": ({"runs": 30}, {"emulator": {"approximation": "sparse", "rank": 9}}),
     "sparse_ragged": ({"outputs": 2, "runs": 30, **RAGGED}, {"emulator": {"approximation": "sparse", "rank": 9}}),
     "sparse_basis": (

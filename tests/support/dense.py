@@ -118,9 +118,11 @@ class Twin:
             each = [self.value(section, label, f"length.{c.name}{suffix}").expand(c.width) for c in columns]
             return torch.cat([tensor([]), *each])
 
+        linear = section == "emulator" and self.study.settings.emulator.mean == "linear"
+        trend = self.value(section, label, "slope") ** 2 * (a - 0.5) @ (b - 0.5).T if linear else 0
         if section in self.kernels:
-            return self.kernels[section](a, b, lengths, lambda name: self.value(section, label, name))
-        return product(getattr(self.study.settings, section).kernel, a, b, lengths())
+            return trend + self.kernels[section](a, b, lengths, lambda name: self.value(section, label, name))
+        return trend + product(getattr(self.study.settings, section).kernel, a, b, lengths())
 
     def _each_group(self):
         for group, members in self.groups.items():

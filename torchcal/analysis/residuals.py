@@ -191,7 +191,9 @@ def _understated(study: Study, model: Model, fit: Conditioned, theta: Tensor, le
     """From the left-out runs that the emulator's kernel ties most closely to the posterior."""
     emulator, x = model.emulator, model.field.x
     points = torch.cat([x[randomness.spread(len(x), len(theta), model.device)], theta], 1)
-    closeness = host.to_numpy(emulator.correlation(points, emulator.points, fit.parameters[:4]).mean(0).amax(0))
+    closeness = host.to_numpy(
+        emulator.kernel(points, emulator.points, fit.parameters[:4, : len(emulator.kernel.names)]).mean(0).amax(0)
+    )
     with np.errstate(all="ignore"):
         errors = ((study.run_y[study.success] - left_out.mean) / left_out.sd)[np.argsort(-closeness)]
     nearest = [column[np.isfinite(column)][:_NEAR_RUNS] for column in errors.T]

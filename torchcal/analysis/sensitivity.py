@@ -65,13 +65,14 @@ def _emulator_replicate(model: Model, columns: Sequence[Column], values: Tensor,
         weights = variance * torch.cat(
             [fit.weights.unsqueeze(-1) - fit.kriging_weights(reduced, gap).mT @ bend, bend], 1
         )
-        anchors = torch.cat([fit.anchors, drawn])
+        anchors, shift = torch.cat([fit.anchors, drawn]), (gap * bend).sum(1) * fit.precision.rsqrt().unsqueeze(-1)
         if fit.support:
             anchors, weights = torch.cat([anchors, fit.support[0]]), torch.cat([weights, fit.support[1][..., None]], 1)
 
         def outputs(points: Tensor) -> Tensor:
             parts = (correlation(some, anchors, fit.parameters) @ weights for some in points.split(128))
-            return torch.cat([part[..., 0].T for part in parts]) @ model.emulator.basis.loadings.T
+            series = torch.cat([part[..., 0] for part in parts], 1) + fit.level.unsqueeze(-1) + shift
+            return model.emulator.as_outputs(series, 0 * series).mean
 
         return sobol_indices(outputs, columns, generator)
 

@@ -47,6 +47,7 @@ class FieldEmulator:
         self.components, self.chains = model.emulator.components, len(fit.values) // model.emulator.components
         correlation, x = model.emulator.correlation, model.field.x
         self.section = correlation.section(x, fit.anchors, fit.parameters, fit.variance)
+        self.linearisation = model.linearisation
         self.expansion = fit.support and correlation.expansion(x, fit.support[0], fit.parameters, fit.support[1])
 
     def _swap(self, tensor: Tensor) -> Tensor:
@@ -54,6 +55,13 @@ class FieldEmulator:
         return tensor.unflatten(0, (self.chains, -1)).transpose(1, 2).flatten(0, 1)
 
     def __call__(self, theta: Tensor) -> Moments:
+        """In native units."""
+        mean, covariance, to_theta = self.series(theta)
+        mean, covariance, to_series = self.linearisation(mean, covariance)
+        return mean, covariance, lambda by_mean, by_covariance: to_theta(*to_series(by_mean, by_covariance))
+
+    def series(self, theta: Tensor) -> Moments:
+        """On the scale on which they are emulated."""
         swap = self._swap
         theta = swap(theta.unsqueeze(1).expand(-1, self.components, -1))
         cross, own, to_theta = self.section(theta)
@@ -117,8 +125,11 @@ class EmulatorBlock(Block):
         runs, (mean, covariance, pull) = self.model.emulator.kriging.joint(
             values.reshape(len(self.points), -1), self.points
         )
-        field, by_mean, by_covariance = self.given(mean.unflatten(0, shape), covariance.unflatten(0, shape), gradient)
-        by_values = pull(by_mean.flatten(0, 1), by_covariance.flatten(0, 1)).view(values.shape) if gradient else values
+        mean, covariance, to_series = self.model.linearisation(mean.unflatten(0, shape), covariance.unflatten(0, shape))
+        field, by_mean, by_covariance = self.given(mean, covariance, gradient)
+        by_values = values
+        if gradient:
+            by_values = pull(*(part.flatten(0, 1) for part in to_series(by_mean, by_covariance))).view(values.shape)
         return runs.view(shape).sum(-1) + field, by_values
 
 

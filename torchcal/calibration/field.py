@@ -22,6 +22,8 @@ class Field:
         inverse_count: one over each cell's number of replicates where the noise is estimated, else 0.
         correlated: the `cells x cells` covariance of the errors, where the user gave one.
         spare, squares: for each output, the replicates' degrees of freedom and sum of squares.
+        relative: for each output, its noise sd as a share of the value, or NaN if it was not given so.
+        zero: for each output, the scaled value of a native zero.
     """
 
     x: Tensor
@@ -33,6 +35,8 @@ class Field:
     correlated: Tensor | None
     spare: Tensor
     squares: Tensor
+    relative: Tensor
+    zero: Tensor
 
     @classmethod
     def of(cls, study: Study, device: torch.device) -> "Field":
@@ -67,6 +71,8 @@ class Field:
             correlated,
             host.to_tensor(spare, device),
             host.to_tensor(squares, device),
+            host.to_tensor([output.relative_noise or np.nan for output in study.outputs], device),
+            host.to_tensor(scaled(study, np.zeros(size)), device),
         )
 
     def grid(self, cells: Tensor) -> Tensor:

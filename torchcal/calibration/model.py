@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchcal.calibration.errors import ErrorModel
 from torchcal.calibration.field import Field
+from torchcal.calibration.linearisation import Linearisation
 from torchcal.calibration.observation import LinkedOutputs, SeparateOutputs
 from torchcal.emulator.emulator import Emulator
 from torchcal.errors import InputError
@@ -24,6 +25,7 @@ class Model:
         device, basis = emulator.device, emulator.basis
         self.device, self.emulator, self.weight, self.field = device, emulator, study.weight, Field.of(study, device)
         self.errors = ErrorModel(study, study.settings.emulator.basis != "none", device)
+        self.linearisation = Linearisation(basis, self.field, self.errors.enabled)
         self.linked = (
             basis.truncation is not None or self.field.correlated is not None or self.errors.groups < len(study.outputs)
         )

@@ -57,9 +57,12 @@ def predict(model: Model, values: Tensor, x: Tensor, what: str, known_noise: Ten
         parts = [draw.predict(some, what != "discrepancy", what != "simulator") for some in x.split(_chunk(model))]
         mean, variance = (torch.cat(pieces) for pieces in zip(*parts, strict=True))
         if what == "measurement":
-            variance = (
-                variance + torch.where(known_noise.isnan(), model.errors.noise_sd(draw.errors), known_noise).square()
+            field, noise = (
+                model.field,
+                torch.where(known_noise.isnan(), model.errors.noise_sd(draw.errors), known_noise),
             )
+            relative = field.relative.square() * ((mean - field.zero).square() + variance)
+            variance = variance + torch.where(field.relative.isnan(), noise.square(), relative)
         draws.append((mean, variance))
     return Normals(*(torch.stack(pieces) for pieces in zip(*draws, strict=True)))
 
@@ -73,7 +76,8 @@ class _Draw:
         self.theta, self.fit = theta[0], model.emulator.conditioned(hyper)
         self.points = join(field.x, self.theta)
         mean, _, self.reduced, self.gap = model.emulator.marginals(self.fit, self.points)
-        covariance = self._with_field(field.x, self.reduced, self.gap)
+        mean, self.slope, _ = model.linearisation.line(mean)
+        covariance = self.slope.unsqueeze(-1) * self._with_field(field.x, self.reduced, self.gap)
         outputs = torch.arange(len(basis.offset), device=values.device)
         self.clusters = []  # sets of outputs that are independent of each other
         for own in [outputs] if model.linked else outputs.split(1):
@@ -91,21 +95,43 @@ class _Draw:
         return (x.unsqueeze(1) == self.model.field.x).all(-1)
 
     def _with_field(self, x: Tensor, reduced: Tensor, gap: Tensor) -> Tensor:
-        """The components' covariances, given the runs, between `x` and the field settings."""
+        """The components' covariances, given the runs, of `x` with the linearised field settings."""
         fit = self.fit
         prior = fit.variance.view(-1, 1, 1) * self.model.emulator.correlation(
             join(x, self.theta), self.points, fit.parameters
         )
-        return prior + fit.nugget.view(-1, 1, 1) * self._same(x) - reduced @ self.reduced.mT + gap * self.gap.mT
+        own = prior + fit.nugget.view(-1, 1, 1) * self._same(x) - reduced @ self.reduced.mT + gap * self.gap.mT
+        return own * self.slope.unsqueeze(1)
 
     def predict(self, x: Tensor, simulator: bool, discrepancy: bool) -> tuple[Tensor, Tensor]:
+        transforms = self.model.emulator.basis.transforms
+        if transforms is None or not simulator:
+            return self._krige(x, simulator, discrepancy)
+        z_mean, z_variance = self._krige(x, True, False, x.new_ones(len(transforms.kinds), len(x)))
+        mean, variance, slope = transforms.moments(z_mean.T, z_variance.T.clamp(min=0))
+        if not (discrepancy and self.model.errors.enabled):
+            return mean.T, variance.T
+        # By Stein's lemma, an output has the covariance with the discrepancy that its mean slope times z has.
+        both = self._krige(x, True, True, slope)
+        return mean.T + both[0] - slope.T * z_mean, variance.T + both[1] - slope.T.square() * z_variance
+
+    def _krige(
+        self, x: Tensor, simulator: bool, discrepancy: bool, slope: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """With an `outputs x points` slope, the simulator's part is that times the transformed output."""
         model, basis, errors = self.model, self.model.emulator.basis, self.model.errors
         discrepancy = discrepancy and errors.enabled
         mean, variance = x.new_zeros(2, len(x), len(basis.offset))
         if simulator:
             component_mean, component_variance, reduced, gap = model.emulator.marginals(self.fit, join(x, self.theta))
-            mean, variance = (part.clone() for part in model.emulator.as_outputs(component_mean, component_variance))
             emulated = self._with_field(x, reduced, gap)
+            if slope is None:
+                mean, variance = (
+                    part.clone() for part in model.emulator.as_outputs(component_mean, component_variance)
+                )
+            else:
+                mean, variance = (slope * component_mean).T, (slope.square() * component_variance).T
+                emulated = emulated * slope.unsqueeze(-1)
         if discrepancy:
             in_x, links = errors.across_x(self.errors, x, model.field.x)[0], errors.across_outputs(self.errors)[0]
             groups = errors.by_group(self.errors)[0]

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchcal import host
 from torchcal.emulator.screening import predictable
+from torchcal.emulator.transforms import Transforms, spans_decades, transformed
 from torchcal.gp import linalg
 from torchcal.study import Study
 
@@ -27,6 +28,8 @@ class Basis:
         known: which scores exist; None if all do. A score that does not is marginalised.
         uncertainty: the variance of each score that rests on imputed outputs, or None.
         truncation: the `outputs x outputs` covariance of what the components leave out; None with no basis.
+        transforms: takes the place of offset and loadings, where a separate output is emulated on another scale.
+        discount: the variance that each score is given for lying far from the measurements, or None.
     """
 
     offset: Tensor
@@ -36,11 +39,22 @@ class Basis:
     uncertainty: Tensor | None
     truncation: Tensor | None
     share: float
+    transforms: Transforms | None = None
+    discount: Tensor | None = None
+
+    @property
+    def slack(self) -> Tensor | None:
+        """Each score's own variance, beside the nugget."""
+        if self.uncertainty is None or self.discount is None:
+            return self.discount if self.uncertainty is None else self.uncertainty
+        return self.uncertainty + self.discount
 
     def subset(self, components: slice, runs: Tensor) -> "Basis":
-        known, uncertainty = (None if v is None else v[components][:, runs] for v in (self.known, self.uncertainty))
-        scores = self.scores[components][:, runs]
-        return Basis(self.offset, self.loadings[:, components], scores, known, uncertainty, None, self.share)
+        """The series alone, with no way back to the outputs."""
+        parts = self.known, self.uncertainty, self.discount
+        known, uncertainty, discount = (None if v is None else v[components][:, runs] for v in parts)
+        scores, loadings = self.scores[components][:, runs], self.loadings[:, components]
+        return Basis(self.offset, loadings, scores, known, uncertainty, None, self.share, None, discount)
 
 
 def scaled(study: Study, native: np.ndarray) -> np.ndarray:
@@ -50,18 +64,23 @@ def scaled(study: Study, native: np.ndarray) -> np.ndarray:
 
 
 def known_precision(study: Study) -> np.ndarray:
-    """How precisely all its measurements together fix each scaled output: 0 if it has none, NaN if its noise is unknown."""
+    """The sum of each scaled output's measurements' precisions: 0 if it has none, NaN if its noise is unknown."""
     scales, measured = np.array([output.scale for output in study.outputs]), ~np.isnan(study.field_y)
     if study.noise_covariance is not None:
         return np.linalg.inv(study.noise_covariance / np.outer(scales, scales)).diagonal() * measured.sum(0)
     return np.where(measured, 1 / np.maximum((study.field_noise / scales) ** 2, 1e-200), 0.0).sum(0)
 
 
+def asked_transforms(study: Study) -> list[str]:
+    """Each output's transform, with "none" for "auto"."""
+    return ["none" if output.transform == "auto" else output.transform for output in study.outputs]
+
+
 def make_basis(study: Study, device: torch.device) -> Basis:
     """The basis that the study's resolved settings ask for."""
-    setting, outputs = study.settings.emulator.basis, host.to_tensor(scaled(study, study.run_y[study.success]), device)
-    if setting == "none":
-        return separate_outputs(outputs)
+    setting, (outputs, transforms) = study.settings.emulator.basis, transformed(study, asked_transforms(study), device)
+    if setting == "none" or transforms is not None:
+        return separate_outputs(outputs, transforms)
     if setting != "auto":
         return principal_basis(outputs, float(setting))
     points = host.to_tensor(np.hstack([study.run_x, study.run_t])[study.success], device)
@@ -71,9 +90,11 @@ def make_basis(study: Study, device: torch.device) -> Basis:
         guess = _precision_beside(study, automatic_basis(outputs, points, host.to_tensor(finest, device)))
         precision = np.where(np.isnan(precision), guess, precision)
     basis = automatic_basis(outputs, points, host.to_tensor(precision, device))
-    # A component mixes the outputs' shapes, which is worth it only if it saves most of the work.
-    few = len(study.outputs) <= min(2 * len(basis.scores), MOST_AUTOMATIC_SEPARATE)
-    return separate_outputs(outputs) if few else basis
+    # A component mixes the outputs' shapes, and takes no transform. It must save most of the work.
+    count = len(study.outputs)
+    wide = any(output.transform == "auto" and spans_decades(study, j) for j, output in enumerate(study.outputs))
+    separate = count <= MOST_AUTOMATIC_SEPARATE and (wide or count <= 2 * len(basis.scores))
+    return separate_outputs(outputs) if separate else basis
 
 
 def _precision_beside(study: Study, basis: Basis) -> np.ndarray:
@@ -95,11 +116,11 @@ def _precision_beside(study: Study, basis: Basis) -> np.ndarray:
     return (~np.isnan(rows)).sum(0) / np.maximum(variance, _FINEST_NOISE**2)
 
 
-def separate_outputs(outputs: Tensor) -> Basis:
+def separate_outputs(outputs: Tensor, transforms: Transforms | None = None) -> Basis:
     """One series for each column of `runs x outputs`, which holds NaN where a value is missing."""
     known, size = ~outputs.T.isnan(), outputs.shape[1]
     scores, mask = outputs.T.nan_to_num(0.0).contiguous(), None if known.all() else known.double().contiguous()
-    return Basis(outputs.new_zeros(size), linalg.identity(size, outputs), scores, mask, None, None, 1.0)
+    return Basis(outputs.new_zeros(size), linalg.identity(size, outputs), scores, mask, None, None, 1.0, transforms)
 
 
 class _Components:

@@ -1,5 +1,6 @@
 """A study's emulator: the Gaussian process eta of the paper's section 2, given the successful runs alone."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -9,13 +10,14 @@ import torch
 from torch import Tensor
 
 from torchcal import host, randomness
-from torchcal.emulator import choices, estimate, sparse
-from torchcal.emulator.basis import Basis, make_basis
+from torchcal.emulator import estimate, sparse
+from torchcal.emulator.basis import Basis
 from torchcal.emulator.estimate import Estimate
 from torchcal.emulator.kriging import Conditioned, Kriging, leave_one_out
+from torchcal.emulator.trend import SLOPE, WithTrend
 from torchcal.gp.custom import make_correlation
 from torchcal.mcmc.workers import Workers
-from torchcal.priors.space import Quantity, Space, choose_prior, fixed, kernel_quantities, labelled, uniform
+from torchcal.priors.space import Quantity, Space, choose_prior, fixed, kernel_quantities, labelled, log_normal, uniform
 from torchcal.study import Prior, Study
 
 MOST_RUNS_FOR_SPARSE_MODE = 1500
@@ -29,11 +31,26 @@ class Prediction(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Form:
+    """The default is the paper's.
+
+    Attributes:
+        linear: the mean is linear in the inputs and parameters.
+        scaled: the default priors of the lengths and the sd are log-normal, so that no bound binds. The lengths' grows
+            with the number of columns (Hvarfner, Hellsten and Nardi 2024).
+    """
+
+    linear: bool = False
+    scaled: bool = False
+
+
+@dataclass(frozen=True)
 class EmulatorFit:
     """All that fitting finds. With the study, it makes the emulator again."""
 
     basis: Basis
     fitted: Estimate
+    form: Form | None = None
 
 
 class Emulator:
@@ -41,28 +58,27 @@ class Emulator:
 
     Attributes:
         joint: its hyperparameters are sampled with theta, and `estimate` is only where their chains start.
+        kernel: the `correlation` without the linear mean's part.
         component_space, space: the hyperparameters of one series, and of all in turn.
     """
 
-    def __init__(self, study: Study, basis: Basis, fitted: Estimate | None = None) -> None:
+    def __init__(self, study: Study, basis: Basis, fitted: Estimate | None = None, form: Form | None = None) -> None:
         device, settings, columns = basis.scores.device, study.settings.emulator, [*study.inputs, *study.parameters]
         self.device, self.basis, self._estimate = device, basis, fitted
         self.joint, self.sparse, self.rank = settings.fit == "joint", settings.approximation == "sparse", settings.rank
-        self.correlation = make_correlation(
+        self.form = form or Form(settings.mean == "linear", settings.lengths == "scaled")
+        self.kernel = make_correlation(
             settings.kernel, [c.name for c in columns], [c.width for c in columns], device, "emulator.kernel"
         )
+        self.correlation = WithTrend(self.kernel) if self.form.linear else self.kernel
         self.points = host.to_tensor(np.hstack([study.run_x, study.run_t])[study.success], device)
         self.kriging = Kriging(self.correlation, self.points, basis)
 
-        given, setting = study.hyperparameters, settings.nugget
-        nugget = Prior(kind="log_uniform", low=1e-8, high=1.0) if setting == "estimate" else fixed(float(setting))
-        own = [
-            Quantity("emulator.sd", choose_prior(given, "emulator.sd", uniform(0.0, 3.0))),
-            Quantity("emulator.nugget", choose_prior(given, "emulator.nugget", nugget)),
-            *kernel_quantities(self.correlation.names, self.correlation.priors, given, "emulator."),
-        ]
+        own = self._quantities(study)
         if basis.truncation is None:
-            labels = [(o.name if len(study.outputs) > 1 else None, o.scale) for o in study.outputs]
+            rates = [0.0] * self.components if basis.transforms is None else basis.transforms.rate[:, 0].tolist()
+            pairs = zip(study.outputs, rates, strict=True)
+            labels = [(o.name if len(study.outputs) > 1 else None, rate or o.scale) for o, rate in pairs]
         else:
             labels = [(f"component_{c + 1}", 1.0) for c in range(self.components)]
         every = [
@@ -71,6 +87,29 @@ class Emulator:
             for q in own
         ]
         self.component_space, self.space = Space(own, device), Space(every, device)
+
+    def _quantities(self, study: Study) -> list[Quantity]:
+        given, setting, kernel = study.hyperparameters, study.settings.emulator.nugget, self.kernel
+        nugget = Prior(kind="log_uniform", low=1e-8, high=1.0) if setting == "estimate" else fixed(float(setting))
+        sd, lengths = uniform(0.0, 3.0), {}
+        if self.form.scaled:
+            sd, length = log_normal(1.0, 3.0), log_normal(2 * math.sqrt(len(study.inputs + study.parameters)), 3**0.5)
+            names = [
+                f"emulator.{name}" for name in kernel.names if name.startswith("length.") and name not in kernel.priors
+            ]
+            lengths = {name: length for name in names if choose_prior(given, name, None) is None}
+        slope = Quantity(f"emulator.{SLOPE}", choose_prior(given, f"emulator.{SLOPE}", log_normal(1.0, 2.0)))
+        return [
+            Quantity("emulator.sd", choose_prior(given, "emulator.sd", sd)),
+            Quantity("emulator.nugget", choose_prior(given, "emulator.nugget", nugget)),
+            *kernel_quantities(kernel.names, kernel.priors, given | lengths, "emulator."),
+            *[slope] * self.form.linear,
+        ]
+
+    @property
+    def transforms(self) -> tuple[str, ...]:
+        """The scale on which each output is emulated."""
+        return ("none",) * len(self.basis.offset) if self.basis.transforms is None else self.basis.transforms.kinds
 
     @property
     def components(self) -> int:
@@ -86,11 +125,18 @@ class Emulator:
         assert self._estimate is not None, "The emulator has not been fitted."
         return self._estimate
 
-    def fit(self, seed: int, workers: Workers) -> Estimate:
-        """Each component's mode given the runs."""
+    def fit(self, seed: int, workers: Workers, starts: Tensor | None = None) -> Estimate:
+        """Each component's mode given the runs, perhaps from `components x size` free `starts`."""
         most = MOST_RUNS_FOR_SPARSE_MODE if self.sparse else len(self.points)
         tasks = [
-            (c, self.component_space, most, not self.joint, randomness.derive_seed(seed, c))
+            (
+                c,
+                self.component_space,
+                most,
+                not self.joint,
+                randomness.derive_seed(seed, c),
+                None if starts is None else starts[c : c + 1],
+            )
             for c in range(self.components)
         ]
         return self.fit_at(torch.cat(workers.map(estimate.component_mode, self.kriging, tasks)), seed, workers)
@@ -124,6 +170,8 @@ class Emulator:
     def as_outputs(self, mean: Tensor, variance: Tensor) -> Prediction:
         """From `components x points` moments."""
         basis = self.basis
+        if basis.transforms is not None:
+            return Prediction(*(moment.T for moment in basis.transforms.moments(mean, variance)[:2]))
         truncation = 0.0 if basis.truncation is None else basis.truncation.diagonal()
         return Prediction(basis.offset + (basis.loadings @ mean).T, (basis.loadings.square() @ variance).T + truncation)
 
@@ -145,11 +193,3 @@ class Emulator:
         if basis.uncertainty is not None:
             variance = (variance - basis.uncertainty).clamp(min=0)
         return self.as_outputs(basis.scores - residual, variance)
-
-
-def fit_emulator(study: Study, device: torch.device, seed: int = 0, workers: Workers | None = None) -> Emulator:
-    """The emulator of a study's runs, ready to predict. It needs no measurements, folder or chains."""
-    study = study.with_settings(choices.resolve(study))
-    basis = make_basis(study, device)
-    with torch.no_grad():
-        return Emulator(study, basis, Emulator(study, basis).fit(seed, workers or Workers()))

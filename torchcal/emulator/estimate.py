@@ -51,11 +51,13 @@ def runs_density(emulator: Kriging, space: Space, jacobian: bool) -> LogDensity:
     return log_density
 
 
-def component_mode(emulator: Kriging, component: int, space: Space, most_runs: int, exact: bool, seed: int) -> Tensor:
+def component_mode(
+    emulator: Kriging, component: int, space: Space, most_runs: int, exact: bool, seed: int, start: Tensor | None = None
+) -> Tensor:
     """The free coordinates, `1 x size`, of one component's mode given at most `most_runs` of the runs.
 
-    Several starts are tried on a few runs, and the best is refined. With `exact`, the mode is that of the
-    hyperparameters themselves; otherwise that of the free coordinates, which never lies on a bound.
+    Without a `start`, several are tried on a few runs, and the best is refined. With `exact`, the mode is that of
+    the hyperparameters themselves; otherwise that of the free coordinates, which never lies on a bound.
     """
     generator = randomness.stream(space.device, seed)
     order = randomness.permutation(generator, len(emulator.points))
@@ -69,6 +71,8 @@ def component_mode(emulator: Kriging, component: int, space: Space, most_runs: i
 
     nugget = torch.tensor([name.endswith("nugget") for name in space.names], dtype=torch.bool, device=space.device)
     with torch.no_grad():
+        if start is not None:
+            return find_mode(density(most_runs, not exact), start, 60)[0].clamp(-8, 8)
         starts = [torch.where(nugget, 0.6, level).double()[None] for level in (-0.5, -1.3)]
         modes = [find_mode(density(_PILOT_RUNS, True), start, 60) for start in starts]
         mode, height = max(modes, key=lambda found: found[1])

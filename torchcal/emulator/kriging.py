@@ -101,8 +101,8 @@ class Kriging:
         correlation, variance = self.correlation.lower(self.points, values[:, 2:]), values[:, :1].square()
         covariance = variance.unsqueeze(-1) * correlation
         linalg.diagonal(covariance).add_(variance * values[:, 1:2].clamp(min=SMALLEST_NUGGET))
-        if basis.uncertainty is not None:
-            linalg.diagonal(covariance).add_(basis.uncertainty.repeat(chains, 1))
+        if (slack := basis.slack) is not None:
+            linalg.diagonal(covariance).add_(slack.repeat(chains, 1))
         scores = basis.scores.repeat(chains, 1)
         known = torch.ones_like(scores) if basis.known is None else basis.known.repeat(chains, 1)
         if basis.known is not None:  # a missing score becomes an independent row that nothing reads

@@ -11,7 +11,7 @@ _RIDGES = (1e-6, 1e-4, 1e-2, 1e-1, 1.0, 10.0)
 
 
 def predictable(points: Tensor, series: Tensor) -> Tensor:
-    """For each column of `runs x series`, the share of its variance that the other runs predict, or 0 if that is chance.
+    """For each column of `runs x series`, the share of its variance that other runs predict, or 0 if that is chance.
 
     It is the best leave-one-out score of some kernel ridge regressions (Rifkin and Lippert 2007), all of which share
     their factorisations between the series.

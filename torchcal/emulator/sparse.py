@@ -39,7 +39,7 @@ def choose_inducing(emulator: Kriging, values: Tensor, rank: int) -> Tensor:
 def _noise(emulator: Kriging, c: int, values: Tensor) -> Tensor:
     """Each run's own variance."""
     noise = (values[c, 0] ** 2 * values[c, 1].clamp(min=_SMALLEST_NUGGET)).expand(len(emulator.points))
-    return noise if emulator.basis.uncertainty is None else noise + emulator.basis.uncertainty[c]
+    return noise if (slack := emulator.basis.slack) is None else noise + slack[c]
 
 
 @torch.no_grad()

@@ -12,7 +12,7 @@ from torchcal.calibration.declaration import PyroModel
 from torchcal.calibration.weight import Weight
 from torchcal.classifiers.admissibility import Bank
 from torchcal.devices import choose_device
-from torchcal.emulator.emulator import fit_emulator
+from torchcal.emulator.fitting import fit_emulator
 from torchcal.errors import InputError
 from torchcal.jobs import choices
 from torchcal.jobs.result import Result

@@ -87,7 +87,7 @@ def read_emulator(store: Store, study: Study) -> "Emulator":
     from torchcal.emulator.emulator import Emulator, EmulatorFit
 
     fit = store.read(EMULATOR, EmulatorFit)
-    return Emulator(study, fit.basis, fit.fitted)
+    return Emulator(study, fit.basis, fit.fitted, fit.form)
 
 
 def read_classifier(store: Store, study: Study) -> "Classifier":

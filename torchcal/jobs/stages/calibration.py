@@ -10,14 +10,14 @@ from torchcal.calibration.ceilings import make_model
 from torchcal.calibration.cut import CutAccount
 from torchcal.calibration.model import Model
 from torchcal.calibration.sampler import CalibrationSampler
-from torchcal.emulator import sparse
+from torchcal.emulator.account import account
 from torchcal.emulator.basis import make_basis
 from torchcal.emulator.emulator import Emulator, EmulatorFit
+from torchcal.emulator.fitting import fit_emulator
 from torchcal.jobs.context import Context, Remarks
 from torchcal.jobs.stages.preparation import Prepared
 from torchcal.mcmc.chains import Chains, run_chains
 from torchcal.mcmc.diagnostics import Diagnosis
-from torchcal.mcmc.workers import Workers
 from torchcal.results import stored
 from torchcal.results.outcome import Draws
 from torchcal.study import Study
@@ -54,8 +54,8 @@ def fit_model(context: Context, prepared: Prepared) -> FittedModel:
         unfitted = Emulator(study, make_basis(study, context.device))
         search.check_weight(Model(study, unfitted), job.stream("weight"))
         job.monitor.begin("Fitting the emulator to the runs")
-        estimate = unfitted.fit(context.seed("emulator"), job.workers if unfitted.components > 1 else Workers())
-        job.store.put(stored.EMULATOR, EmulatorFit(unfitted.basis, estimate))
+        emulator = fit_emulator(study, context.device, context.seed("emulator"), job.workers)
+        job.store.put(stored.EMULATOR, EmulatorFit(emulator.basis, emulator.estimate, emulator.form))
     model, raised = make_model(study, stored.read_emulator(job.store, study))
     if not model.emulator.sampled:
         model.emulator.conditioned()  # once here, instead of once in every worker
@@ -65,31 +65,8 @@ def fit_model(context: Context, prepared: Prepared) -> FittedModel:
             f"The default prior of {key} reaches up to {top:g} times the output's sd, since the paper's could cut the "
             'posterior short here. discrepancy.priors = "paper" keeps that one.'
         )
-    return FittedModel(study, model, CalibrationSampler(model), remarks + _approximations(context, model.emulator))
-
-
-def _approximations(context: Context, emulator: Emulator) -> Remarks:
-    basis, remarks = emulator.basis, Remarks()
-    if basis.truncation is not None:
-        remarks += Remarks(found={"emulator.basis": basis.share}) + context.note(
-            f"The emulator uses {emulator.components} principal components, which keep {basis.share:.2%} of the "
-            f"{len(basis.offset)} outputs' variance. The rest enters the likelihood as truncation error."
-        )
-    elif context.study.settings.emulator.basis == "auto":
-        remarks += Remarks(found={"emulator.basis": "none"})
-    if basis.uncertainty is not None:
-        remarks += context.note(
-            "Outputs missing from successful runs are imputed from the others, with their uncertainty."
-        )
-    if emulator.estimate.inducing is not None:
-        rank, runs = len(emulator.estimate.inducing), len(emulator.points)
-        blocks = math.ceil(runs / sparse.block_size(int(emulator.rank), emulator.components))
-        mean = "exact" if blocks == 1 else f"the average of exact means on {blocks} random blocks of them"
-        remarks += Remarks(found={"emulator.rank": rank}) + context.note(
-            f"The emulator is approximate: its covariance rests on {rank:,} of the {runs:,} successful runs, and its "
-            f'mean is {mean}. emulator.approximation = "exact" uses them all in full.'
-        )
-    return remarks
+    found, notes = account(study, model.emulator)
+    return FittedModel(study, model, CalibrationSampler(model), remarks + Remarks(found=found) + context.note(*notes))
 
 
 def sample_ordinary(context: Context, fitted: FittedModel, time_share: float) -> Posterior:
