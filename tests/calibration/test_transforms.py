@@ -116,7 +116,7 @@ def decades():
 def test_an_output_that_spans_decades_is_calibrated_by_default(decades):
     t = decades.draws["t"]
     assert abs(t.median() - 0.2) < 0.002 and 0.0015 < t.std() < 0.0027
-    assert any('transform = "log"' in note for note in decades.summary()["notes"])
+    assert any('transform = "log"' in note for note in decades.details["notes"])
 
 
 def test_a_new_measurement_has_noise_in_proportion_to_its_value(decades):
@@ -145,7 +145,7 @@ def test_sensitivity_is_that_of_the_native_output():
         outputs={"y": {"observed": 20.0, "noise_sd": 5.0, "transform": "log"}},
         emulator={"fit": "runs_only"},
     )
-    indices = torchcal.calibrate(study, workers=1, chains=2, progress=False).summary()["sensitivity"]["outputs"]["y"]
+    indices = torchcal.calibrate(study, workers=1, chains=2, progress=False).details["sensitivity"]["outputs"]["y"]
     ratio = (np.expm1(6) / 6) / (np.expm1(3) / 3) ** 2
     assert indices["a"]["first"] == pytest.approx(1 / (ratio + 1), abs=0.03)
 
