@@ -111,8 +111,8 @@ def _precision_beside(study: Study, basis: Basis) -> np.ndarray:
             spare[seen] += 1 - (directions**2).sum(1)
     # The outputs of a group share their noise sd in native units.
     relative = (scales / scales.max()) ** 2
-    squares, spare = np.bincount(group, squares)[group], np.bincount(group, spare / relative)[group] * relative
-    variance = np.where(np.bincount(group, spare > 0)[group] >= 3, squares / np.maximum(spare, 1e-300), 0.0)
+    total, shares = np.bincount(group, squares * relative)[group], np.bincount(group, spare)[group] * relative
+    variance = np.where(np.bincount(group, spare > 0)[group] >= 3, total / np.maximum(shares, 1e-300), 0.0)
     return (~np.isnan(rows)).sum(0) / np.maximum(variance, _FINEST_NOISE**2)
 
 

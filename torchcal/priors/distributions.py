@@ -170,7 +170,8 @@ def distribution(prior: Prior, device: torch.device) -> Any:
             mean, sd = tensors(prior.mean, prior.sd)
             return TruncatedNormal(mean, sd, low, high)
         if prior.kind == "log_normal":
-            return dist.LogNormal(*tensors(prior.mean, prior.sd), validate_args=False)
+            mean, sd = tensors(prior.mean, prior.sd)
+            return dist.LogNormal(mean, sd, validate_args=False)
         if prior.kind == "beta":
             alpha, beta = tensors(prior.alpha, prior.beta)
             return dist.AffineBeta(alpha, beta, low, high - low, validate_args=False)
