@@ -1,6 +1,6 @@
 """How often the checks `runs` and `design` flag random studies, sound and faulty. No study is sampled.
 
-Usage: python experiments/screening.py [STUDIES OF EACH KIND]
+Usage: python experiments/screening.py [STUDIES OF EACH KIND] [FIRST SEED]
 """
 
 import sys
@@ -197,13 +197,14 @@ FAULTY: dict[str, tuple[str, Callable[[Generator], torchcal.Study]]] = {
 }
 
 
-def flagged(make: Callable[[Generator], torchcal.Study], studies: int) -> dict[str, int]:
-    verdicts = [make(np.random.default_rng(seed)).describe()["checks"] for seed in range(studies)]
+def flagged(make: Callable[[Generator], torchcal.Study], studies: int, first: int = 0) -> dict[str, int]:
+    verdicts = [make(np.random.default_rng(seed)).describe()["checks"] for seed in range(first, first + studies)]
     return {name: sum(not checks[name]["ok"] for checks in verdicts) for name in ("runs", "design")}
 
 
 if __name__ == "__main__":
     studies = int(sys.argv[1]) if len(sys.argv) > 1 else 200
+    first = int(sys.argv[2]) if len(sys.argv) > 2 else 0
     print(f"{f'Flagged, of {studies} studies':44} runs design")
     for kind, make in [*SOUND.items(), *((f"FAULTY: {kind}", make) for kind, (_, make) in FAULTY.items())]:
-        print("{:44} {runs:4} {design:6}".format(kind, **flagged(make, studies)), flush=True)
+        print("{:44} {runs:4} {design:6}".format(kind, **flagged(make, studies, first)), flush=True)

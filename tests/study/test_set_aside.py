@@ -66,5 +66,5 @@ def test_unused_field_columns_are_named(make):
     runs = design()
     runs["y_a"] = runs.pop("y")
     study = make(runs=runs, inputs=None, outputs=["y_*"], field={"x": [0.1, 0.2], "y_a": [1, 1], "y_b": [2, 2]})
-    assert 'have "x", which the study does not use' in study.warnings[0]
-    assert '"y_b" match outputs.y_*' in study.warnings[1]
+    assert 'have "x", which the study does not use' in study.notes[0]
+    assert '"y_b" match outputs.y_*' in study.warnings[0]

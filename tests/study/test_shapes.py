@@ -219,3 +219,15 @@ def test_rows_read_in_blocks_are_those_read_singly(monkeypatch, separator):
     plain = parse_text(text, "t", ["a"])
     assert len(plain) == 897
     assert_equal([quick.columns, quick.rows, quick.notes], [plain.columns, plain.rows, plain.notes])
+
+
+@pytest.mark.parametrize(("separator", "mark"), [(",", "."), (";", ",")])
+def test_a_large_long_table(tmp_path, separator, mark):
+    times = np.arange(2000) / 2000
+    table = design().merge(pd.DataFrame({"time": times}), how="cross").assign(y=lambda own: curve(own.t, own.time))
+    table.loc[2500, "y"] = np.nan
+    table.to_csv(tmp_path / "runs.csv", sep=separator, decimal=mark, index=False, na_rep="N/A")
+    found = study(tmp_path / "runs.csv")
+    assert found.success.tolist() == (T != 0.9).tolist() and found.run_rows.tolist() == list(range(2, 12_000, 2000))
+    assert_allclose(found.parameters[0].from_unit(found.run_t), T)
+    assert_allclose(found.run_y[found.success], curve(T[T != 0.9, None], times))

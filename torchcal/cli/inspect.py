@@ -2,7 +2,6 @@
 
 import json
 import sys
-from collections import Counter
 from collections.abc import Iterator
 from importlib.metadata import entry_points
 from pathlib import Path
@@ -16,9 +15,10 @@ from torchcal.errors import InputError
 from torchcal.study import Study
 from torchcal.study.draft import draft_study
 from torchcal.study.requirements import has_measurements
-from torchcal.wording import count, listing, quote, suggest
+from torchcal.wording import count, listing, quote, suggest, with_unit
 
 _SHOWN_PER_PATTERN = 8
+_LEFT_OUT = {"lost": "lost", "merged": "merged", "set_aside": "far from the rest"}
 
 
 @app.command()
@@ -49,11 +49,13 @@ def check(
 
 @app.command()
 def init(
-    runs: Annotated[Path, typer.Argument(metavar="RUNS", help="The table of simulator runs.")],
-    field: Annotated[Path | None, typer.Argument(metavar="[FIELD]", help="The table of measurements.")] = None,
+    tables: Annotated[
+        list[Path],
+        typer.Argument(metavar="RUNS... [FIELD]", help="The table or tables of runs, and then that of measurements."),
+    ],
 ) -> None:
     """Print a commented study file, drafted from the tables' columns."""
-    print(draft_study(runs, field), end="")
+    print(draft_study(*tables), end="")
 
 
 def _check_classifier(study: Study) -> None:
@@ -68,36 +70,28 @@ def _check_classifier(study: Study) -> None:
 
 
 def _account(study: Study, facts: dict[str, Any]) -> Iterator[str]:
+    if study.title:
+        yield quote(study.title)[1:-1]
     causes = listing(f"{number:,} by {cause}" for cause, number in facts["failed_by"].items())
     outcome = f"{facts['failed']:,} failed ({causes})" if facts["failed"] else "no run failed"
+    left_out = [f"{facts[key]:,} {why}" for key, why in _LEFT_OUT.items() if facts[key]]
     if study.has_runs:
-        yield f"Runs: {facts['runs']:,} in {study.runs_name}; {outcome}"
+        yield (
+            f"Runs: {facts['runs']:,} in {study.recipe.runs.sources}; {outcome}"
+            + f"; not counting {listing(left_out)}" * bool(left_out)
+        )
     else:
         yield f"Runs: none yet; `torchcal {'campaign` makes' if study.simulator else 'design` proposes'} them"
     if statuses := facts["statuses"]:
         yield f"Status: {listing((f'{quote(word)} {number:,}' for word, number in statuses.items()), 20)}"
-    yield f"Field: {count(facts['field_rows'], 'row')}"
+    measurements = count(int(np.isfinite(study.field_y).sum()), "measurement")
+    settings = f", at {count(len(np.unique(study.field_x, axis=0)), 'setting')} of the inputs" * bool(study.inputs)
+    yield f"Field: {measurements}{settings}" if len(study.field_y) else "Field: no measurements"
 
     rows = [("Column", "Role", "Min", "Max", "Mean", "")]
-
-    def add(name: str, role: str, remark: str) -> None:
-        stats = facts["columns"].get(name, {})
-        low, high, mean = ("" if stats.get(key) is None else f"{stats[key]:.6g}" for key in ("min", "max", "mean"))
-        rows.append((quote(name)[1:-1], role, low, high, mean, remark))
-
-    for column in study.inputs:
-        bounds = f"bounds [{column.bounds[0]:g}, {column.bounds[1]:g}]"
-        add(column.name, "input", f"levels {listing(map(quote, column.levels))}" if column.levels else bounds)
-    for column in study.parameters:
-        add(column.name, "parameter", str(column.prior))
-    sizes = Counter(output.group for output in study.outputs)
-    shown: Counter[str] = Counter()
-    for index, output in enumerate(study.outputs):
-        shown[output.group] += 1
-        if shown[output.group] <= _SHOWN_PER_PATTERN:
-            add(output.name, "output", _noise(study, index))
-        elif shown[output.group] == sizes[output.group]:
-            add(output.group, "output", f"{sizes[output.group] - _SHOWN_PER_PATTERN:,} more; --json lists them all")
+    for name, role, values, remark in _columns(study, facts):
+        shown = ("" if values.get(key) is None else f"{values[key]:.6g}" for key in ("min", "max", "mean"))
+        rows.append((quote(name)[1:-1], role, next(shown), next(shown), next(shown), remark))
     widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
     yield ""
     for row in rows:
@@ -109,12 +103,53 @@ def _account(study: Study, facts: dict[str, Any]) -> Iterator[str]:
         yield f"Check of the {name}: " + (f"ok. {verdict['message']}" if verdict["ok"] else "FAILED; see the warning.")
 
 
-def _noise(study: Study, index: int) -> str:
-    measured = int(np.isfinite(study.field_y[:, index]).sum())
-    if not measured:
+def _columns(study: Study, facts: dict[str, Any]) -> Iterator[tuple[str, str, dict[str, float], str]]:
+    """A label, a role, the runs' figures and a remark for each column. A curve, or a large pattern, is one."""
+    for column in study.inputs:
+        bounds = f"bounds [{column.bounds[0]:g}, {column.bounds[1]:g}]"
+        remark = f"levels {listing(map(quote, column.levels))}" if column.levels else bounds
+        yield column.label, "input", facts["columns"].get(column.name, {}), remark
+    for column in study.parameters:
+        yield column.label, "parameter", facts["columns"][column.name], str(column.prior)
+    for name, value in study.constants.items():
+        yield name, "constant", {}, quote(value) if isinstance(value, str) else f"{value:g}"
+    groups: dict[str, list[int]] = {name: [] for name in study.recipe.outputs}
+    for index, output in enumerate(study.outputs):
+        groups[output.group].append(index)
+    for group, members in groups.items():
+        if not members:
+            yield group, "output", {}, "set aside" if study.has_runs else "its columns come with the first runs"
+            continue
+        first, last = study.outputs[members[0]], study.outputs[members[-1]]
+        if first.position is None and len(members) <= _SHOWN_PER_PATTERN:
+            for j in members:
+                yield study.outputs[j].label, "output", facts["columns"][study.outputs[j].name], _measured(study, [j])
+            continue
+        values = study.run_y[:, members][~np.isnan(study.run_y[:, members])]
+        figures = {"min": values.min(), "max": values.max(), "mean": values.mean()} if len(values) else {}
+        noun = "columns" if first.position is None else "positions"
+        extent = f"{len(members):,} {noun}, {quote(first.name)} to {quote(last.name)}"
+        yield (
+            with_unit(group, first.unit),
+            "outputs" if first.position is None else "curve",
+            figures,
+            f"{extent}; {_measured(study, members)}",
+        )
+
+
+def _measured(study: Study, members: list[int]) -> str:
+    present = np.isfinite(study.field_y[:, members])
+    values, sds = study.field_y[:, members][present], study.field_noise[:, members][present]
+    if not len(values):
         return "not measured"
-    sd, column = study.field_noise[0, index], study.noise_columns.get(study.outputs[index].name)
-    noise = f"noise sd from {quote(column)}" if column else "noise estimated" if np.isnan(sd) else f"noise sd {sd:g}"
-    if relative := study.outputs[index].relative_noise:
-        noise = f"noise sd {100 * relative:g}%"
-    return f"{count(measured, 'measurement')}, {noise}"
+    first = study.outputs[members[0]]
+    noise = "noise estimated" if np.isnan(sds).all() else f"noise sd {_span(sds)}"
+    if column := study.noise_columns.get(first.name):
+        noise = f"noise sd from {quote(column)}"
+    elif first.relative_noise:
+        noise = f"noise sd {100 * first.relative_noise:g}%"
+    return f"{count(len(values), 'measurement')} ({_span(values)}), {noise}"
+
+
+def _span(values: np.ndarray) -> str:
+    return " to ".join(dict.fromkeys(f"{end:.4g}" for end in (values.min(), values.max())))

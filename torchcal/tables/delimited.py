@@ -116,25 +116,28 @@ def _body(lines: list[str], name: str, separator: str, comments: bool, header: R
 
 
 def _block(lines: list[str], separator: str, header: list[str]) -> np.ndarray | None:
-    joined = separator.join(lines)
+    joined = (2 * separator).join(lines) + separator
     if "#" in joined:
         return None
-    if '"' in joined:
-        if separator == " " or any(line.count('"') % 2 for line in lines):
+    if '"' not in joined and separator != " ":
+        widths, flat = {number + 1 for number in set(map(str.count, lines, repeat(separator)))}, joined.split(separator)
+    else:
+        if '"' in joined and (separator == " " or any(line.count('"') % 2 for line in lines)):
             return None
         try:
-            rows = list(csv.reader(lines, delimiter=separator, skipinitialspace=True))
+            split = (
+                map(str.split, lines)
+                if separator == " "
+                else csv.reader(lines, delimiter=separator, skipinitialspace=True)
+            )
+            rows = list(split)
         except csv.Error:
             return None
-        widths, flat = set(map(len, rows)), [cell for row in rows for cell in row]
-    elif separator == " ":
-        widths, flat = set(map(len, map(str.split, lines))), joined.split()
-    else:
-        widths, flat = {number + 1 for number in set(map(str.count, lines, repeat(separator)))}, joined.split(separator)
-    if widths != {len(header)} or len(flat) != len(lines) * len(header):
+        widths, flat = set(map(len, rows)), [cell for row in rows for cell in (*row, "")]
+    if widths != {len(header)} or len(flat) != len(lines) * (len(header) + 1):
         return None
     # An empty row, a rule and a repeated header all show in the first cell.
-    if any(cell == header[0] or not cell.strip().strip("-=+") for cell in set(flat[:: len(header)])):
+    if any(cell == header[0] or not cell.strip().strip("-=+`") for cell in set(flat[:: len(header) + 1])):
         return None
     return np.array(flat, dtype=TEXT).reshape(len(lines), -1)
 

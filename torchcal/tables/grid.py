@@ -31,7 +31,7 @@ class Record(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Consecutive rows from `row` on, as `rows x columns` cells. All are data, and as wide as the header."""
+    """Consecutive rows from `row` on, all data, as wide as the header and with one spare, empty column."""
 
     row: int
     cells: np.ndarray
@@ -114,15 +114,15 @@ def _collect(
     skipped: dict[str, list[int]] = {}
     for record in body:
         if isinstance(record, Block):
-            chunks += [np.array(chunk, dtype=TEXT).reshape(-1, width), np.zeros((len(record.cells), width), dtype=TEXT)]
-            chunks[-1][:, :-1], chunk = record.cells, []
+            chunks += [np.array(chunk, dtype=TEXT).reshape(-1, width), record.cells]
+            chunk = []
             rows.extend(range(record.row, record.row + len(record.cells)))
             lengths.extend([width - 1] * len(record.cells))
             limits.check_shape(name, len(rows), width - 1)
             continue
         row, values, comment = record
         joined = "".join(values)
-        if not joined.strip() or (not rows and _RULE.fullmatch(joined)) or set(joined) <= set("-=+"):
+        if not joined.strip() or (not rows and _RULE.fullmatch(joined)) or set(joined) <= set("-=+`"):
             continue
         if comment and not (len(values) == width - 1 and any(map(cells.is_number, values))):
             continue

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchcal.tables.raw import TEXT, RawTable
+from torchcal.tables.raw import TEXT, RawTable, stretches
 
 _WHOLE = re.compile(r"\+?0*(\d+)(?:[.,]0+)?")
 
@@ -14,6 +14,9 @@ def factorise(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's code, numbered in order of first appearance, and the index of that first appearance."""
     if not len(column):
         return np.empty(0, dtype=np.int64), np.empty(0, dtype=np.int64)
+    if same := stretches(column):
+        codes, first = factorise(column[same[0]])
+        return np.repeat(codes, same[1]), same[0][first]
     if column.dtype == TEXT:
         seen: dict[str, int] = {}
         codes = np.concatenate(

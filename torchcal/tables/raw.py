@@ -19,6 +19,14 @@ _MANY = 10_000
 _THREE_DECIMALS = re.compile(r"[+-]?0[.,]\d{3}")
 
 
+def stretches(column: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Where each stretch of equal cells starts, and its length, if a large column is mostly such stretches."""
+    if len(column) < _MANY or (column[1:1000] != column[:999]).mean() > 0.3:
+        return None
+    starts = np.flatnonzero(np.r_[True, column[1:] != column[:-1]])
+    return (starts, np.diff(starts, append=len(column))) if 2 * len(starts) < len(column) else None
+
+
 @dataclass(eq=False)
 class RawTable:
     """Headers and cells, with nothing yet decided about what they mean.
@@ -118,6 +126,12 @@ class RawTable:
             advice: What to do about such text in any other row.
         """
         column = self.columns[self.index(name)]
+        if column.dtype == TEXT and lenient is None and (same := stretches(column)):
+            heads = replace(
+                self, headers=[self.headers[self.index(name)]], columns=[column[same[0]]], rows=self.rows[same[0]]
+            )
+            heads._decimal_marks = self._decimal_marks
+            return np.repeat(heads.numbers(name, advice=advice), same[1])
         values = column.astype(np.float64) if column.dtype != TEXT else self._plain_numbers(column)
         if values is None:
             values = self._spelled_numbers(name, lenient, advice)

@@ -101,7 +101,7 @@ def _read_runs(
     if runs.lost:
         notes.append(f"{runs.sources}: left out {count(runs.lost, 'lost run')}, which say nothing either way.")
     expand_outputs(recipe.outputs, table, names, warnings, recipe.field)
-    warnings += unused_columns(recipe, tables[-1], [*layout.named, *recipe.outputs, *table.headers])
+    notes += unused_columns(recipe, tables[-1], [*layout.named, *recipe.outputs, *table.headers])
 
     field = _measured_rows(replace(recipe, runs=runs), names) if inputs else None
     extents = [Extent.of_input(name, entry.bounds, field) for name, entry in inputs.items() if name not in categorical]

@@ -18,7 +18,7 @@ from torchcal.study.data import MIN_SUCCESSES, StudyData
 from torchcal.study.recipe import Recipe
 from torchcal.study.schema.settings import Settings
 from torchcal.tables.raw import TEXT
-from torchcal.wording import listing, quote
+from torchcal.wording import count, listing, quote
 
 _FAR_SDS = 4
 
@@ -62,6 +62,11 @@ def complete(recipe: Recipe, design: Design) -> StudyData:
         # No run has a value of these, so none of them succeeded.
         causes["missing outputs"] |= succeeded & (len(absent) > recipe.max_missing)
         succeeded = succeeded & ~causes["missing outputs"]
+    if (gaps := np.isnan(written[succeeded])).any():
+        notes.append(
+            f"{table.name}: {count(int(gaps.any(axis=1).sum()), 'run')} lack some outputs ({gaps.sum():,} in all), and "
+            f"count as successful under runs.max_missing = {recipe.max_missing}."
+        )
     run_y = np.where(succeeded[:, None], written, np.nan)
     columns = {name: table.numbers(name) for name in design.names if table.columns[table.index(name)].dtype != TEXT}
     columns |= {request.name: values for request, values in zip(requests, written.T, strict=True)}

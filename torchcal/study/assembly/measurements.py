@@ -88,7 +88,7 @@ def unmatched_columns(recipe: Recipe, requests: Sequence[OutputRequest], design:
 
 
 def unused_columns(recipe: Recipe, runs: RawTable, used: list[str]) -> list[str]:
-    """A warning on the columns that vary in the runs, are in the field too, and have no role."""
+    """A note on the columns that vary in the runs, are in the field too, and have no role."""
     if (field := recipe.field) is None:
         return []
     taken = {runs.find(name) for name in used}

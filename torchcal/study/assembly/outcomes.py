@@ -19,7 +19,7 @@ from torchcal.wording import count, listing, nearest, quote
 
 _TRUE = frozenset({"1", "true", "t", ".true.", "yes", "y"})
 _FALSE = frozenset({"0", "false", "f", ".false.", "no", "n"})
-_UNFINISHED = re.compile(r"lost|pending|queued|running|submitted|cancell?ed.*|preempted|(node|boot)_fail|requeued")
+UNFINISHED = re.compile(r"lost|pending|queued|running|submitted|cancell?ed.*|preempted|(node|boot)_fail|requeued")
 _FLAGS = "runs.success"
 
 
@@ -71,7 +71,7 @@ class Status:
         verdict = "failed" if self.good else "successful, if the outputs are there"
         if "" in tally and "" not in listed:
             warnings.append(f"{cite('')}: {column} is empty, which counts as {verdict}.")
-        if waiting := [word for word in tally if _UNFINISHED.fullmatch(word) and word not in listed]:
+        if waiting := [word for word in tally if UNFINISHED.fullmatch(word) and word not in listed]:
             warnings.append(
                 f"{name}: the status {listing(map(quote, waiting))} counts as {verdict}. If those runs say nothing "
                 f"either way, set runs.lost = {{ column = {column}, values = [{', '.join(map(quote, waiting))}] }}."
