@@ -11,11 +11,13 @@ from torchcal.errors import InputError, TorchcalError, TorchcalWarning
 if TYPE_CHECKING:
     from torchcal.classifiers.registry import register_classifier
     from torchcal.jobs.api import calibrate, classify, compare, resume
+    from torchcal.jobs.planner import Planner
     from torchcal.jobs.pyro import pyro_model
     from torchcal.jobs.result import Result, load
     from torchcal.study import Study
 
 _HOMES = {
+    "Planner": "jobs.planner",
     "Result": "jobs.result",
     "Study": "study",
     "calibrate": "jobs.api",
@@ -30,6 +32,7 @@ _MODULES = ("figures", "plugin", "testing")
 
 __all__ = [
     "InputError",
+    "Planner",
     "Result",
     "Study",
     "TorchcalError",

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcal.calibration.model import Model
-from torchcal.calibration.observation import LinkedOutputs, SeparateOutputs
+from torchcal.calibration.observation import LinkedOutputs
 from torchcal.emulator.kriging import Moments
 from torchcal.gp.correlation import join
 from torchcal.mcmc.types import LogDensity
@@ -90,12 +90,17 @@ class MainBlock(Block):
     def log_likelihood(self, values: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
         theta, errors, _ = self.model.split(values)
         mean, covariance, pull = self.emulator(theta)
-        if self.given is not None:
-            density, by_mean, by_covariance = self.given(mean, covariance, gradient)
-            return density, pull(by_mean, by_covariance) if gradient else values
-        assert isinstance(self.model.observation, SeparateOutputs)
-        density, by_mean, by_covariance, by_errors = self.model.observation(mean, covariance, errors, gradient)
+        density, by_mean, by_covariance, by_errors = self.observe(mean, covariance, errors, gradient)
         return density, torch.cat([pull(by_mean, by_covariance), by_errors], 1) if gradient else values
+
+    def observe(
+        self, mean: Tensor, covariance: Tensor, errors: Tensor, gradient: bool
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The log likelihood given the emulator's moments, and its gradients. `errors` is empty if linked."""
+        if self.given is not None:
+            return (*self.given(mean, covariance, gradient), errors)
+        result: tuple[Tensor, Tensor, Tensor, Tensor] = self.model.observation(mean, covariance, errors, gradient)
+        return result
 
 
 class ErrorBlock(Block):

@@ -14,6 +14,13 @@ from torchcal.study import Study
 NOISE_CEILING, DISCREPANCY_CEILING = 1.0, 2.0  # of the paper's uniform priors on the two sds
 
 
+def has_discrepancy(study: Study) -> bool:
+    """With one setting of x and no curve, its flat mean would absorb the measurements, so "auto" is then off."""
+    enabled = study.settings.discrepancy.enabled
+    curves = any(output.position is not None for output in study.outputs)
+    return (curves or len(np.unique(study.field_x, axis=0)) > 1) if enabled == "auto" else enabled
+
+
 class ErrorModel:
     """Outputs in one group share hyperparameters. Values are laid out group by group, as
 

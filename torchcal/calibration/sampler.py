@@ -1,6 +1,5 @@
 """The fast sampler of the ordinary posterior, and of the coupling "marginal"."""
 
-import math
 from collections import defaultdict
 from dataclasses import dataclass, replace
 
@@ -10,7 +9,7 @@ from torch import Generator, Tensor
 from torchcal import randomness
 from torchcal.calibration.blocks import Block, EmulatorBlock, ErrorBlock, FieldEmulator, MainBlock
 from torchcal.calibration.model import Model
-from torchcal.calibration.search import survey
+from torchcal.calibration.search import settle_errors, survey
 from torchcal.calibration.weight import Gate
 from torchcal.classifiers.admissibility import Bank
 from torchcal.emulator import estimate
@@ -20,7 +19,7 @@ from torchcal.mcmc.billiards import Billiards
 from torchcal.mcmc.chains import Round, Sampler
 from torchcal.mcmc.hamiltonian import Hamiltonian, adjusted_path
 from torchcal.mcmc.jump import jump
-from torchcal.mcmc.metric import find_mode, laplace_root
+from torchcal.mcmc.metric import laplace_root
 from torchcal.mcmc.mixture import Mixture, blend, fit_mixture
 from torchcal.mcmc.types import State, part, prefixed
 
@@ -148,24 +147,12 @@ class CalibrationSampler(Sampler):
             )
             state |= prefixed(Hamiltonian.initial_state(chains, root), "emulator.")
         if "errors" in self.blocks:
-            root = self._settle_errors(free, generator)
+            root = laplace_root(
+                settle_errors(model, free, self.effort.particles, generator), free[:1, model.error], 1.0
+            )
             free[:, model.error] += apart * randomness.normal(generator, chains, len(root)) @ root
             state |= prefixed(Hamiltonian.initial_state(chains, root), "errors.")
         return free, state
-
-    def _settle_errors(self, free: Tensor, generator: Generator) -> Tensor:
-        """Put the errors' block at its mode given a theta that fits, and return a root of its spread there."""
-        model = self.model
-        free[:, model.error] = -1.0
-        emulator = FieldEmulator(model, model.split(model.space.values(free[:1]))[2])
-        candidates = model.main_space.sample(self.effort.particles, generator)
-        for _ in range(2):
-            main = MainBlock(model, model.space.values(free[:1]), emulator)
-            best = main(candidates, False)[0].nan_to_num(-math.inf).argmax()
-            free[:, model.main] = find_mode(main, candidates[best][None], 30)[0]
-            errors = ErrorBlock(model, model.space.values(free[:1]), emulator)
-            free[:, model.error] = find_mode(errors, free[:1, model.error], 20)[0]
-        return laplace_root(errors, free[:1, model.error], 1.0)
 
     def pool(self, states: list[State], trace: Tensor | None, generator: Generator) -> list[State]:
         """Fit the path, and the jumps' mixture. That keeps every mode that the survey saw, and some of the prior."""

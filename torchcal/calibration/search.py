@@ -7,12 +7,13 @@ import torch
 from torch import Generator, Tensor
 
 from torchcal import randomness
-from torchcal.calibration.blocks import MainBlock
+from torchcal.calibration.blocks import ErrorBlock, FieldEmulator, MainBlock
 from torchcal.calibration.model import Model
 from torchcal.calibration.weight import Gate
 from torchcal.classifiers.admissibility import Bank
 from torchcal.errors import InputError
 from torchcal.mcmc import tempering
+from torchcal.mcmc.metric import find_mode
 
 _SURVEY_MEMBERS = 48
 _PRIOR_DRAWS = 2000
@@ -38,10 +39,10 @@ def search_points(model: Model, generator: Generator, count: int = _PRIOR_DRAWS)
 def check_weight(model: Model, generator: Generator) -> None:
     """Refuse a user's weight that is malformed, or zero wherever the prior reaches."""
     if model.weight is not None:
-        _allowed_by_user(model, generator)
+        allowed_by_user(model, generator)
 
 
-def _allowed_by_user(model: Model, generator: Generator) -> Tensor:
+def allowed_by_user(model: Model, generator: Generator) -> Tensor:
     """Search points with positive weight. The search widens while it finds few."""
     for count in (_PRIOR_DRAWS, 100 * _PRIOR_DRAWS):
         points = search_points(model, generator, count)
@@ -54,6 +55,31 @@ def _allowed_by_user(model: Model, generator: Generator) -> Tensor:
             "Check the function, or narrow the priors to the region that it allows."
         )
     return points[randomness.spread(len(points), min(len(points), _PRIOR_DRAWS + 500), points.device)]
+
+
+def settle_errors(model: Model, free: Tensor, count: int, generator: Generator) -> ErrorBlock:
+    """Put the errors' block of `free` at its mode given a theta that fits, which the best of `count` draws leads to."""
+    free[:, model.error] = -1.0
+    emulator = FieldEmulator(model, model.split(model.space.values(free[:1]))[2])
+    candidates = model.main_space.sample(count, generator)
+    for _ in range(2):
+        main = MainBlock(model, model.space.values(free[:1]), emulator)
+        best = main(candidates, False)[0].nan_to_num(-math.inf).argmax()
+        free[:, model.main] = find_mode(main, candidates[best][None], 30)[0]
+        errors = ErrorBlock(model, model.space.values(free[:1]), emulator)
+        free[:, model.error] = find_mode(errors, free[:1, model.error], 20)[0]
+    return errors
+
+
+def typical_position(model: Model, count: int, generator: Generator) -> Tensor:
+    """One row of free coordinates whose noise and discrepancy suit the best fit. The emulator must not be sampled."""
+    free = model.emulator.estimate.free.new_zeros(1, model.space.size)
+    if model.error_space.size and model.linked:
+        settle_errors(model, free, count, generator)
+    elif model.error_space.size:
+        main, candidates = MainBlock(model, model.space.values(free)), model.main_space.sample(count, generator)
+        free = find_mode(main, candidates[main(candidates, False)[0].nan_to_num(-math.inf).argmax()][None], 40)[0]
+    return free
 
 
 def nothing_admissible(bank: Bank) -> InputError:
@@ -74,7 +100,7 @@ def survey(
 
     `hints` are further positions to try, such as draws that ignore the failures, if the prior's give nothing.
     """
-    points, gate = _allowed_by_user(model, generator), Gate(model)
+    points, gate = allowed_by_user(model, generator), Gate(model)
     if bank is not None:
         members = randomness.permutation(generator, len(bank))[:_SURVEY_MEMBERS]
         some = points[randomness.spread(len(points), min(len(points), 4 * count), points.device)]

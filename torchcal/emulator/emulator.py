@@ -38,10 +38,12 @@ class Form:
         linear: the mean is linear in the inputs and parameters.
         scaled: the default priors of the lengths and the sd are log-normal, so that no bound binds. The lengths' grows
             with the number of columns (Hvarfner, Hellsten and Nardi 2024).
+        at_mode: the hyperparameters stay at their mode, where `emulator.fit = "auto"` would otherwise sample them.
     """
 
     linear: bool = False
     scaled: bool = False
+    at_mode: bool = False
 
 
 @dataclass(frozen=True)
@@ -65,8 +67,9 @@ class Emulator:
     def __init__(self, study: Study, basis: Basis, fitted: Estimate | None = None, form: Form | None = None) -> None:
         device, settings, columns = basis.scores.device, study.settings.emulator, [*study.inputs, *study.parameters]
         self.device, self.basis, self._estimate = device, basis, fitted
-        self.joint, self.sparse, self.rank = settings.fit == "joint", settings.approximation == "sparse", settings.rank
         self.form = form or Form(settings.mean == "linear", settings.lengths == "scaled")
+        self.joint = settings.fit == "joint" and not self.form.at_mode
+        self.sparse, self.rank = settings.approximation == "sparse", settings.rank
         self.kernel = make_correlation(
             settings.kernel, [c.name for c in columns], [c.width for c in columns], device, "emulator.kernel"
         )
@@ -166,6 +169,13 @@ class Emulator:
             mean = mean + (correlation(points, fit.support[0], fit.parameters) @ fit.support[1].unsqueeze(-1))[..., 0]
         prior = variance * correlation.diagonal(points, fit.parameters) + fit.nugget.unsqueeze(-1)
         return mean, prior - reduced.square().sum(-1) + gap[..., 0].square(), reduced, gap
+
+    def covariance(self, fit: Conditioned, a: Tensor, b: Tensor) -> Tensor:
+        """The `components x len(a) x len(b)` covariances given the runs, without the nugget."""
+        left = self.marginals(fit, a)[2:]
+        right = left if b is a else self.marginals(fit, b)[2:]
+        prior = fit.variance.view(-1, 1, 1) * self.correlation(a, b, fit.parameters)
+        return prior.baddbmm_(left[0], right[0].mT, alpha=-1).baddbmm_(left[1], right[1].mT)
 
     def as_outputs(self, mean: Tensor, variance: Tensor) -> Prediction:
         """From `components x points` moments."""

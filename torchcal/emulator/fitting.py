@@ -24,6 +24,7 @@ from torchcal.mcmc.workers import Workers
 from torchcal.study import Study
 
 MOST_TRIAL_RUNS = 400
+_RUNS_PER_HYPERPARAMETER = 5
 _HARMLESS = 0.1  # an error below this share of the noise sd counts for nothing
 _NOISE_IN_MISFIT = 0.5  # an unknown noise is taken for this share of the least misfit
 _LEAST_GAIN = 0.1  # in log density, for each run
@@ -32,7 +33,7 @@ _DEGREES = 5.0  # of the Student t by which runs are scored, so that no one of t
 
 def fit_emulator(study: Study, device: torch.device, seed: int = 0, workers: Workers | None = None) -> Emulator:
     """The emulator of a study's runs, ready to predict. It needs no measurements, folder or chains."""
-    study = study.with_settings(choices.resolve(study))
+    free_to_fix, study = study.settings.emulator.fit == "auto", study.with_settings(choices.resolve(study))
     with torch.no_grad():
         plain = Emulator(study, make_basis(study, device))
         workers = workers if workers and plain.components > 1 else Workers()
@@ -42,7 +43,10 @@ def fit_emulator(study: Study, device: torch.device, seed: int = 0, workers: Wor
         else:
             whole = len(emulator.points) <= MOST_TRIAL_RUNS
             fitted = emulator.fit_at(free, seed, workers) if whole else emulator.fit(seed, workers, free)
-        return Emulator(study, emulator.basis, fitted, emulator.form)
+    # Scale-free priors leave long ridges, which are slow to sample and make little difference to the predictions.
+    known = len(emulator.points) >= _RUNS_PER_HYPERPARAMETER * emulator.component_space.size
+    at_mode = free_to_fix and emulator.joint and emulator.form.scaled and known
+    return Emulator(study, emulator.basis, fitted, replace(emulator.form, at_mode=at_mode))
 
 
 @dataclass(frozen=True)

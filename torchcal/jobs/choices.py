@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchcal.calibration.errors import has_discrepancy
 from torchcal.classifiers.admissibility import slice_size
 from torchcal.classifiers.interface import Classifier
 from torchcal.classifiers.setup import SHARED_OPTIONS, Recipe
@@ -17,11 +18,7 @@ from torchcal.study.objects import type_name
 
 def for_model(study: Study) -> Choices:
     """The emulator and the discrepancy."""
-    enabled = study.settings.discrepancy.enabled
-    if enabled == "auto":
-        curves = any(output.position is not None for output in study.outputs)
-        enabled = curves or len(np.unique(study.field_x, axis=0)) > 1
-    return resolve(study) | {"discrepancy.enabled": enabled}
+    return resolve(study) | {"discrepancy.enabled": has_discrepancy(study)}
 
 
 def possible_dependence(study: Study, plugin: type[Classifier]) -> list[bool]:

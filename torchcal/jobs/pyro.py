@@ -33,9 +33,9 @@ def pyro_model(
     """
     study.require_objects()
     study.require_calibration()
-    study = study.with_settings(choices.for_model(study))
     where, seed = choose_device(device or study.settings.sampler.device), study.settings.sampler.seed
-    model, _ = make_model(study, fit_emulator(study, where, randomness.derive_seed(seed, "emulator")))
+    emulator = fit_emulator(study, where, randomness.derive_seed(seed, "emulator"))
+    model, _ = make_model(study.with_settings(choices.for_model(study)), emulator)
     if isinstance(weight, Result):
         weight = _admissibility(weight, study)
     elif weight is not None and not callable(weight):

@@ -54,7 +54,7 @@ def fit_model(context: Context, prepared: Prepared) -> FittedModel:
         unfitted = Emulator(study, make_basis(study, context.device))
         search.check_weight(Model(study, unfitted), job.stream("weight"))
         job.monitor.begin("Fitting the emulator to the runs")
-        emulator = fit_emulator(study, context.device, context.seed("emulator"), job.workers)
+        emulator = fit_emulator(context.study, context.device, context.seed("emulator"), job.workers)
         job.store.put(stored.EMULATOR, EmulatorFit(emulator.basis, emulator.estimate, emulator.form))
     model, raised = make_model(study, stored.read_emulator(job.store, study))
     if not model.emulator.sampled:

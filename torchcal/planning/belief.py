@@ -1,0 +1,183 @@
+"""What the runs so far say: the usual model, with its hyperparameters at their modes, and particles from it."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcal import host, randomness
+from torchcal.calibration import search
+from torchcal.calibration.blocks import MainBlock
+from torchcal.calibration.ceilings import make_model
+from torchcal.calibration.errors import has_discrepancy
+from torchcal.calibration.model import Model
+from torchcal.calibration.weight import Gate
+from torchcal.devices import choose_device
+from torchcal.emulator import choices
+from torchcal.emulator.fitting import fit_emulator
+from torchcal.gp import linalg
+from torchcal.mcmc import tempering
+from torchcal.mcmc.types import LogDensity
+from torchcal.planning.chances import Chances
+from torchcal.study import Choices, Study
+from torchcal.study.neighbours import shared_points
+
+POWER, INFLATION, CURIOSITY = 0.7, 2.0, 0.5
+_MOST_PARTICLES, _FEWEST_PARTICLES = 600, 96
+_FLOPS = 3e8  # of one evaluation of all the particles
+
+
+@dataclass(frozen=True)
+class Particles:
+    """Positions of the model's main block.
+
+    Attributes:
+        theta: `n x parameters` on the unit cube.
+        chance, x: that theta is admissible, and the inputs that decide it.
+    """
+
+    free: Tensor
+    theta: Tensor
+    chance: Tensor
+    x: Tensor
+
+
+class _Widened(MainBlock):
+    """A likelihood that also covers where the posterior might turn out to lie, which is what finds other modes.
+
+    The emulator's variance is inflated, part of the penalty for its size is returned, and the whole is flattened.
+    """
+
+    def __init__(self, model: Model, values: Tensor, precision: Tensor) -> None:
+        super().__init__(model, values)
+        self.precision = precision
+
+    def log_likelihood(self, values: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
+        theta, errors, _ = self.model.split(values)
+        mean, covariance, pull = self.emulator(theta)
+        density, by_mean, by_covariance, by_errors = self.observe(mean, INFLATION * covariance, errors, gradient)
+        ratio = 1 + INFLATION * linalg.diagonal(covariance).clamp(min=0) * self.precision
+        density = POWER * (density + 0.5 * CURIOSITY * ratio.log().sum((1, 2)))
+        if not gradient:
+            return density, values
+        by_covariance = INFLATION * (by_covariance + torch.diag_embed(0.5 * CURIOSITY * self.precision / ratio))
+        return density, POWER * torch.cat([pull(by_mean, by_covariance), by_errors], 1)
+
+
+def _for_planning(study: Study) -> Study:
+    """Few runs are soon dense near the posterior, so the emulator starts from the flexible form."""
+    settings = study.settings.emulator
+    changes: Choices = {"emulator.fit": "runs_only", "discrepancy.enabled": has_discrepancy(study)}
+    if isinstance(settings.kernel, str) and not choices.is_pinned(study):
+        changes |= {"emulator.lengths": "scaled"} if settings.lengths == "auto" else {}
+        changes |= {"emulator.mean": "linear"} if settings.mean == "auto" else {}
+    study = study.with_settings(changes)
+    return study.with_settings(choices.resolve(study))
+
+
+class Belief:
+    """The particles come by tempering (Del Moral, Doucet and Jasra 2006), weighted by the chance of admissibility.
+
+    Attributes:
+        values: one row of all the model's values, of which the noise and discrepancy are typical.
+        precision: `components x settings`, of the measurements about each emulated series, in native units.
+        cell_precision: the same for each cell of the field.
+        wide, draws: particles from the widened posterior, and from the posterior.
+    """
+
+    @torch.no_grad()
+    def __init__(self, study: Study, seed: int, fewest: int = 0) -> None:
+        study.require_objects()
+        study.require_calibration()
+        self.study, self.device = _for_planning(study), choose_device(study.settings.sampler.device)
+        self.seed = seed = randomness.derive_seed(seed, "belief", len(study.success))
+        self.generator = randomness.stream(self.device, seed)
+        self.model = model = make_model(self.study, fit_emulator(self.study, self.device, seed))[0]
+        self.chances = Chances(study, self.device, seed)
+        settings, runs = len(model.field.x), len(model.emulator.at_mode.anchors)
+        flops = model.emulator.components * settings * runs * (runs + settings + 30)
+        self.count = max(fewest, int(min(_MOST_PARTICLES, max(_FEWEST_PARTICLES, _FLOPS // flops))))
+        free = search.typical_position(model, self.count, self.generator)
+        self._hold(free)
+        widened = _Widened(model, self.values, self.precision)
+        self.wide = self._particles(self._temper(widened, self._from_prior()))
+        self.block = MainBlock(model, self.values, widened.emulator)
+        self.log_ratio = self._height(self.block, self.wide.free) - self._height(widened, self.wide.free)
+        self.draws = self._particles(self._bridge(widened))
+        if not model.linked:
+            free[:, model.main] = self.draws.free.median(0).values
+            self._hold(free)
+
+    def _hold(self, free: Tensor) -> None:
+        model, field = self.model, self.model.field
+        self.values, basis = model.space.values(free), model.emulator.basis
+        errors = model.split(self.values)[1]
+        covariance = model.errors.covariance(errors, field, slice(None), basis.truncation)[0]
+        size = linalg.diagonal(covariance).sqrt()
+        root = linalg.invert_lower(linalg.cholesky(covariance / torch.outer(size, size))[None])[0] / size
+        self.cell_precision = root.square().sum(0)
+        loadings = basis.loadings[field.output]
+        cells = [field.setting == s for s in range(len(field.x))]
+        self.precision = torch.stack([(root[:, own] @ loadings[own]).square().sum(0) for own in cells], 1)
+
+    def _log_weight(self, free: Tensor) -> Tensor:
+        theta = self.model.theta_of(free).nan_to_num(0.5).flatten(0, 1)
+        return Gate(self.model)(free) + self.chances.of_theta(theta)[0].clamp(min=1e-12).log().view(free.shape[:2])
+
+    def _from_prior(self) -> Tensor:
+        points = search.allowed_by_user(self.model, self.generator)
+        return points[tempering.resample(self._log_weight(points[None])[0], self.count, self.generator)]
+
+    @staticmethod
+    def _height(block: MainBlock, free: Tensor) -> Tensor:
+        return block.log_likelihood(block.space.values(free), False)[0].nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def _temper(self, block: MainBlock, start: Tensor) -> Tensor:
+        weight = None if self.chances.fit is None and self.model.weight is None else self._log_weight
+        return tempering.temper(block.tempered, lambda free: self._height(block, free), start, self.generator, weight)[
+            0
+        ]
+
+    def _bridge(self, widened: MainBlock) -> Tensor:
+        def between(power: float) -> LogDensity:
+            def log_density(free: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
+                if power > 1 - 1e-9:
+                    return self.block(free, gradient)
+                (a, by_a), (b, by_b) = widened(free, gradient), self.block(free, gradient)
+                return torch.lerp(a, b, power), torch.lerp(by_a, by_b, power)
+
+            return log_density
+
+        def log_ratio(free: Tensor) -> Tensor:
+            return self._height(self.block, free) - self._height(widened, free)
+
+        weight = None if self.chances.fit is None and self.model.weight is None else self._log_weight
+        return tempering.temper(between, log_ratio, self.wide.free, self.generator, weight)[0]
+
+    def _particles(self, free: Tensor) -> Particles:
+        theta = self.model.theta_of(free)
+        return Particles(free, theta, *self.chances.of_theta(theta))
+
+    @cached_property
+    def repeats(self) -> list[np.ndarray]:
+        """The successful runs that share a point, in groups."""
+        return shared_points(host.to_numpy(self.model.emulator.points))
+
+    @cached_property
+    def scatter(self) -> Tensor:
+        """For each series, the part of its nugget that repeated runs show to be the simulator's own randomness."""
+        basis, fit = self.model.emulator.basis, self.model.emulator.at_mode
+        squares, spare = torch.zeros_like(fit.nugget), torch.zeros_like(fit.nugget)
+        for group in self.repeats:
+            rows = host.to_tensor(group, self.device, np.int64)
+            own = (
+                basis.scores[:, rows]
+                if basis.known is None
+                else basis.scores[:, rows].where(basis.known[:, rows] > 0, torch.nan)
+            )
+            squares += (own - own.nanmean(1, keepdim=True)).square().nansum(1)
+            spare += (own.isfinite().sum(1) - 1).clamp(min=0)
+        return fit.nugget.minimum(25 * squares / spare.clamp(min=1))
