@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcal.calibration.model import Model
-from torchcal.calibration.observation import LinkedOutputs
+from torchcal.calibration.observation import LinkedOutputs, SeparateOutputs
 from torchcal.emulator.kriging import Moments
 from torchcal.gp.correlation import join
 from torchcal.mcmc.types import LogDensity
@@ -99,8 +99,8 @@ class MainBlock(Block):
         """The log likelihood given the emulator's moments, and its gradients. `errors` is empty if linked."""
         if self.given is not None:
             return (*self.given(mean, covariance, gradient), errors)
-        result: tuple[Tensor, Tensor, Tensor, Tensor] = self.model.observation(mean, covariance, errors, gradient)
-        return result
+        assert isinstance(self.model.observation, SeparateOutputs)
+        return self.model.observation(mean, covariance, errors, gradient)
 
 
 class ErrorBlock(Block):

@@ -20,8 +20,8 @@ def account(study: Study, emulator: Emulator) -> tuple[Choices, list[str]]:
     if form.at_mode:
         found["emulator.fit"] = "runs_only"
         notes.append(
-            'With scale-free priors, "auto" fixes the emulator\'s hyperparameters at their mode. emulator.fit = "joint" '
-            "samples them, more slowly."
+            'With scale-free priors, "auto" fixes the emulator\'s hyperparameters at their mode. '
+            'emulator.fit = "joint" samples them, more slowly.'
         )
     if basis.truncation is not None:
         found["emulator.basis"] = basis.share

@@ -218,7 +218,8 @@ class WavePlanner:
 
     def _tested(self, wave: int) -> list[tuple[Forecast, Outcome]]:
         """The forecast and the outcome of each of a wave's runs that was made."""
-        study, pairs = self._study, []
+        study = self._study
+        pairs: list[tuple[Forecast, Outcome]] = []
         runs, names = np.hstack([study.run_x, study.run_t]), [output.name for output in study.outputs]
         for i, told in self._answers.items():
             asked = self._asked[i]
