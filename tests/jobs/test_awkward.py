@@ -50,7 +50,8 @@ def test_no_run_failed(run, out):
     assert (out / "draws.csv").read_bytes() == (out / "ignoring_failures.csv").read_bytes()
     assert not (out / "classifier.csv").exists()
     assert (cli("admissible", out, TINY / "runs.csv").table()["p_admissible"] == 1).all()
-    assert cli("suggest", out).refused("No run failed")
+    assert cli("suggest", out, "--for", "boundary").refused("No run failed")
+    assert len(cli("suggest", out, "--runs", 3).table()) == 3
 
 
 @pytest.mark.parametrize(

@@ -67,9 +67,13 @@ def suggest(
     folder: FolderArgument,
     runs: Annotated[int, typer.Option("--runs", metavar="N", help="How many runs.")] = 10,
     device: DeviceOption = "auto",
+    purpose: Annotated[
+        str | None,
+        typer.Option("--for", metavar="WHAT", help='"boundary", the default if any run failed, or "posterior".'),
+    ] = None,
 ) -> None:
-    """Print the next simulator runs, for finding the boundary of the failures."""
-    _ask(folder, device, lambda result: result.suggest(runs))
+    """Print the next simulator runs, for finding the boundary of the failures or sharpening the posterior."""
+    _ask(folder, device, lambda result: result.suggest(runs, purpose=purpose))
 
 
 @app.command()

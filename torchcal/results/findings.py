@@ -17,6 +17,7 @@ from torchcal.emulator.emulator import Emulator
 from torchcal.errors import InputError
 from torchcal.mcmc.diagnostics import Row
 from torchcal.mcmc.store import Store
+from torchcal.planning.waves import next_wave
 from torchcal.records import to_tree
 from torchcal.results import queries, stored
 from torchcal.study import Study
@@ -202,8 +203,20 @@ class Findings:
         return queries.predict(self.study, self.model, values, table, what)
 
     @torch.no_grad()
-    def suggest(self, runs: int, seed: int | None = None) -> pd.DataFrame:
-        """The next simulator runs, most useful first, for finding the boundary of the failures."""
+    def suggest(self, runs: int, seed: int | None = None, purpose: str | None = None) -> pd.DataFrame:
+        """The next simulator runs, most useful first.
+
+        Args:
+            purpose: "boundary" finds the boundary of the failures, and is the default if any run failed.
+                "posterior" gives a campaign's next wave.
+        """
+        seed = self.study.settings.sampler.seed if seed is None else seed
+        if purpose not in (None, "boundary", "posterior"):
+            raise InputError(f'Runs cannot be suggested for "{purpose}". Choose "boundary" or "posterior".')
+        if purpose == "posterior" or (purpose is None and self.study.success.all() and self.outcome.coupled):
+            self.need(self.outcome.coupled, "posterior to suggest runs for")
+            study = self.study.with_settings({"sampler.device": str(self.device)})
+            return next_wave(study, queries.require_suggestions(runs), seed)
         bank, theta = self.bank, None
         if self.outcome.ordinary is not None:
             draws, study = self.ignoring_failures, self.study
@@ -211,6 +224,4 @@ class Findings:
             theta = host.to_tensor(
                 np.hstack([c.to_unit(draws.assign(**fixed)[c.name]) for c in study.parameters]), bank.x.device
             )
-        return queries.suggest(
-            self.study, bank, theta, runs, self.study.settings.sampler.seed if seed is None else seed
-        )
+        return queries.suggest(self.study, bank, theta, runs, seed)

@@ -182,12 +182,17 @@ def _candidates(study: Study, design: qmc.QMCEngine, size: int, device: torch.de
     return torch.cat([points[~keep][:lacking], *allowed])  # first, where draws of the posterior take their place
 
 
-def suggest(study: Study, bank: Bank, theta: Tensor | None, count: int, seed: int) -> pd.DataFrame:
-    """`theta` are draws of the ordinary posterior on the unit cube, if there is one."""
+def require_suggestions(count: Any) -> int:
     if isinstance(count, bool) or not isinstance(count, int | np.integer) or not 1 <= count <= MOST_SUGGESTIONS:
         raise InputError(
             f"The number of runs to suggest must be a whole number from 1 to {MOST_SUGGESTIONS}, not {count}."
         )
+    return int(count)
+
+
+def suggest(study: Study, bank: Bank, theta: Tensor | None, count: int, seed: int) -> pd.DataFrame:
+    """`theta` are draws of the ordinary posterior on the unit cube, if there is one."""
+    count = require_suggestions(count)
     device, columns, size = bank.x.device, [*study.inputs, *study.parameters], max(4096, 8 * count)
     generator, inputs = randomness.stream(device, seed, "suggest", len(study.success)), study.run_x.shape[1]
     design = qmc.Halton(len(columns), seed=randomness.derive_seed(seed, "candidates", len(study.success)))
