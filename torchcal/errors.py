@@ -20,3 +20,7 @@ def is_out_of_memory(error: BaseException | None) -> bool:
     signs = ("DefaultCPUAllocator", "bad_alloc", "bad allocation", "out of memory", "_ALLOC_FAILED")
     by_torch = isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)
     return by_torch or isinstance(error, MemoryError) or is_out_of_memory(error.__cause__)
+
+
+class Terminated(KeyboardInterrupt):
+    """SIGTERM, which the command line unwinds as it does Ctrl-C."""

@@ -115,6 +115,7 @@ class SimulatorSettings(Section):
     results: Annotated[str | None, BeforeValidator(_within_run)] = None
     parse: Annotated[Any, BeforeValidator(_function)] = None
     timeout: Annotated[float | None, BeforeValidator(_seconds)] = None
+    max_log_mb: Annotated[float, one_of(number=lambda v: v > 0, described="a positive number")] = 1000.0
     parallel: Annotated[Literal["auto"] | int, one_of("auto", at_least=1)] = "auto"
     engine: Annotated[Literal["local", "slurm"], one_of("local", "slurm")] = "local"
     slurm: Annotated[dict[str, Any], BeforeValidator(_options)] = {}

@@ -1,0 +1,1 @@
+"""Where runs are made: on this machine, by an executor, or as Slurm jobs."""
