@@ -4,7 +4,7 @@ LOWEST ?= .venv-lowest
 TORCH ?= pinned
 TESTS ?= -n 2 --dist worksteal
 
-.PHONY: demo test test-slow test-lowest lint
+.PHONY: demo test test-slow test-slurm test-lowest lint
 
 demo: .venv/.installed
 	$(BIN)/torchcal demo --out demo --force
@@ -15,6 +15,10 @@ test: lint
 
 test-slow: .venv/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
+
+# The Slurm engine, against a private one-node Slurm. It needs Debian's slurmctld, slurmd, slurm-client and munge.
+test-slurm: .venv/.installed-dev
+	.ci/slurm run $(BIN)/pytest tests/slurm
 
 # The quick tests with each dependency at its lowest declared version. torch stays at the version in constraints.txt,
 # since another is a download of several GB, unless TORCH=lowest. TESTS holds pytest's arguments.
