@@ -11,6 +11,7 @@ from torchcal.errors import InputError, TorchcalError, TorchcalWarning
 if TYPE_CHECKING:
     from torchcal.classifiers.registry import register_classifier
     from torchcal.jobs.api import calibrate, classify, compare, resume
+    from torchcal.jobs.campaign.api import campaign
     from torchcal.jobs.planner import Planner
     from torchcal.jobs.pyro import pyro_model
     from torchcal.jobs.result import Result, load
@@ -21,6 +22,7 @@ _HOMES = {
     "Result": "jobs.result",
     "Study": "study",
     "calibrate": "jobs.api",
+    "campaign": "jobs.campaign.api",
     "classify": "jobs.api",
     "compare": "jobs.api",
     "load": "jobs.result",
@@ -38,6 +40,7 @@ __all__ = [
     "TorchcalError",
     "TorchcalWarning",
     "calibrate",
+    "campaign",
     "classify",
     "compare",
     "load",

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from torchcal.jobs.result import Result
 from torchcal.report.figures import boundary as _boundary
+from torchcal.report.figures import campaign as _campaign
 from torchcal.report.figures import checks as _checks
 from torchcal.report.figures import classifier as _classifier
 from torchcal.report.figures import convergence as _convergence
@@ -37,6 +38,8 @@ __all__ = [
     "residuals",
     "runs",
     "sensitivity",
+    "settling",
+    "waves",
 ]
 
 
@@ -123,3 +126,13 @@ def comparison(result: Result) -> Figure:
 def convergence(result: Result) -> Figure:
     """Traces of the slowest parameters and hyperparameters."""
     return _convergence.convergence(result).figure
+
+
+def waves(result: Result) -> Figure:
+    """For a result of `campaign`: where each wave's runs went, over the posterior."""
+    return _campaign.waves(result).figure
+
+
+def settling(result: Result) -> Figure:
+    """For a result of `campaign`: the posterior after each wave."""
+    return _campaign.settling(result).figure

@@ -54,10 +54,13 @@ def run_command(command):
 
 @pytest.fixture
 def short_jobs(monkeypatch):
-    start, resume = api.start, api.continue_job
+    start, start_in, resume = api.start, api.start_in, api.continue_job
     first = {f"sampler.{key}": value for key, value in (SHORT | {"max_minutes": 1e-9}).items()}
     later = {"sampler.draws": 12, "sampler.max_minutes": 2e-9, "sampler.workers": 1}
     monkeypatch.setattr(api, "start", lambda kind, study, *rest: start(kind, study.with_settings(first), *rest))
+    monkeypatch.setattr(
+        api, "start_in", lambda out, kind, study, *rest: start_in(out, kind, study.with_settings(first), *rest)
+    )
     monkeypatch.setattr(
         api,
         "continue_job",

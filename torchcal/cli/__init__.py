@@ -1,3 +1,3 @@
 """The command line. Importing a module here registers its commands; none imports torch until it runs."""
 
-from torchcal.cli import inspect, jobs, queries  # noqa: F401
+from torchcal.cli import campaigns, inspect, jobs, queries  # noqa: F401

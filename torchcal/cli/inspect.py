@@ -37,6 +37,10 @@ def check(
     elif study.outputs:
         study.warnings.append("The study has no measurements, so it can be classified but not calibrated.")
     _check_classifier(study)
+    if study.simulator is not None:  # its files and placeholders: nothing is imported or started
+        from torchcal.simulators.simulator import Simulator
+
+        study.notes += Simulator(study).notes
     facts = study.describe()
     print(json.dumps(facts, indent=2) if as_json else "\n".join(_account(study, facts)), flush=True)
     for note in study.notes:

@@ -1,18 +1,17 @@
 """The commands that run a job: `demo`, `run`, `classify`, `compare` and `resume`."""
 
 import os
-import signal
 import sys
 from collections.abc import Callable
 from contextlib import suppress
 from importlib import resources
 from pathlib import Path
-from types import FrameType
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from torchcal.cli.app import SetOption, app
+from torchcal.cli.stopping import stoppable
 from torchcal.errors import InputError, TorchcalError
 from torchcal.study import Study, parse_overrides
 
@@ -26,14 +25,6 @@ ForceOption = Annotated[bool, typer.Option("--force", help="Replace a result tha
 StrictOption = Annotated[bool, typer.Option("--strict", help="Exit with status 3 unless every check is ok.")]
 
 
-class _Terminated(KeyboardInterrupt):
-    """SIGTERM, which unwinds as Ctrl-C does."""
-
-
-def _terminate(number: int, frame: FrameType | None) -> None:
-    raise _Terminated
-
-
 def _conduct(folder: Path, job: Callable[[Any], "Result"], strict: bool) -> None:
     """Run a job and print its outcome. Under torchrun, only rank 0 does; the others serve it."""
     cluster = None
@@ -44,24 +35,23 @@ def _conduct(folder: Path, job: Callable[[Any], "Result"], strict: bool) -> None
         if cluster.rank:
             cluster.serve()
             return
-    handler = signal.signal(signal.SIGTERM, _terminate)
-    try:
-        result = job(cluster)
-    except KeyboardInterrupt as stop:
+
+    def farewell() -> str:
         from torchcal.results.folder import has_job
 
         cause = "Stopped, by a signal or because another worker died" if cluster else "Stopped"
         advice = f"Nothing is lost: continue with `torchcal resume {folder}`" if has_job(folder) else "No job had begun"
-        print(f"{cause}. {advice}.", file=sys.stderr)
-        sys.exit(128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT))
+        return f"{cause}. {advice}."
+
+    try:
+        with stoppable(farewell):
+            result = job(cluster)
     except TorchcalError as error:
         if cluster:  # said here, since torchrun may end this process once the others have gone
             print(f"Error: {error}", file=sys.stderr, flush=True)
             cluster.stop()
             sys.exit(2)
         raise
-    finally:
-        signal.signal(signal.SIGTERM, handler)
     if cluster:
         cluster.stop()
     from torchcal.cli.outcome import show

@@ -10,6 +10,7 @@ from torchcal.classifiers.validation import Scores
 from torchcal.jobs.result import Result
 from torchcal.mcmc.diagnostics import PARAMETER_RULE, Row
 from torchcal.report.verdict import headline, next_step
+from torchcal.results.campaign import describe
 from torchcal.results.outcome import ClassifierSummary, Entrant, Summary
 from torchcal.wording import listing, quote
 
@@ -82,6 +83,9 @@ def show(result: Result, folder: Path) -> None:
             flush=True,
         )
     print()
+    if summary.campaign:
+        verification = summary.campaign.verification
+        print(describe(summary.campaign), *([verification.message] if verification else []), end="\n\n")
     if summary.comparison:
         _comparison(summary.comparison)
     if summary.parameters:

@@ -16,9 +16,10 @@ from torchcal.study import Study
 if TYPE_CHECKING:
     from torchcal.jobs.result import Result
     from torchcal.mcmc.distributed import Cluster
+    from torchcal.results.campaign import Campaign
 
 PathLike = str | os.PathLike[str]
-_RESUMABLE = ("sampler.draws", "sampler.max_minutes", "sampler.max_memory_gb", "sampler.workers", "sampler.device")
+RESUMABLE = ("sampler.draws", "sampler.max_minutes", "sampler.max_memory_gb", "sampler.workers", "sampler.device")
 
 
 def calibrate(
@@ -39,7 +40,7 @@ def calibrate(
         progress: say on standard error what is going on.
         sampler: any key of the study's [sampler] section, such as `seed` or `coupling`.
     """
-    return _warned(start("calibrate", _configured(study, classifier, sampler), out, force, progress))
+    return warned(start("calibrate", configured(study, classifier, sampler), out, force, progress))
 
 
 def classify(
@@ -52,26 +53,26 @@ def classify(
     **sampler: Any,
 ) -> "Result":
     """Fit and assess the classifier alone. The arguments are those of `calibrate`."""
-    return _warned(start("classify", _configured(study, classifier, sampler), out, force, progress))
+    return warned(start("classify", configured(study, classifier, sampler), out, force, progress))
 
 
 def compare(
     study: Study, *, out: PathLike | None = None, force: bool = False, progress: bool = True, **sampler: Any
 ) -> "Result":
     """Rank every known classifier, under C1 and C2, by held-out log loss. `result.summary()` is the ranking."""
-    return _warned(start("compare", _configured(study, None, sampler), out, force, progress))
+    return warned(start("compare", configured(study, None, sampler), out, force, progress))
 
 
 def resume(
     folder: PathLike, *, objects: Mapping[str, Any] | None = None, progress: bool = True, **sampler: Any
 ) -> "Result":
     """Continue an interrupted job, or extend a finished one with `draws` or `max_minutes`."""
-    return _warned(
+    return warned(
         continue_job(Path(folder), {f"sampler.{key}": value for key, value in sampler.items()}, objects, progress)
     )
 
 
-def _configured(study: Study, classifier: Any, sampler: Mapping[str, Any]) -> Study:
+def configured(study: Study, classifier: Any, sampler: Mapping[str, Any]) -> Study:
     if not isinstance(study, Study):
         raise InputError(f"Expected a torchcal.Study, not a {type(study).__name__}. See torchcal.Study.from_file.")
     changes = {f"sampler.{key}": value for key, value in sampler.items()}
@@ -81,39 +82,60 @@ def _configured(study: Study, classifier: Any, sampler: Mapping[str, Any]) -> St
     return study.with_settings(changes)
 
 
-def _warned(result: "Result") -> "Result":
+def warned(result: "Result") -> "Result":
     for message in result.warnings:
         warnings.warn(message, TorchcalWarning, stacklevel=3)
     return result
 
 
 def start(
-    kind: str, study: Study, out: PathLike | None, force: bool, progress: bool, cluster: "Cluster | None" = None
+    kind: str,
+    study: Study,
+    out: PathLike | None,
+    force: bool,
+    progress: bool,
+    cluster: "Cluster | None" = None,
+    campaign: "Campaign | None" = None,
 ) -> "Result":
-    """Run a new job of this kind, in memory or in the folder `out`."""
+    """Run a new job of this kind, in memory or in the folder `out`. `campaign` is the one that made its runs."""
     study.require_objects()
     study.require_calibration() if kind == "calibrate" else study.require_success()
     if out is None:
         store = Store(None)
-        stored.write_job(store, kind, study, 0)
+        stored.write_job(store, kind, study, 0, campaign)
         return _run(store, study, None, progress, cluster)
     folder = Path(out)
     with folders.locked(folder):
-        work = folders.claim(folder, force)
-        store = Store(work / folders.STATE)
-        try:
-            stored.write_job(store, kind, study, 0)
-            if progress and work != folder:
-                print(f"The job works in {work}, and replaces what {folder} holds once it is done.", file=sys.stderr)
-            result = _run(store, study, work, progress, cluster)
-        except TorchcalError as error:
-            refused = isinstance(error, InputError)
-            if stored.JOB not in store or (refused and (work != folder or "clock" not in store)):
-                folders.discard(work)
-            elif refused:
-                folders.set_refused(work, True)
-            raise
-        folders.commit(folder, work)
+        if not force:
+            folders.require_no_campaign_under_way(folder)
+        return start_in(folder, kind, study, force, progress, cluster)
+
+
+def start_in(
+    folder: Path,
+    kind: str,
+    study: Study,
+    force: bool,
+    progress: bool,
+    cluster: "Cluster | None" = None,
+    campaign: "Campaign | None" = None,
+) -> "Result":
+    """The same, for a caller that holds the folder's lock and has checked the study."""
+    work = folders.claim(folder, force)
+    store = Store(work / folders.STATE)
+    try:
+        stored.write_job(store, kind, study, 0, campaign)
+        if progress and work != folder:
+            print(f"The job works in {work}, and replaces what {folder} holds once it is done.", file=sys.stderr)
+        result = _run(store, study, work, progress, cluster)
+    except TorchcalError as error:
+        refused = isinstance(error, InputError)
+        if stored.JOB not in store or (refused and (work != folder or "clock" not in store)):
+            folders.discard(work)
+        elif refused:
+            folders.set_refused(work, True)
+        raise
+    folders.commit(folder, work)
     return result
 
 
@@ -145,18 +167,33 @@ def continue_job(
 ) -> "Result":
     """Carry on with whatever the folder's job still has to do, after applying `changes` to its settings."""
     for key in changes:
-        if key not in _RESUMABLE:
-            raise InputError(f"{key} cannot change once a job has started. `resume` takes {', '.join(_RESUMABLE)}.")
+        if key not in RESUMABLE:
+            raise InputError(f"{key} cannot change once a job has started. `resume` takes {', '.join(RESUMABLE)}.")
+    folders.require_no_campaign_under_way(folder)
     # A finished result is only read, so it needs no lock, and its folder may be read-only.
-    if (folder / folders.PENDING).exists() or _remaining(folder, changes, objects) is not None:
-        with folders.locked(folder):
-            work = folders.unfinished(folder)
-            remaining = _remaining(work, changes, objects)
-            result = None if remaining is None else _continue(work, *remaining, progress, cluster)
-            folders.commit(folder, work)
-        if result is not None:
-            return result
-    elif progress:
+    if not (folder / folders.PENDING).exists() and _remaining(folder, changes, objects) is None:
+        return _finished(folder, objects, progress)
+    with folders.locked(folder):
+        return continue_in(folder, changes, objects, progress, cluster)
+
+
+def continue_in(
+    folder: Path,
+    changes: Mapping[str, Any],
+    objects: Mapping[str, Any] | None,
+    progress: bool,
+    cluster: "Cluster | None" = None,
+) -> "Result":
+    """The same, for a caller that holds the folder's lock."""
+    work = folders.unfinished(folder)
+    remaining = _remaining(work, changes, objects)
+    result = None if remaining is None else _continue(work, *remaining, progress, cluster)
+    folders.commit(folder, work)
+    return _finished(folder, objects, progress and work == folder) if result is None else result
+
+
+def _finished(folder: Path, objects: Mapping[str, Any] | None, say: bool) -> "Result":
+    if say:
         print(f"The job in {folder} has finished, and is left as it is.", file=sys.stderr)
     from torchcal.jobs.result import load
 

@@ -1,62 +1,18 @@
 """Tells the user, and TensorBoard, how a job is going."""
 
-import sys
-import time
-
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from torch import Tensor
 
 from torchcal import host
+from torchcal.jobs.terminal import Terminal
 from torchcal.mcmc.chains import Monitor
 from torchcal.report.logs import Logs
 
-_SECONDS_BETWEEN_LINES = 20
 
-
-class Narrator(Monitor):
-    """A bar on a terminal, and a line now and then in a log file. All of it goes to standard error."""
-
+class Narrator(Terminal, Monitor):
     def __init__(self, visible: bool, logs: Logs | None) -> None:
-        self.visible, self.logs, self._activity = visible, logs, ""
-        self._start = self._last = time.monotonic()
-        self._bar: Progress | None = None
-        if visible and sys.stderr.isatty():
-            columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
-            self._bar = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
-            self._task = self._bar.add_task("", total=None)
-            self._bar.start()
-
-    def say(self, text: str) -> None:
-        if self._bar is not None:
-            self._bar.console.print(text, markup=False, highlight=False, emoji=False)
-        elif self.visible:
-            print(text, file=sys.stderr, flush=True)
-
-    def _line(self, text: str) -> None:
-        self._last = time.monotonic()
-        minutes, seconds = divmod(int(self._last - self._start), 60)
-        self.say(f"[{minutes}:{seconds:02d}] {text}")
-
-    def begin(self, activity: str) -> None:
-        self._activity = activity
-        self._line(activity)
-        if self._bar is not None:
-            self._bar.remove_task(self._task)
-            self._task = self._bar.add_task(activity, total=None)
-
-    def update(self, stage: str, share: float, status: str) -> None:
-        if self._bar is not None:
-            self._bar.update(
-                self._task, total=1.0, completed=min(share, 0.99), description=f"{self._activity}: {status}"
-            )
-        elif time.monotonic() - self._last > _SECONDS_BETWEEN_LINES:
-            self._line(f"  {status}, about {share:.0%} done")
+        super().__init__(visible)
+        self.logs = logs
 
     def record(self, stage: str, entry: dict[str, float], names: list[str], trace: Tensor) -> None:
         if self.logs is not None:
             self.logs.round(stage, entry, names, host.to_numpy(trace))
-
-    def close(self) -> None:
-        if self._bar is not None:
-            self._bar.stop()

@@ -13,6 +13,8 @@ from torchcal.mcmc.store import Store
 from torchcal.results import folder as folders
 from torchcal.results import stored
 from torchcal.results.findings import Findings
+from torchcal.simulators.ledger import TABLE, write_file
+from torchcal.simulators.table import as_csv
 
 PathLike = str | os.PathLike[str]
 
@@ -37,6 +39,8 @@ class Result(Findings):
             try:
                 self._store.copy_to(saved)
                 export(self, work, replay=True)
+                if self.campaign is not None and not os.path.lexists(folder / TABLE):
+                    write_file(folder / TABLE, as_csv(self.runs))
                 stored.seal(saved, self.outcome.revision)
             except BaseException as error:
                 if work != folder or not isinstance(error, ExportError):
@@ -56,5 +60,6 @@ def load(folder: PathLike, objects: Mapping[str, Any] | None = None, device: str
     folder = Path(folder)
     store = folders.open_state(folder)
     if stored.OUTCOME not in store:
+        folders.require_no_campaign_under_way(folder)
         raise InputError(f"The job in {folder} has not finished. Continue it with `torchcal resume {folder}`.")
     return Result(store.detached(choose_device(device)), objects)

@@ -16,6 +16,7 @@ from torchcal.files import atomically
 from torchcal.mcmc.diagnostics import Row
 from torchcal.report.logs import Logs
 from torchcal.report.page import render
+from torchcal.report.wave_logs import WaveLogs
 from torchcal.results import folder as folders
 from torchcal.results.findings import Findings
 from torchcal.results.outcome import Draws, Outcome
@@ -86,7 +87,7 @@ def export(result: Findings, folder: Path, replay: bool) -> None:
         html, pictures = render(result)
         files["report.html"] = html.encode()
     with making(folders.LOGS):
-        _log(result.outcome, pictures, folder, replay)
+        _log(result, pictures, folder, replay)
     if isinstance(unwritable := faults.get(folders.LOGS), TorchcalError):
         raise unwritable
     with making(folders.SUMMARY):
@@ -103,8 +104,10 @@ def export(result: Findings, folder: Path, replay: bool) -> None:
         ) from next(iter(faults.values()))
 
 
-def _log(outcome: Outcome, pictures: dict[str, bytes], folder: Path, replay: bool) -> None:
-    logs = Logs(folder / folders.LOGS)
+def _log(result: Findings, pictures: dict[str, bytes], folder: Path, replay: bool) -> None:
+    outcome, logs = result.outcome, Logs(folder / folders.LOGS)
+    if campaign := result.campaign:
+        WaveLogs(logs, [column.name for column in result.study.parameters]).update(campaign.stages(), campaign.runs)
     for stage, chains in _stages(outcome).items() if replay else ():
         _replay(logs, stage, chains)
     if outcome.coupled and not outcome.coupled.history:

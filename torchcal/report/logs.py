@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 from tensorboard.compat.proto.event_pb2 import Event
-from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.compat.proto.summary_pb2 import Summary, SummaryMetadata
+from tensorboard.compat.proto.tensor_pb2 import TensorProto
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from torchcal.files import write_error
@@ -19,8 +20,8 @@ _MOST_TRACES = 48
 class Logs:
     """One event file. Tags are `<stage>/...`, and a step is an iteration of that stage's chains."""
 
-    def __init__(self, folder: Path) -> None:
-        self.path = folder / f"events.out.tfevents.{time.time():.6f}.torchcal"  # TensorBoard reads in name order
+    def __init__(self, folder: Path, ending: str = "torchcal") -> None:
+        self.path = folder / f"events.out.tfevents.{time.time():.6f}.{ending}"  # TensorBoard reads in name order
         self._write([Event(wall_time=time.time(), file_version="brain.Event:2")])
 
     def _write(self, events: Iterable[Event]) -> None:
@@ -40,6 +41,13 @@ class Logs:
 
     def scalars(self, values: Mapping[str, float], step: int = 0) -> None:
         self._write([self._event(step, values)])
+
+    def text(self, tag: str, line: str, step: int) -> None:
+        """TensorBoard reads Markdown, in which an indented line stays plain text."""
+        tensor = TensorProto(dtype="DT_STRING", string_val=[f"    {line}".encode(errors="replace")])
+        about = SummaryMetadata(plugin_data=SummaryMetadata.PluginData(plugin_name="text"))
+        summary = Summary(value=[Summary.Value(tag=tag, tensor=tensor, metadata=about)])
+        self._write([Event(wall_time=time.time(), step=step, summary=summary)])
 
     def round(
         self, stage: str, entry: Mapping[str, float], names: list[str], draws: np.ndarray, after: int | None = None

@@ -9,9 +9,9 @@ from functools import partial
 import jinja2
 import torch
 
-from torchcal.report import tables, verdict
+from torchcal.report import tables, verdict, waves
 from torchcal.report.answer import answer, parameter_values
-from torchcal.report.figures import canvas, checks, classifier, design, fit, posterior, selection
+from torchcal.report.figures import campaign, canvas, checks, classifier, design, fit, posterior, selection
 from torchcal.report.figures.boundary import boundary
 from torchcal.report.figures.convergence import convergence
 from torchcal.report.figures.emulator import emulator
@@ -110,6 +110,10 @@ def _fill(page: _Page, ranked: list[selection.Standing]) -> None:
     if summary.comparison:
         page.table("Ranking", tables.comparison(summary.comparison))
         page.figures("Ranking", classifier.comparison, classifier.held_out)
+    if result.campaign:
+        page.table("Campaign", waves.wave_table(result.campaign))
+        page.figures("Campaign", campaign.waves, campaign.settling)
+        page.table("Campaign", waves.reason_table(result.campaign))
     page.figures("Data", design.runs, design.data)
     if result.outcome.bank is not None:
         page.figures("Where runs fail", boundary)

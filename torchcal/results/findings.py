@@ -20,6 +20,7 @@ from torchcal.mcmc.store import Store
 from torchcal.planning.waves import next_wave
 from torchcal.records import to_tree
 from torchcal.results import queries, stored
+from torchcal.results.campaign import Campaign
 from torchcal.study import Study
 
 Part = TypeVar("Part")
@@ -101,6 +102,18 @@ class Findings:
     def device(self) -> torch.device:
         """Internal. Where queries are computed."""
         return torch.device(self._store.device)
+
+    @cached_property
+    def campaign(self) -> Campaign | None:
+        """Internal. The campaign that made the runs, if one did."""
+        return stored.read_campaign(self._store)
+
+    @property
+    def runs(self) -> pd.DataFrame:
+        """A campaign's table of runs, as in its runs.csv."""
+        if self.campaign is None:
+            raise InputError("No campaign made this result's runs. They are in the study's own table.")
+        return pd.DataFrame(self.campaign.table)
 
     @cached_property
     def model(self) -> Model:

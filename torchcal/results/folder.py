@@ -16,6 +16,7 @@ from torchcal.errors import InputError
 from torchcal.files import atomically, write_error
 from torchcal.mcmc.store import Store
 from torchcal.results import stored
+from torchcal.simulators.ledger import HEADER, read_header
 
 STATE, LOGS, SUMMARY = "state", "tensorboard", "summary.json"
 PENDING = "torchcal-pending"
@@ -52,12 +53,26 @@ def _json(path: Path, kind: type) -> Any:
     return kind()
 
 
+def require_no_campaign_under_way(folder: Path) -> None:
+    """Only the command that began a campaign may continue it, since that runs the user's code."""
+    header = read_header(folder)
+    if header is not None and not header.finished:
+        how = (
+            f"`{header.command}`"
+            if header.command
+            else f"the same call of `torchcal.campaign(..., out={str(folder)!r})`"
+        )
+        what = "campaign" if header.kind == "campaign" else "set of runs"
+        raise InputError(f"{folder} holds an unfinished {what}. Continue it with {how}.")
+
+
 def open_state(folder: Path) -> Store:
     """The store of a folder that holds a job, in a format that this release reads."""
     stored.require_format(folder, _json(folder / SUMMARY, dict).get("format", stored.FORMAT))
     if is_replacing(folder):
         raise InputError(f"The result in {folder} is half replaced. Finish that with `torchcal resume {folder}`.")
     if not has_job(folder):
+        require_no_campaign_under_way(folder)
         problem = "does not exist" if not folder.exists() else f"holds no torchcal job ({STATE}/job.npz is missing)"
         raise InputError(f"{folder} {problem}. Give the folder that `torchcal run --out` wrote, or start a run.")
     store = Store(folder / STATE)
@@ -88,7 +103,7 @@ def locked(folder: Path) -> Iterator[None]:
     try:
         yield
     finally:
-        unused = not has_job(folder) and not (folder / PENDING).exists()
+        unused = not has_job(folder) and not any((folder / name).exists() for name in (PENDING, HEADER))
         if unused:
             with suppress(OSError):
                 (folder / ".lock").unlink()

@@ -12,6 +12,7 @@ from torchcal.calibration.cut import CutAccount
 from torchcal.checks.causes import Ruling
 from torchcal.classifiers.validation import HeldOut, Scores
 from torchcal.mcmc.diagnostics import Row
+from torchcal.results.campaign import CampaignSummary
 from torchcal.study import Choices, Setting
 
 
@@ -130,6 +131,7 @@ class Summary:
     sensitivity: Sensitivity | None = None
     cut: CutAccount | None = None
     comparison: list[Entrant] | None = None
+    campaign: CampaignSummary | None = None
     failed_factorisations: dict[str, int] | None = None
     notes: list[str]
     warnings: list[str]

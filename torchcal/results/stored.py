@@ -19,11 +19,13 @@ if TYPE_CHECKING:
     from torchcal.classifiers.admissibility import Bank
     from torchcal.classifiers.interface import Classifier
     from torchcal.emulator.emulator import Emulator
+    from torchcal.results.campaign import Campaign
     from torchcal.results.outcome import Outcome
 
 FORMAT = 2
 _READABLE = (1, 2)  # format 1 has no checks, and its study had other defaults
 JOB, OUTCOME, EMULATOR, CLASSIFIER_FIT, _SEAL = "job", "outcome", "emulator", "classifier_fit", "exported"
+_CAMPAIGN = "campaign"
 
 
 @dataclass(frozen=True)
@@ -59,8 +61,19 @@ def require_format(folder: Path, found: object) -> None:
         )
 
 
-def write_job(store: Store, kind: str, study: Study, revision: int) -> None:
+def write_job(store: Store, kind: str, study: Study, revision: int, campaign: "Campaign | None" = None) -> None:
     store.put(JOB, JobRecord(FORMAT, kind, revision, *study.to_payload()))
+    if campaign is not None:
+        store.put(_CAMPAIGN, campaign)
+
+
+def read_campaign(store: Store) -> "Campaign | None":
+    """The campaign that made the job's runs, if one did."""
+    if _CAMPAIGN not in store:
+        return None
+    from torchcal.results.campaign import Campaign
+
+    return store.read(_CAMPAIGN, Campaign)
 
 
 def read_job(store: Store) -> JobRecord:

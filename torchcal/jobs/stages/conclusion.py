@@ -11,7 +11,7 @@ from torchcal.jobs.stages.comparison import Ranking
 from torchcal.jobs.stages.judgement import judge
 from torchcal.jobs.stages.preparation import Prepared
 from torchcal.results.outcome import ClassifierSummary, Outcome, Sensitivity, Summary
-from torchcal.results.stored import FORMAT
+from torchcal.results.stored import FORMAT, read_campaign
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,7 @@ def conclude(
         settings=choices.as_settings(study, remarks.chosen | remarks.found),
         automatic=choices.automatic(study, remarks.chosen | remarks.found),
         estimated_memory_gb=(ranking or prepared).memory_gb,
+        campaign=campaign.summary if (campaign := read_campaign(context.job.store)) else None,
         failed_factorisations=verdict.failed_factorisations or None,
         notes=[*study.notes, *remarks.notes, *verdict.notes],
         warnings=[*faults, *others, *remarks.warnings],

@@ -1,0 +1,1 @@
+"""The jobs that start a study's simulator: a campaign, and single runs."""
