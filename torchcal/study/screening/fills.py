@@ -78,8 +78,10 @@ def _suspects(data: StudyData, points: np.ndarray, y: np.ndarray, output: int) -
         value, inside = float(values[index]), 0 < index < len(values) - 1
         if counts[index] == 1 and _step(value) < 0.01 * abs(value):
             continue
-        if inside and counts[index] < 4 and _step(value) < 0.01 * abs(value):
-            continue  # on a design with few levels, runs may differ only in a parameter that has no effect
+        # Runs that agree in some coordinates may differ only in a parameter that has no effect.
+        alike = counts[index] < 4 or (np.ptp(points[y == value], axis=0) == 0).any()
+        if inside and alike and _step(value) < 0.01 * abs(value):
+            continue
         rest, times = np.delete(values, index), np.delete(counts, index)
         tied = np.flatnonzero(y == value)
         tied = tied[~_structural(data, points, y, tied)]
@@ -139,7 +141,11 @@ def _is_fill(points: np.ndarray, y: np.ndarray, suspect: _Suspect, tests: int, f
         if fits:
             fit = predict(points[suspect.others], (np.abs(others - suspect.value) - gap) / span, points[suspect.tied])
             nearest = np.argsort(fit.sd, kind="stable")[: max(3, len(fit.sd) // 2)]
-            if np.mean(fit.predicted[nearest] - fit.sd[nearest]) > -0.5 * gap / span and gap > span / (levels - 1):
+            # At a level that the other runs lack, a coarse grid shows no trend, and one step may be as wide as the gap.
+            seen = all(np.isin(own[suspect.tied], own[suspect.others]).all() for own in points.T)
+            if np.mean(fit.predicted[nearest] - fit.sd[nearest]) > -0.5 * gap / span and (
+                seen or gap > span / (levels - 1)
+            ):
                 return True
     return fits and _breaks_trend(points, y, suspect)
 
