@@ -133,6 +133,20 @@ def stopped_early(rng: Generator) -> torchcal.Study:
     return study(rng, points[points[:, 0] <= end[setting]], inputs=1)
 
 
+def gappy_curve(rng: Generator, stops: bool) -> torchcal.Study:
+    """Some values are missing, singly or in stretches, and `max_missing` allows it."""
+    points, positions = filling(rng), int(rng.integers(6, 40))
+    y = 5 + np.outer(simulator(rng, points), np.linspace(1, 2, positions))
+    starts = rng.random((len(y), positions + 2)) < rng.choice([0, 0.01] if stops else [0.003, 0.02, 0.08])
+    y[starts[:, 2:] | (rng.random() < 0.5) & (starts[:, 1:-1] | starts[:, :-2])] = np.nan
+    for row in np.flatnonzero(failing(rng, points)) if stops else ():
+        y[row, rng.integers(1, positions) :] = np.nan
+    runs = {f"t{j}": column for j, column in enumerate(points.T)}
+    curve = {f"y{j}": column for j, column in enumerate(y.T)}
+    entries = {"y*": {"positions": "from_names"}}
+    return torchcal.Study(runs=runs | curve, parameters=list(runs), outputs=entries, max_missing=positions)
+
+
 def at_inputs(rng: Generator, settings: np.ndarray) -> torchcal.Study:
     if rng.random() < 0.5:
         return study(rng, settings, inputs=0)
@@ -183,6 +197,7 @@ SOUND: dict[str, Callable[[Generator], torchcal.Study]] = {
     "saturating and rounded": shaped(lambda rng, y: np.tanh(rng.uniform(1, 4) * y).round(rng.integers(2, 5))),
     "rounded": shaped(lambda rng, y: rng.choice([1, 1 / 3]) * (rng.uniform(1, 100) * y).round()),
     "random, with replicates": replicated,
+    "curves with gaps": lambda rng: gappy_curve(rng, False),
     "campaign": lambda rng: study(rng, campaign(rng), inputs=0),
 }
 FAULTY: dict[str, tuple[str, Callable[[Generator], torchcal.Study]]] = {
@@ -192,6 +207,7 @@ FAULTY: dict[str, tuple[str, Callable[[Generator], torchcal.Study]]] = {
     "fill in many outputs": ("runs", filled(lambda rng: 0.0, centre=1.0, many=True)),
     "fill of 0 on a grid": ("runs", filled(lambda rng: 0.0, design=grid)),
     "stopped early": ("runs", stopped_early),
+    "curves that end early": ("runs", lambda rng: gappy_curve(rng, True)),
     "one at a time": ("design", one_at_a_time),
     "tied by a constraint": ("design", constrained),
 }

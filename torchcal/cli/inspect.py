@@ -53,13 +53,14 @@ def check(
 
 @app.command()
 def init(
-    tables: Annotated[
-        list[Path],
-        typer.Argument(metavar="RUNS... [FIELD]", help="The table or tables of runs, and then that of measurements."),
-    ],
+    runs: Annotated[Path, typer.Argument(metavar="RUNS", help="The table of simulator runs.")],
+    more: Annotated[
+        list[Path] | None,
+        typer.Argument(metavar="[RUNS...] [FIELD]", help="Any more tables of runs, and then that of measurements."),
+    ] = None,
 ) -> None:
     """Print a commented study file, drafted from the tables' columns."""
-    print(draft_study(*tables), end="")
+    print(draft_study(runs, *more or ()), end="")
 
 
 def _check_classifier(study: Study) -> None:

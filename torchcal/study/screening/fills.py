@@ -15,6 +15,7 @@ from torchcal.study.cautions import likely_sentinels
 from torchcal.study.data import StudyData
 from torchcal.study.neighbours import first_identical
 from torchcal.study.screening.trend import as_ranks, levels_that_matter, predict
+from torchcal.study.screening.verdict import poisson_tail
 from torchcal.wording import listing, quote
 
 _CHANCE = 1e-3
@@ -92,7 +93,7 @@ def _suspects(data: StudyData, points: np.ndarray, y: np.ndarray, output: int) -
         if times.max() > 1:  # the values may be multiples of something other than a power of ten
             step = max(step, np.diff(np.sort(rest[near])).min())
         expected = times[near].sum() * step / (np.ptp(rest[near]) + step)
-        repeated = (present.sum() if inside else 2) * _poisson_tail(len(tied) - 1, expected)
+        repeated = (present.sum() if inside else 2) * poisson_tail(len(tied) - 1, expected)
         size = min(_step(value), np.ptp(rest))
         chance = min(1.0, repeated) * min(1.0, step / size * (present.sum() if inside and len(tied) == 1 else 1))
         if chance < 0.1:
@@ -102,13 +103,6 @@ def _suspects(data: StudyData, points: np.ndarray, y: np.ndarray, output: int) -
 def _step(value: float) -> float:
     """The place of its last digit."""
     return 10.0 ** int(Decimal(f"{value:.12g}").normalize().as_tuple().exponent) if value else math.inf
-
-
-def _poisson_tail(least: int, mean: float) -> float:
-    """A bound on the chance of at least so many: the first term, over one less the ratio of the next to it."""
-    if least <= mean or mean <= 0:
-        return float(least <= mean)
-    return math.exp(least * math.log(mean) - mean - math.lgamma(least + 1)) / (1 - mean / (least + 1))
 
 
 def _structural(data: StudyData, points: np.ndarray, y: np.ndarray, tied: np.ndarray) -> np.ndarray:

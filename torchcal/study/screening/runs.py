@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from torchcal.study.assembly.far import far_values
 from torchcal.study.data import StudyData
 from torchcal.study.screening.fills import fill_values
-from torchcal.study.screening.sweeps import short_sweeps
+from torchcal.study.screening.sweeps import short_curves, short_sweeps
 from torchcal.study.screening.verdict import Verdict, verdict
 from torchcal.wording import count, quote
 
@@ -14,7 +14,7 @@ def screen_runs(data: StudyData) -> Verdict:
     clear = "No output has a fill value, and no run seems to have stopped early."
     if far := data.recipe.runs.far:
         clear += f" {count(far, 'run')} far outside the rest {'was' if far == 1 else 'were'} set aside."
-    return verdict([*fill_values(data), *short_sweeps(data), *_far_runs(data)], clear)
+    return verdict([*fill_values(data), *short_sweeps(data), *short_curves(data), *_far_runs(data)], clear)
 
 
 def _far_runs(data: StudyData) -> Iterator[str]:

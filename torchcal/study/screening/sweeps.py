@@ -1,4 +1,4 @@
-"""Runs that sweep an input, one row for each value, and end before the others do."""
+"""Runs that end before the others do, along an input with a row for each value or along a curve."""
 
 from collections.abc import Iterator
 
@@ -6,7 +6,8 @@ import numpy as np
 
 from torchcal.study.data import StudyData
 from torchcal.study.neighbours import first_identical
-from torchcal.wording import quote
+from torchcal.study.screening.verdict import poisson_tail
+from torchcal.wording import count, quote
 
 _CHANCE = 1e-3
 
@@ -32,6 +33,33 @@ def short_sweeps(data: StudyData) -> Iterator[str]:
                     f"along = {quote(column.name)} in place of the input, or add their missing rows with empty outputs."
                 )
                 return
+
+
+def short_curves(data: StudyData) -> Iterator[str]:
+    """Successful runs that lack the end of a curve, more often or for longer than their other gaps explain."""
+    table = data.recipe.runs.table
+    curves: dict[str, list[int]] = {}
+    for j, output in sorted(enumerate(data.outputs), key=lambda item: item[1].position or 0):
+        if output.position is not None and output.coordinates is None and table.find(output.name) is not None:
+            curves.setdefault(output.group, []).append(j)
+    for group, members in curves.items():
+        missing = np.isnan(data.run_y[:, members][data.success])
+        tails = np.cumprod(missing[:, ::-1], axis=1).sum(axis=1)
+        short = (tails > 0) & (tails < len(members))
+        if not short.any():
+            continue
+        holes = (missing.sum() - tails.sum() + 0.5) / (missing.size - tails.sum() - (tails < len(members)).sum() + 1)
+        chance = poisson_tail(int(short.sum()), len(tails) * holes)
+        if (missing[:, 1:] & missing[:, :-1]).sum() == (tails - 1).clip(0).sum():  # other gaps are single cells
+            chance = min(chance, len(tails) * holes ** tails[short].max())
+        if chance * len(curves) < _CHANCE:
+            yield (
+                f"{data.cite_runs(data.run_rows[data.success][short])}: {quote(group)} ends early in "
+                f"{count(int(short.sum()), 'run')}, by up to {tails[short].max():,} of its {len(members):,} positions, "
+                f"and runs.max_missing = {data.recipe.max_missing} lets them count as successes. If they failed, set "
+                f"runs.max_missing = {tails[short].min() - 1} or less."
+            )
+            return
 
 
 def _short(sweep: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, int, float]:
