@@ -10,7 +10,6 @@ _ALWAYS = {
     "runs": ("design", "outliers", "emulator", "failures", "fit", "bounds", "identified"),
     "design": ("outliers", "emulator", "fit", "bounds", "identified"),
     "outliers": ("failures", "bounds", "identified"),
-    "emulator": ("identified",),
     "fit": ("identified",),
 }
 
