@@ -48,10 +48,10 @@ def test_a_fill_is_named_once_with_its_rows(fill):
     assert f"rows {np.flatnonzero(failed)[0] + 1}," in check.message and f'"y" is {fill},' in check.message
 
 
-def test_a_far_run_is_flagged_only_while_it_sets_the_scale():
+def test_a_far_run_is_flagged_whether_or_not_it_is_set_aside():
     points = np.vstack([square(d=1), [[5000]]])
     aside, kept = (study_of(points, points[:, 0] % 7, bounds) for bounds in ((0, 1), (0, 5000)))
-    assert check_runs(aside).ok and "set aside" in check_runs(aside).message
+    assert not check_runs(aside).ok and "set aside" in check_runs(aside).message
     assert not check_runs(kept).ok and "row 61" in check_runs(kept).message
 
 

@@ -98,7 +98,7 @@ def test_a_run_listed_twice_counts_once(run, out, first_run):
 
 
 def test_one_point_with_two_outputs_raises_the_nugget(run, out):
-    finished(run(ORDINARY, "emulator.nugget=estimate", runs=plus(y=1.5)), out)
+    finished(run(ORDINARY, "emulator.nugget=estimate", "emulator.far_runs=full", runs=plus(y=1.5)), out)
     assert pd.read_csv(out / "draws.csv")["emulator.nugget"].median() > 1e-3
 
 

@@ -35,14 +35,14 @@ class FailureEvidence:
 
 
 def check_failures(evidence: FailureEvidence) -> Check:
-    for fault in _faults(evidence):
-        return Check(False, fault)
     found, scores, matrix = [], evidence.held_out, evidence.matrix
     if not evidence.validated:
         found.append(
             "With a single run of one outcome, the classifier cannot be cross-validated, and rests on its prior."
         )
-    else:
+    for fault in _faults(evidence):
+        return Check(False, " ".join([fault, *found]))
+    if evidence.validated:
         found.append(
             "The failures have a pattern" + (f" (held-out AUC {scores.auc:.2f}; chance is 0.5)." if scores else ".")
         )

@@ -19,7 +19,7 @@ class Runs:
         statuses: How many runs had each status word.
         lost: How many runs said nothing either way, and are not in the table.
         merged: How many were copies of others, likewise.
-        far: How many lay far outside the rest, likewise.
+        far: How many lay far outside the rest, likewise. `far_findings` names them.
         sources: All the tables that they came from. `table` is named after those whose rows it cites.
     """
 
@@ -30,6 +30,7 @@ class Runs:
     merged: int = 0
     far: int = 0
     sources: str = "runs"
+    far_findings: list[str] = field(default_factory=list)
 
     def take(self, keep: np.ndarray) -> Self:
         return replace(self, table=self.table.take(keep), passed=self.passed[keep])

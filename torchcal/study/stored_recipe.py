@@ -14,7 +14,7 @@ from torchcal.tables import cells
 from torchcal.tables.names import wildcard
 from torchcal.tables.raw import TEXT, RawTable
 
-_COUNTS = ("statuses", "lost", "merged", "far", "sources")
+_COUNTS = ("statuses", "lost", "merged", "far", "sources", "far_findings")
 
 
 def dump_recipe(recipe: Recipe) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -38,7 +38,9 @@ def dump_recipe(recipe: Recipe) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 def load_recipe(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Recipe:
     tables = {key: _load_table(table, f"recipe.{key}", arrays) for key, table in meta["tables"].items()}
     return Recipe(
-        runs=Runs(tables["runs"], np.array(arrays["recipe.passed"]), **{name: meta[name] for name in _COUNTS}),
+        runs=Runs(
+            tables["runs"], np.array(arrays["recipe.passed"]), **{name: meta[name] for name in _COUNTS if name in meta}
+        ),
         outputs=parse_entries(OutputEntry, meta["outputs"], "outputs"),
         max_missing=meta["max_missing"],
         field=tables.get("field"),

@@ -106,7 +106,7 @@ def _read_runs(
     field = _measured_rows(replace(recipe, runs=runs), names) if inputs else None
     extents = [Extent.of_input(name, entry.bounds, field) for name, entry in inputs.items() if name not in categorical]
     extents += [parameter_range(name, entry, runs.table) for name, entry in parameters.items()]
-    runs = set_aside_far(runs, extents, warnings)
+    runs = set_aside_far(runs, extents)
     design = Design.of(
         {name: build_input(name, entry, runs.table, field, warnings) for name, entry in inputs.items()},
         {name: build_parameter(name, entry, runs.table, warnings, notes) for name, entry in parameters.items()},

@@ -32,7 +32,7 @@ def extend(data: StudyData, given: Any) -> StudyData:
     warnings = [*recipe.warnings, *table.notes]
     runs = _stacked(recipe.runs, _new_runs(data, design, table, warnings)) if len(table) else recipe.runs
     extents = [Extent(c.name, (c.low, c.high), c.log) for c in design.columns if c.levels is None]
-    runs = set_aside_far(runs, extents, warnings)
+    runs = set_aside_far(runs, extents)
     x, t = (tuple(_grown(column, runs.table) for column in part) for part in (data.inputs, data.parameters))
     more = complete(replace(recipe, runs=runs, warnings=tuple(warnings)), Design(x, t, data.constants))
     if data.slice_x is not None:

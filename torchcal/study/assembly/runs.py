@@ -24,21 +24,21 @@ def no_runs(design: Sequence[str], outputs: dict[str, OutputEntry]) -> Runs:
     return Runs(table, np.empty(0, dtype=bool))
 
 
-def set_aside_far(runs: Runs, extents: Sequence[Extent], warnings: list[str]) -> Runs:
+def set_aside_far(runs: Runs, extents: Sequence[Extent]) -> Runs:
     """Without the runs that lie far outside both the others and the range that the study is about."""
-    far = np.zeros(len(runs.table), dtype=bool)
+    far, findings = np.zeros(len(runs.table), dtype=bool), list(runs.far_findings)
     for extent in extents:
         values = runs.table.numbers(extent.name)
         if (own := extent.far(values)).any() and (far | own).sum() <= len(far) - 2:
             far |= own
             shown = listing((f"{value:g}" for value in np.unique(values[own])), 3)
-            warnings.append(
+            findings.append(
                 f"{runs.table.cite(runs.table.rows[own])}: {quote(extent.name)} is {shown}, far outside "
                 f"the other runs' [{values[~own].min():g}, {values[~own].max():g}], so "
                 f"{'this run was' if own.sum() == 1 else 'these runs were'} set aside. Correct the value if it is a "
-                "slip. To use it, give bounds that hold it."
+                "slip, or remove the run. To use it, give bounds that hold it."
             )
-    return replace(runs.take(~far), far=runs.far + int(far.sum()))
+    return replace(runs.take(~far), far=runs.far + int(far.sum()), far_findings=findings)
 
 
 def merge_copies(

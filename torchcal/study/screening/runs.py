@@ -7,14 +7,13 @@ from torchcal.study.data import StudyData
 from torchcal.study.screening.fills import fill_values
 from torchcal.study.screening.sweeps import short_curves, short_sweeps
 from torchcal.study.screening.verdict import Verdict, verdict
-from torchcal.wording import count, quote
+from torchcal.wording import quote
 
 
 def screen_runs(data: StudyData) -> Verdict:
-    clear = "No output has a fill value, and no run seems to have stopped early."
-    if far := data.recipe.runs.far:
-        clear += f" {count(far, 'run')} far outside the rest {'was' if far == 1 else 'were'} set aside."
-    return verdict([*fill_values(data), *short_sweeps(data), *short_curves(data), *_far_runs(data)], clear)
+    found = [*fill_values(data), *short_sweeps(data), *short_curves(data), *_far_runs(data)]
+    clear = "No output has a fill value, no run seems to have stopped early, and none lies far outside the rest."
+    return verdict([*data.recipe.runs.far_findings, *found], clear)
 
 
 def _far_runs(data: StudyData) -> Iterator[str]:
