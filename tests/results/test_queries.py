@@ -137,4 +137,5 @@ def test_suggestions_obey_the_weight(job, most, tmp_path):
     result = getattr(torchcal, job)(study, out=tmp_path, max_minutes=1e-9, progress=False, **SHORT)
     runs = result.suggest(20)
     assert len(runs.drop_duplicates()) == 20 and 0.9 * most < (runs.a + runs.b).max() <= most
-    assert cli("suggest", tmp_path).refused('"weight"', "objects=")
+    without = cli("suggest", tmp_path)
+    assert len(without.table()) == 10 and "weight was not passed again" in without.err

@@ -160,9 +160,9 @@ def predict(
 
 def _allowed(study: Study, points: Tensor) -> Tensor:
     """Whether the user's weight is above 0 at each of `n x (inputs, parameters)` points of the unit cube."""
-    if study.weight is None:
+    if study.weight is None or "weight" in study.missing_objects:
         return points.new_ones(len(points), dtype=torch.bool)
-    study.require_objects("weight", "parameters.")
+    study.require_objects("parameters.")
     theta = points[:, study.run_x.shape[1] :]
     return call_weight(study.weight, parameter_space(study.parameters, points.device), theta) > 0
 
@@ -193,6 +193,9 @@ def require_suggestions(count: Any) -> int:
 def suggest(study: Study, bank: Bank, theta: Tensor | None, count: int, seed: int) -> pd.DataFrame:
     """`theta` are draws of the ordinary posterior on the unit cube, if there is one."""
     count = require_suggestions(count)
+    if "weight" in study.missing_objects:
+        message = "The study's weight was not passed again, so these runs may lie where it is 0. Open the "
+        warnings.warn(f'{message}result with load(DIR, objects={{"weight": ...}}).', TorchcalWarning, stacklevel=4)
     device, columns, size = bank.x.device, [*study.inputs, *study.parameters], max(4096, 8 * count)
     generator, inputs = randomness.stream(device, seed, "suggest", len(study.success)), study.run_x.shape[1]
     design = qmc.Halton(len(columns), seed=randomness.derive_seed(seed, "candidates", len(study.success)))
