@@ -119,6 +119,7 @@ def test_a_lost_run_is_tried_again_twice_at_most(tmp_path):
     assert not processes_in(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_machine_that_loses_every_run_stops_them(tmp_path):
     with pytest.raises(TorchcalError, match="3 runs in a row were lost"):
         make_runs(study_of(script(tmp_path, "kill -KILL $PPID") | {"parallel": 1}), range(9), tmp_path / "out")
@@ -151,6 +152,7 @@ def test_a_wrong_setup_stops_at_once_and_teaches_nothing(tmp_path, case):
     assert not processes_in(tmp_path)
 
 
+@pytest.mark.slow
 def test_failures_before_the_first_success_are_no_wrong_setup(tmp_path):
     keys = script(tmp_path, "if [ $1 -lt 10 ]; then exit 1; elif [ $1 = 15 ]; then echo y 1; else echo diverged; fi")
     runs = make_runs(study_of(keys), range(25), tmp_path / "out")

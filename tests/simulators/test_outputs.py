@@ -38,6 +38,7 @@ def read(tmp_path, text, expected, is_log):
         "step 1 lift=9 drag_coefficient=9\nstep 2 lift=1.5, drag_coefficient=-0.002\nerror in lift = 7\nlift is done",
         "\x1b[32mlift\x1b[0m 1.5\ndrag_coefficient -2e-3",
         "k,lift,drag coefficient\n3,1.5,-0.002\n",
+        ",lift,drag coefficient,\n0,1.5,-0.002,\n,,,\n",
         "lift;drag coefficient\n1,5;-0,002\n",
         "Solver 2.1\n\n#  lift  drag_coefficient\n  -----  -----\n  1.5   -0.002\n\nElapsed: 3 s\n",
         "{'lift': 1.5, 'drag coefficient': -0.002}\n",

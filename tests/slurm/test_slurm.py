@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pandas as pd
 import pytest
+from support import campaigns
 from support.commands import started, wait_until
 from support.simulators import lines_of, make_runs, processes_in, script, study_file, study_of, write
 
@@ -108,3 +109,16 @@ def test_a_wrong_setup_is_named(tmp_path):
         make_runs(study_of(keys | {"slurm": {"partition": "nowhere"}}), range(3), tmp_path / "a")
     with pytest.raises(SetupError, match="could not start the run: no such module"):
         make_runs(study_of(keys | {"slurm": {"setup": "echo no such module; exit 1"}}), range(3), tmp_path / "b")
+
+
+def test_a_killed_campaign_collects_its_wave_and_goes_on(tmp_path):
+    study = _simulate(tmp_path)[3]
+    command = campaigns.__file__, "campaign", study, "--out", tmp_path / "out", "--set", "campaign.max_runs=6"
+    with started(*command) as driver:
+        wait_until(lambda: len(list(tmp_path.glob("tries*"))) == 4, driver)
+        driver.kill()
+    (tmp_path / "go").touch()
+    with started(*command) as driver:
+        assert driver.wait() == 0, driver.stderr.read()
+    assert [len(lines_of(tmp_path / f"tries{k}")) for k in range(1, 7)] == [1] * 6
+    assert pd.read_csv(tmp_path / "out" / "runs.csv")["wave"].tolist() == [1, 1, 1, 1, 2, 2]

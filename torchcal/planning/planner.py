@@ -14,6 +14,7 @@ from torchcal.planning.doubt import Doubt, measure_doubt
 from torchcal.planning.records import Asked, Forecast, Interval, PlannerState, Progress, Purpose, Verification, Wave
 from torchcal.planning.verification import MOST_SURPRISE, Outcome, judge
 from torchcal.study import Study
+from torchcal.study.schema.simulator import RUNS_PER_PARAMETER
 
 SETTLED = 0.1  # the most doubt, in posterior sds, at which an answer is put to the test
 
@@ -42,7 +43,7 @@ class WavePlanner:
         )
         columns = len(matching.varied(study))
         self._schedule = waves.Schedule(
-            waves.RUNS_PER_PARAMETER * (columns - len(study.inputs))
+            RUNS_PER_PARAMETER * (columns - len(study.inputs))
             if budget == "auto"
             else design.require_count(budget, "max_runs"),
             columns,

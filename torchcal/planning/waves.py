@@ -17,7 +17,6 @@ from torchcal.planning.records import Forecast
 from torchcal.study import Study
 from torchcal.study.requirements import MIN_SUCCESSES
 
-RUNS_PER_PARAMETER = 50
 _REPEATS = 3
 _NUGGET_MATTERS = 0.04  # posterior sds
 

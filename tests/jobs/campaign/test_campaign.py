@@ -73,6 +73,7 @@ def test_a_campaign_ends_in_a_result_that_shows_its_waves_and_can_be_extended(st
     assert cli("resume", out).refused("unfinished campaign", "campaign.max_runs=10")
 
 
+@pytest.mark.slow
 def test_in_python_without_a_folder(tmp_path, monkeypatch):
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     study = torchcal.Study(parameters={"k": [0, 8]}, outputs={"y": {"observed": 4.0, "noise_sd": 0.5}})

@@ -29,6 +29,10 @@ echo y $1
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs setsid")
 
 
+def slow(case):
+    return pytest.param(case, marks=pytest.mark.slow)
+
+
 @pytest.fixture
 def arguments(tmp_path):
     script(tmp_path, HANGING)
@@ -47,7 +51,7 @@ def finish(arguments, tmp_path):
     return sorted({int(k) for k in calls if calls.count(k) > 1})
 
 
-@pytest.mark.parametrize("how", ["Ctrl-C", "SIGTERM", "SIGKILL", "SIGKILL for its supervisors too"])
+@pytest.mark.parametrize("how", ["Ctrl-C", "SIGKILL for its supervisors too", slow("SIGTERM"), slow("SIGKILL")])
 def test_the_same_command_repeats_only_the_runs_that_were_under_way(arguments, tmp_path, how):
     with started(campaigns.__file__, *arguments) as driver:
         wait_until(lambda: len(lines_of(tmp_path / "hung")) == 2, driver)
@@ -68,6 +72,7 @@ def test_the_same_command_repeats_only_the_runs_that_were_under_way(arguments, t
     assert Ledger(tmp_path / "out").runs[5].losses == ["the driver was killed"] * ("KILL" in how)
 
 
+@pytest.mark.slow
 def test_a_run_that_ends_while_the_driver_is_frozen_is_collected(arguments, tmp_path):
     script(tmp_path, "echo $1 >> ../../../calls; until [ -e ../../../go ]; do sleep 0.05; done; echo y $1")
     with started(campaigns.__file__, *arguments) as driver:
@@ -78,6 +83,7 @@ def test_a_run_that_ends_while_the_driver_is_frozen_is_collected(arguments, tmp_
     assert finish(arguments, tmp_path) == []
 
 
+@pytest.mark.slow
 def test_a_pools_orphaned_workers_neither_hold_the_folder_nor_keep_runs_going(arguments, tmp_path):
     program = f"""
         import sys
@@ -103,7 +109,7 @@ def test_a_pools_orphaned_workers_neither_hold_the_folder_nor_keep_runs_going(ar
     assert finish(arguments, tmp_path) == [5, 6]
 
 
-@pytest.mark.parametrize("writes", [0, 1, 4, 7, 12, 17])
+@pytest.mark.parametrize("writes", [1, 7, *map(slow, (0, 4, 12, 17))])
 def test_the_disk_may_fill_at_any_write(arguments, tmp_path, monkeypatch, writes):
     (tmp_path / "go").touch()
     replace, left = os.replace, iter(range(writes))

@@ -27,7 +27,7 @@ from torchcal.simulators.simulator import Simulator
 from torchcal.simulators.suspicion import Patience
 from torchcal.simulators.verdict import describe
 from torchcal.study import Study
-from torchcal.study.schema.simulator import parse_simulator
+from torchcal.study.schema.simulator import RUNS_PER_PARAMETER, parse_simulator
 from torchcal.study.schema.validation import given_keys
 from torchcal.wording import count
 
@@ -35,7 +35,6 @@ if TYPE_CHECKING:
     from torchcal.jobs.result import Result
     from torchcal.results.campaign import Campaign
 
-RUNS_PER_PARAMETER = 50
 _KEPT_KEYS = ("timeout", "parallel", "engine", "slurm", "max_log_mb", "folder", "files", "templates")
 
 

@@ -50,7 +50,8 @@ class Watch(Listener):
     def stands(self, load: Load) -> None:
         ended = self._ledger.ended()
         spent, failed = sum(run.status != "lost" for run in ended), sum(run.status == "failed" for run in ended)
-        status = f"{spent:,} of {count(self.goal, 'run')} made, {failed:,} failed, {load.running:,} running"
+        status = f"{spent:,} of {count(self.goal, 'run')} made, {failed:,} failed"
+        status += f", {load.running:,} running" if load.running + load.queued else ", planning"
         status += f", {load.queued:,} queued" * bool(load.queued)
         if status != self._status:  # a log file need not hear all day of the same runs
             with self._lock:

@@ -21,7 +21,7 @@ _COLOUR = re.compile(r"\x1b\[[\d;]*[A-Za-z]")
 _JSON_START = re.compile(r'^[ \t]*(?=\{\s*"|\[\s*\{\s*")', re.MULTILINE)
 _TOKEN = re.compile(r"[=:]|(?<![\d.],)[+-]?\d+,\d+(?:[eE][+-]?\d+)?(?=\s*$)|[^\s=:,;]+")
 _NUMERIC = re.compile(r"[+-]?\.?\d|\*{3}|[+-]?(?:[qs]?nan|inf|infinity|null|none|n/?a)$", re.IGNORECASE)
-_RULE = re.compile(r"[\s\-=_+|:#]*")
+_RULE = re.compile(r"[\s\-=_+|:#,;]*")
 _MOST_BROKEN = 100
 
 
@@ -109,6 +109,8 @@ def _json_within(text: str, wanted: Wanted) -> Given:
 def _columns(table: RawTable) -> Given:
     given: Given = {}
     for header, column in zip(table.headers, table.columns, strict=True):
+        if not header:  # an index, or a separator that ends each line
+            continue
         try:
             given[header] = table.numbers(header).tolist()
         except InputError:
@@ -140,7 +142,8 @@ def _last_table(text: str, wanted: Wanted) -> Given:
         if not any(map(wanted, headers)) or any(_NUMERIC.match(cell) or "=" in cell for cell in headers):
             continue
         if rows := list(_rows(lines, index + 1, separator, len(headers))):
-            return dict(zip(headers, map(list, zip(*rows, strict=True)), strict=True))
+            columns = zip(headers, zip(*rows, strict=True), strict=True)
+            return {header: list(column) for header, column in columns if header}
     return {}
 
 
@@ -155,7 +158,7 @@ def _rows(lines: list[str], start: int, separator: str | None, width: int) -> It
             begun = True
             yield row
         elif all(numeric) and begun:
-            raise Fault(f"its table is cut short: a row has {len(row)} of {width} cells")
+            raise Fault(f"its table is cut short or ragged: a row has {len(row)} of {width} cells")
         else:
             return
 

@@ -18,6 +18,7 @@ _SECONDS |= {"h": 3600, "hr": 3600, "hour": 3600, "d": 86400, "day": 86400}
 _DURATION = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*([a-z]+)")
 _BRACES = re.compile(r"\{\{.*?\}\}")
 _SHELL_OPERATORS = re.compile(r"&&?|\|\|?|;|\d?>>?.*|&>.*|<.*")
+RUNS_PER_PARAMETER = 50
 _PROGRAM_KEYS = ("stdin", "results", "parse")
 
 
@@ -123,7 +124,7 @@ class SimulatorSettings(Section):
 
 
 class CampaignSettings(Section):
-    """`max_runs = "auto"` is 50 for each parameter."""
+    """`max_runs = "auto"` is `RUNS_PER_PARAMETER` for each free parameter."""
 
     max_runs: Annotated[Literal["auto"] | int, one_of("auto", at_least=1)] = "auto"
     batch: Annotated[Literal["auto"] | int, one_of("auto", at_least=1)] = "auto"
