@@ -24,7 +24,7 @@ from torchcal.tables.reading import as_table
 MOST_RUNS = 100_000
 _PRIOR_DRAWS = 20_000
 _POOL, _BATCH, _MOST_BATCHES = 2048, 8192, 50
-_MOST_OPTIMISED = 200
+_HYPERCUBES, _MOST_OPTIMISED = 50, 500
 
 
 def require_count(count: Any, what: str = "The number of runs") -> int:
@@ -83,7 +83,8 @@ def filling(
 ) -> np.ndarray:
     """`count` points of the unit cube that, together with those `taken`, are spread as the weighted prior is.
 
-    The first design is a Latin hypercube. Any other is chosen by kernel herding (Chen, Welling and Smola 2010).
+    The first design is the most even of some Latin hypercubes. Any other is chosen by kernel herding (Chen, Welling
+    and Smola 2010).
 
     Args:
         chance: of success, at points on the CPU. It is a further weight.
@@ -91,8 +92,9 @@ def filling(
     priors = _Priors(study)
     random = np.random.default_rng(randomness.derive_seed(study.settings.sampler.seed, "design", len(taken)))
     if study.weight is None and not len(taken):
-        optimisation = "random-cd" if priors.size > 1 and 2 < count <= _MOST_OPTIMISED else None
-        return priors(qmc.LatinHypercube(priors.size, optimization=optimisation, seed=random).random(count))
+        tries = _HYPERCUBES if 2 < count <= _MOST_OPTIMISED else 1
+        hypercubes = [qmc.LatinHypercube(priors.size, seed=random).random(count) for _ in range(tries)]
+        return priors(min(hypercubes, key=qmc.discrepancy) if tries > 1 else hypercubes[0])
     pool = _weighted_draws(priors, count, random)
     target = pool[:_POOL]
     weights = np.ones(len(target)) if chance is None else host.to_numpy(chance(host.to_tensor(target, CPU))) ** 2 + 1e-9
