@@ -87,7 +87,7 @@ def outbreak(t: np.ndarray) -> np.ndarray:
         healthy, exposed, ill = healthy - new, exposed + new - onset, ill + onset - 0.5 * ill / recovery
         peak = np.maximum(peak, ill)
         cases[step // 14] += 1e4 * onset
-    return np.where((peak < 0.012)[:, None], cases.T, np.nan)
+    return np.where((peak < 0.014)[:, None], cases.T, np.nan)
 
 
 def spring(points: np.ndarray) -> np.ndarray:

@@ -33,12 +33,16 @@ class QuickFit:
         return Bank(self.classifier, stored, seeds, like.new_empty(1, 0), like.new_ones(1), 0.0, "predictive")
 
     @torch.no_grad()
-    def p_success(self, points: Tensor) -> Tensor:
-        """The probability that one new run at each of `points x coordinates` succeeds."""
+    def p_success(self, points: Tensor, realisations: int = REALISATIONS) -> Tensor:
+        """The probability that one new run at each of `points x coordinates` succeeds.
+
+        Without an approximation, it is the mean over some of the short chain's `realisations`.
+        """
         name = self.classifier.name
         with blame(name):
             probability = self.classifier.quick_probability(points, self.generator) if self.approximate else None
         if probability is None:
-            return self.bank.p_success(points)
+            members = self.bank.members(realisations)
+            return torch.cat([self.bank.chances(part, members).mean(0) for part in points.split(2000)])
         check_shape(name, "quick_probability", probability, (len(points),))
         return check_numbers(name, "quick_probability", probability)

@@ -16,6 +16,7 @@ AUTOMATIC_SHARE = 0.999
 MOST_AUTOMATIC_COMPONENTS = 24  # of those that are kept for their variance alone
 MOST_AUTOMATIC_SEPARATE = 48
 _NEGLIGIBLE = 0.1  # the predictable variance that a basis may leave out, in units of the measurements' own
+_NOISE_BESIDE_DISCREPANCY = 0.1  # the share of a curve's misfit that is taken for noise
 _FINEST_NOISE = 1e-4  # in scaled units: what an unknown noise is taken for when nothing bounds it
 
 
@@ -113,6 +114,8 @@ def _precision_beside(study: Study, basis: Basis) -> np.ndarray:
     relative = (scales / scales.max()) ** 2
     total, shares = np.bincount(group, squares * relative)[group], np.bincount(group, spare)[group] * relative
     variance = np.where(np.bincount(group, spare > 0)[group] >= 3, total / np.maximum(shares, 1e-300), 0.0)
+    if study.settings.discrepancy.enabled is not False and any(o.position is not None for o in study.outputs):
+        variance = variance * _NOISE_BESIDE_DISCREPANCY**2
     return (~np.isnan(rows)).sum(0) / np.maximum(variance, _FINEST_NOISE**2)
 
 

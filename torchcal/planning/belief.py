@@ -85,6 +85,7 @@ class Belief:
         values: one row of all the model's values, of which the noise and discrepancy are typical.
         precision: `components x settings`, of the measurements about each emulated series, in native units.
         cell_precision: the same for each cell of the field.
+        truncated: the variance that a basis leaves out, over that of the other errors, in the worst direction.
         wide, draws: particles from the widened posterior, and from the posterior.
     """
 
@@ -119,6 +120,11 @@ class Belief:
         size = linalg.diagonal(covariance).sqrt()
         root = linalg.invert_lower(linalg.cholesky(covariance / torch.outer(size, size))[None])[0] / size
         self.cell_precision = root.square().sum(0)
+        self.truncated = 0.0
+        if basis.truncation is not None:
+            left_out = basis.truncation[field.output][:, field.output] * (field.setting[:, None] == field.setting)
+            share = float(torch.linalg.eigvalsh((root @ left_out @ root.T).nan_to_num(0.0))[-1])
+            self.truncated = share / max(1 - share, 1e-3)
         loadings = basis.loadings[field.output]
         cells = [field.setting == s for s in range(len(field.x))]
         self.precision = torch.stack([(root[:, own] @ loadings[own]).square().sum(0) for own in cells], 1)

@@ -12,6 +12,7 @@ from torchcal.gp.correlation import join
 from torchcal.study import Study
 
 _MOST_SLICE = 12
+_REALISATIONS = 48
 
 
 def with_usable_classifier(study: Study) -> Study:
@@ -46,7 +47,7 @@ class Chances:
         """The chance of success at points that have every coordinate."""
         if self.fit is None:
             return torch.ones_like(points[:, 0])
-        return self.fit.p_success(points if self.on_x else points[:, self.inputs :])
+        return self.fit.p_success(points if self.on_x else points[:, self.inputs :], _REALISATIONS)
 
     def of_theta(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """The chance that each theta is admissible, and the slice's inputs that decide it.
@@ -55,7 +56,8 @@ class Chances:
         """
         if self.fit is None:
             return torch.ones_like(theta[:, 0]), self.x[:1].expand(len(theta), -1)
-        chances, order = self.fit.p_success(join(self.x, theta).flatten(0, 1)).view(len(theta), -1).sort(1)
+        chances = self.fit.p_success(join(self.x, theta).flatten(0, 1), _REALISATIONS)
+        chances, order = chances.view(len(theta), -1).sort(1)
         place = (self.weights[order].cumsum(1) <= self.p_tol * (1 + 1e-12)).sum(1, keepdim=True)
         place = place.clamp(max=len(self.x) - 1) * (self.p_tol > 0)
         return chances.gather(1, place)[:, 0], self.x[order.gather(1, place)[:, 0]]

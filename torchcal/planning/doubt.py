@@ -103,8 +103,6 @@ def _errors(belief: Belief, theta: Tensor, generator: torch.Generator) -> Tensor
 
 
 def _truncated(belief: Belief) -> float:
-    """An allowance for what a basis leaves out of a deterministic simulator: up to 0.3, if that outweighs the noise."""
-    truncation, field = belief.model.emulator.basis.truncation, belief.model.field
-    if truncation is None or belief.scatter.sum() > 0.5 * belief.model.emulator.at_mode.nugget.sum():
-        return 0.0
-    return 0.3 * float((truncation.diagonal()[field.output] * belief.cell_precision).mean().clamp(max=1).sqrt())
+    """An allowance for what a basis leaves out, unless the simulator is stochastic and that is its scatter."""
+    stochastic = belief.scatter.sum() > 0.5 * belief.model.emulator.at_mode.nugget.sum()
+    return 0.0 if stochastic else 0.3 * min(belief.truncated, 3.0)
