@@ -108,14 +108,14 @@ def test_a_stochastic_simulator_is_repeated_and_its_scatter_counts_as_noise():
     def simulate(table):
         return {"y": 4 * table["t"] + 0.2 * random.normal(size=len(table))}
 
-    planner = run(torchcal.Planner(study_of(observed=2.0), max_runs=60), simulate)
+    planner = run(torchcal.Planner(study_of(observed=2.0), max_runs=60, batch=12), simulate)
     assert planner.study.runs_table()["t"].duplicated().sum() == 3 and planner.verification.ok
     # The runs fix the scatter's sd to about a tenth, and the mean to about 0.15 posterior sds.
     assert error(planner.quick_draws()["t"], stats.norm.pdf(4 * GRID, 2, np.hypot(0.1, 0.2))) < 0.5
 
 
 def test_a_rough_simulator_is_not_called_settled():
-    planner = torchcal.Planner(study_of(observed=2.0, noise_sd=0.02), max_runs=30)
+    planner = torchcal.Planner(study_of(observed=2.0, noise_sd=0.02), max_runs=30, batch=9)
     run(planner, lambda table: {"y": 4 * table["t"] + 0.2 * np.sin(9000 * table["t"])})
     assert planner.stopped == "budget" and planner.spent == 30 and not planner.verification.ok
 

@@ -64,7 +64,8 @@ def designing(study: Study, count: int, pending: np.ndarray) -> np.ndarray:
 def refining(belief: Belief, doubt: Doubt, count: int, pending: np.ndarray) -> np.ndarray:
     """Where a nugget matters, some runs are repeated once, to tell a stochastic simulator from a rough one."""
     generator = randomness.stream(belief.device, belief.seed, "refine", len(pending))
-    repeated = _to_repeat(belief, pending)[: count // 2] if doubt.nugget > _NUGGET_MATTERS else pending[:0]
+    matters = doubt.nugget > _NUGGET_MATTERS or bool(belief.scatter.any())
+    repeated = _to_repeat(belief, pending)[: count // 2] if matters else pending[:0]
     busy = host.to_tensor(pending, belief.device)
     chosen = host.to_numpy(acquisition.refining(belief, doubt, count - len(repeated), busy, generator))
     return _completed(belief.study, np.vstack([chosen, repeated]), count, pending)
@@ -77,14 +78,10 @@ def _to_repeat(belief: Belief, pending: np.ndarray) -> np.ndarray:
     wanted = (_REPEATS if belief.scatter.any() else 1) - done
     waiting = any(np.isclose(points, point, 0, 1e-9).all(1).any() for point in pending)
     estimated = "emulator.nugget" in belief.model.emulator.component_space.names
-    chosen_by_user = "name" in study.settings.classifier.model_fields_set and not study.success.all()
-    if (
-        wanted <= 0
-        or waiting
-        or not estimated
-        or len(points) < 4 * len(varied(study))
-        or (chosen_by_user and belief.chances.deterministic)
-    ):
+    # A repeat that failed by chance would be more than this classifier can take.
+    strict = "name" in study.settings.classifier.model_fields_set and belief.chances.deterministic
+    risky = strict and not study.success.all()
+    if wanted <= 0 or waiting or risky or not estimated or len(points) < 4 * len(varied(study)):
         return points[:0]
     theta = host.to_numpy(belief.draws.theta)
     distances = np.square((points[:, -theta.shape[1] :] - theta[0]) / theta.std(0).clip(1e-9)).sum(1)
