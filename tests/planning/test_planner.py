@@ -59,10 +59,10 @@ def test_an_easy_problem_settles_early_on_the_posterior_cut_where_runs_fail(fini
 
 @pytest.mark.slow
 def test_the_result_is_as_good_and_suggests_more_runs_for_the_posterior(finished):
-    result = finished.result(workers=1, progress=False)
+    result = finished.result(workers=1, chains=2, progress=False)
     assert error(result.draws["t"], stats.norm.pdf(curve(GRID), 2.1, 0.1)) < 0.15 and result.checks["emulator"].ok
     table = result.suggest(4, purpose="posterior")
-    assert len(table) == 4 and table["t"].between(0.35, 0.7).all()
+    assert len(table) == 4 and (np.sin(3 * table["t"]) + 2 * table["t"]).between(1.7, 2.5).all()
     with pytest.raises(torchcal.InputError, match='"boundary" or "posterior"'):
         result.suggest(4, purpose="fun")
 

@@ -20,6 +20,8 @@ from torchcal.emulator import choices
 from torchcal.emulator.fitting import fit_emulator
 from torchcal.gp import linalg
 from torchcal.mcmc import tempering
+from torchcal.mcmc.jump import jump
+from torchcal.mcmc.mixture import fit_mixture
 from torchcal.mcmc.types import LogDensity
 from torchcal.planning.chances import Chances
 from torchcal.study import Choices, Study
@@ -27,6 +29,7 @@ from torchcal.study.neighbours import shared_points
 
 POWER, INFLATION, CURIOSITY = 0.7, 2.0, 0.5
 _MOST_PARTICLES, _FEWEST_PARTICLES = 600, 96
+_JUMPS = 4
 _FLOPS = 3e8  # of one evaluation of all the particles
 
 
@@ -101,13 +104,14 @@ class Belief:
         settings, runs = len(model.field.x), len(model.emulator.at_mode.anchors)
         flops = model.emulator.components * settings * runs * (runs + settings + 30)
         self.count = max(fewest, int(min(_MOST_PARTICLES, max(_FEWEST_PARTICLES, _FLOPS // flops))))
+        self._weight = None if self.chances.fit is None and model.weight is None else self._log_weight
         free = search.typical_position(model, self.count, self.generator)
         self._hold(free)
         widened = _Widened(model, self.values, self.precision)
-        self.wide = self._particles(self._temper(widened, self._from_prior()))
+        self.wide = self._particles(self._mixed(widened, self._temper(widened, self._from_prior())))
         self.block = MainBlock(model, self.values, widened.emulator)
         self.log_ratio = self._height(self.block, self.wide.free) - self._height(widened, self.wide.free)
-        self.draws = self._particles(self._bridge(widened))
+        self.draws = self._particles(self._mixed(self.block, self._bridge(widened)))
         if not model.linked:
             free[:, model.main] = self.draws.free.median(0).values
             self._hold(free)
@@ -142,10 +146,9 @@ class Belief:
         return block.log_likelihood(block.space.values(free), False)[0].nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def _temper(self, block: MainBlock, start: Tensor) -> Tensor:
-        weight = None if self.chances.fit is None and self.model.weight is None else self._log_weight
-        return tempering.temper(block.tempered, lambda free: self._height(block, free), start, self.generator, weight)[
-            0
-        ]
+        return tempering.temper(
+            block.tempered, lambda free: self._height(block, free), start, self.generator, self._weight
+        )[0]
 
     def _bridge(self, widened: MainBlock) -> Tensor:
         def between(power: float) -> LogDensity:
@@ -160,8 +163,15 @@ class Belief:
         def log_ratio(free: Tensor) -> Tensor:
             return self._height(self.block, free) - self._height(widened, free)
 
-        weight = None if self.chances.fit is None and self.model.weight is None else self._log_weight
-        return tempering.temper(between, log_ratio, self.wide.free, self.generator, weight)[0]
+        return tempering.temper(between, log_ratio, self.wide.free, self.generator, self._weight)[0]
+
+    def _mixed(self, block: MainBlock, free: Tensor) -> Tensor:
+        """Jumps between the modes, whose shares tempering alone leaves to chance."""
+        for _ in range(_JUMPS):
+            spread = free + 1e-5 * randomness.normal(self.generator, *free.shape)
+            mixture = fit_mixture(spread, self.generator).widened(1.1)
+            free = jump(block, free, mixture, 2, self.generator, self._weight)[0]
+        return free
 
     def _particles(self, free: Tensor) -> Particles:
         theta = self.model.theta_of(free)
