@@ -3,6 +3,7 @@
 import signal
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 import pandas as pd
 import pytest
@@ -43,7 +44,8 @@ def test_programs_and_functions_run_as_jobs_with_their_options(tmp_path):
 
 @pytest.mark.parametrize("mishap", ["cancelled", "node failed"])
 def test_a_job_that_the_cluster_ends_is_lost_and_tried_again(tmp_path, mishap):
-    with ThreadPoolExecutor(1) as thread:
+    with ThreadPoolExecutor(1) as thread, ExitStack() as finally_:
+        finally_.callback((tmp_path / "go").touch)
         runs = thread.submit(make_runs, study_of(script(tmp_path, WAITING) | SLURM), [1], tmp_path / "out")
         wait_until(lambda: lines_of(tmp_path / "tries1"))
         if mishap == "cancelled":
@@ -51,7 +53,7 @@ def test_a_job_that_the_cluster_ends_is_lost_and_tried_again(tmp_path, mishap):
         else:
             node = f"nodename={slurm('sinfo', '--noheader', '--format=%N')[0]}"
             slurm("scontrol", "update", node, "state=down", "reason=test")
-            slurm("scontrol", "update", node, "state=resume")
+            subprocess.run(["scontrol", "update", node, "state=resume"], check=False)  # it may be back already
         wait_until(lambda: len(lines_of(tmp_path / "tries1")) == 2)
         (tmp_path / "go").touch()
         (run,) = runs.result()
