@@ -117,9 +117,13 @@ class Regression:
         usable = left > 1e-6 * self.whiten.precision
         return np.where(usable, score[:, 0], 0) / np.sqrt(np.where(usable, left, 1))
 
-    def _scale(self, fit: LocalFit, index: int) -> tuple[float, float]:
-        """The mean square of the residuals in this measurement's group, and its degrees of freedom."""
+    def _scale(self, fit: LocalFit, index: int, entries: int | None = None) -> tuple[float, float]:
+        """The mean square of the residuals in this measurement's group, and its degrees of freedom.
+
+        Only the first `entries` count, if that is given.
+        """
         own = self.whiten.labels(self.measured.group) == self.measured.group[index]
+        own[len(own) if entries is None else entries :] = False
         freedom = float(self.freedom(fit)[own].sum())
         return max(1e-12, float((fit.residual[own] ** 2).sum()) / max(freedom, 1e-6)), freedom
 
@@ -155,5 +159,8 @@ class Regression:
         if not fit.dropped:
             return Outliers(fit, whole, np.empty(0), np.zeros(len(fit.theta)), 1.0)
         scale = min(min(1.0, self._scale(fit, i)[0]) if self.adaptive[i] else 1.0 for i in fit.dropped)
+        if self.residuals.discrepancy.any():  # replicates do not show one that has grown, but the cells' means do
+            between = [self._scale(fit, i, len(self.whiten.cells)) for i in fit.dropped]
+            scale = min([scale, *(own for own, freedom in between if freedom > 1.5)])
         sds = np.sqrt(self.covariance(fit, scale).diagonal())
         return Outliers(fit, whole, self._gaps(fit), (whole.theta - fit.theta) / sds, scale**-0.5)

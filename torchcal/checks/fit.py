@@ -98,7 +98,7 @@ def _lack_of_fit(study: Study, regression: Regression, best: BestDraw) -> Iterat
 
 
 def _discrepancy_works(study: Study, regression: Regression, outliers: Outliers) -> Iterator[str]:
-    """What is left to the discrepancy at the draw that leaves it least: of the measurements' shape, and their level."""
+    """What is left to the discrepancy: of the measurements' shape, and their level."""
     residuals, measured = regression.residuals, regression.measured
     usable = np.isin(np.arange(len(measured.value)), outliers.fit.dropped, invert=True)
     advice = (
@@ -112,12 +112,13 @@ def _discrepancy_works(study: Study, regression: Regression, outliers: Outliers)
         scales, centres = scales / scales.max(), np.array([study.outputs[j].centre for j in outputs]) / scales.max()
         gaps = (measured.value[own] - residuals.means[:, cells]) * scales
         chance = np.mean((measured.variance[own] + residuals.emulator.diagonal()[cells]) * scales**2)
-        signal, left = np.var(centres + measured.value[own] * scales) - chance, gaps.var(1).min() - chance
-        if left > 4 * chance and left > MOST_UNEXPLAINED * signal:
+        signal, left = np.var(centres + measured.value[own] * scales) - chance, gaps.var(1) - chance
+        # If some draw leaves little, the discrepancy only stands in for a parameter, which `identified` judges.
+        if left.min() > max(4 * chance, MOST_UNEXPLAINED / 2 * signal) and np.median(left) > MOST_UNEXPLAINED * signal:
+            share = min(1, np.median(left) / max(signal, 1e-300))
             yield (
-                "The discrepancy does most of the work: at best the simulator leaves it "
-                f"{min(1, left / max(signal, 1e-300)):.0%} of the variation in {_name(study, outputs)}, where the "
-                f"limit is {MOST_UNEXPLAINED:.0%}. {advice}"
+                f"The discrepancy does most of the work: the simulator leaves it {share:.0%} of the variation in "
+                f"{_name(study, outputs)}, where the limit is {MOST_UNEXPLAINED:.0%}. {advice}"
             )
         runs = study.run_y[study.success][:, np.unique(outputs)]
         spread = np.sqrt(np.nanvar(runs / max(study.outputs[j].scale for j in outputs), 0).mean() + chance)
