@@ -13,7 +13,9 @@ from torch.testing import assert_close
 
 import torchcal
 from torchcal.calibration import blocks, predict
+from torchcal.calibration.model import Model
 from torchcal.emulator.basis import scaled
+from torchcal.emulator.fitting import fit_emulator
 from torchcal.emulator.transforms import transformed
 
 EACH = {"y_1": {"transform": "log"}, "y_2": {"transform": "asinh"}, "y_5": {"transform": "none"}}
@@ -116,7 +118,19 @@ def decades():
 def test_an_output_that_spans_decades_is_calibrated_by_default(decades):
     t = decades.draws["t"]
     assert abs(t.median() - 0.2) < 0.002 and 0.0015 < t.std() < 0.0027
-    assert any('transform = "log"' in note for note in decades.details["notes"])
+    assert decades.details["emulator"]["transforms"] == {"y": "log"}
+
+
+@torch.no_grad()
+def test_forty_decades_lose_no_precision():
+    t = np.linspace(0, 1, 20)
+    study = torchcal.Study(
+        runs={"t": t, "y": 10 ** (40 * t)}, parameters=["t"], outputs={"y": {"observed": 1e4, "noise_sd": "5%"}}
+    )
+    model = Model(resolved(study), fit_emulator(study.with_settings({"emulator.fit": "runs_only"}), CPU))
+    theta = torch.linspace(0.09, 0.11, 401, dtype=torch.float64)[:, None]
+    weights = blocks.log_likelihood(model, model.values_of(theta), False)[0].softmax(0)
+    assert float(weights @ theta) == pytest.approx(0.1, abs=2e-4)
 
 
 def test_a_new_measurement_has_noise_in_proportion_to_its_value(decades):

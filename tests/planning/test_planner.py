@@ -14,6 +14,7 @@ from torchcal.planning import belief
 from torchcal.planning.belief import Belief
 from torchcal.planning.doubt import measure_doubt
 from torchcal.planning.records import PlannerState
+from torchcal.testing import forbid_default_device
 
 UNIT = {"bounds": [0, 1]}
 GRID = np.linspace(0, 1, 4001)
@@ -175,3 +176,23 @@ def test_a_curve_of_many_outputs():
     draws, sds = planner.quick_draws(), np.sqrt(np.linalg.inv(slopes.T @ slopes).diagonal())
     assert planner.settled and np.allclose(draws.std(), sds, rtol=0.25)
     assert (np.abs(draws.mean() - [0.3, 0.6]) < 0.3 * sds).all()
+
+
+def test_every_tensor_is_made_on_the_studys_device():
+    """With a categorical input and a transform, and with runs pending."""
+    study = torchcal.Study(
+        field={"m": ["oak", "tin"], "y": [3.0, 6.0]},
+        inputs={"m": {"levels": ["oak", "tin"]}},
+        parameters={"t": UNIT},
+        outputs={"y": {"noise_sd": 0.2, "transform": "log"}},
+        discrepancy={"enabled": False},
+        sampler={"device": "cpu"},
+    )
+    with forbid_default_device():
+        planner = torchcal.Planner(study, max_runs=14)
+        assert planner.pending.columns.tolist() == ["m", "t"]
+        table = planner.ask(9)
+        planner.tell(table.assign(y=np.exp(curve(table["t"])) * (1 + (table["m"] == "tin"))))
+        planner.ask(2), planner.ask(3)
+    assert [wave.purpose for wave in planner.waves] == ["design", "refine", "verify"]
+    assert set(planner.pending["m"]) == {"oak", "tin"}

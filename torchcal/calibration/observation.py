@@ -26,7 +26,7 @@ class SeparateOutputs:
         self.measured = field.grid(torch.ones_like(field.value))
         self.complete = bool(self.measured.all())
         self.pairs = self.measured.unsqueeze(1) * self.measured.unsqueeze(2)
-        self.fixed_variance = field.grid(field.known_variance) + 1 - self.measured
+        self.fixed_variance = field.grid(field.known_variance) + (1 - self.measured)
         self.trend = self.measured.unsqueeze(-1) if errors.flat_mean else None
         self.replicated = bool(field.spare.any())
 

@@ -101,12 +101,13 @@ class Emulator:
                 f"emulator.{name}" for name in kernel.names if name.startswith("length.") and name not in kernel.priors
             ]
             lengths = {name: length for name in names if choose_prior(given, name, None) is None}
-        slope = Quantity(f"emulator.{SLOPE}", choose_prior(given, f"emulator.{SLOPE}", log_normal(1.0, 2.0)))
+        # A larger slope would drown the smallest nugget in rounding errors.
+        slope = choose_prior(given, f"emulator.{SLOPE}", Prior(kind="log_uniform", low=0.01, high=100.0))
         return [
             Quantity("emulator.sd", choose_prior(given, "emulator.sd", sd)),
             Quantity("emulator.nugget", choose_prior(given, "emulator.nugget", nugget)),
             *kernel_quantities(kernel.names, kernel.priors, given | lengths, "emulator."),
-            *[slope] * self.form.linear,
+            *[Quantity(f"emulator.{SLOPE}", slope)] * self.form.linear,
         ]
 
     @property

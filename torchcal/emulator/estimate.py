@@ -69,11 +69,12 @@ def component_mode(
         basis = replace(emulator.basis.subset(slice(component, component + 1), runs), known=None)
         return runs_density(Kriging(emulator.correlation, emulator.points[runs], basis), space, jacobian)
 
-    nugget = torch.tensor([name.endswith("nugget") for name in space.names], dtype=torch.bool, device=space.device)
+    large = [name.endswith("nugget") or name == "emulator.slope" for name in space.names]
+    high = torch.tensor(large, dtype=torch.bool, device=space.device)
     with torch.no_grad():
         if start is not None:
             return find_mode(density(most_runs, not exact), start, 60)[0].clamp(-8, 8)
-        starts = [torch.where(nugget, 0.6, level).double()[None] for level in (-0.5, -1.3)]
+        starts = [torch.where(high, 0.6, level).double()[None] for level in (-0.5, -1.3)]
         modes = [find_mode(density(_PILOT_RUNS, True), start, 60) for start in starts]
         mode, height = max(modes, key=lambda found: found[1])
         if not height > -torch.inf:

@@ -80,6 +80,7 @@ class ClassifierSummary:
 class EmulatorSummary:
     leave_one_out: dict[str, OutputScores]
     fixed: dict[str, float] | None = None
+    transforms: dict[str, str] | None = None
 
 
 @dataclass(frozen=True)

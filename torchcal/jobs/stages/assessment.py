@@ -112,7 +112,8 @@ def assess_calibration(
         fixed = {quantity.name: value for quantity, value in zip(emulator.space.quantities, native, strict=True)}
     values = model.space.values(coupled.free.flatten(0, 1))
     left_out = emulator_scores.leave_out(model, study, values)
-    scores = EmulatorSummary(emulator_scores.score(study, left_out), fixed)
+    transforms = {output.name: kind for output, kind in zip(study.outputs, emulator.transforms, strict=True)}
+    scores = EmulatorSummary(emulator_scores.score(study, left_out), fixed, transforms)
     columns, names = [*study.inputs, *study.parameters], [output.name for output in study.outputs]
     indices = sensitivity.of_outputs(model, columns, names, values, context.seed("outputs"), job.workers)
     return Calibrated(

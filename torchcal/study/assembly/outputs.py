@@ -183,7 +183,9 @@ def centre_and_scale(values: np.ndarray) -> tuple[float, float]:
     if spread == 0:
         return middle, abs(middle) or 1.0
     relative = (values - middle) / spread
-    return middle + spread * float(relative.mean()), spread * float(relative.std(ddof=1))
+    centre = middle + spread * float(relative.mean())
+    # Over so many decades, taking the mean away would round the small values off.
+    return 0.0 if 0 < values[0] < 1e-9 * centre else centre, spread * float(relative.std(ddof=1))
 
 
 def free_matches(pattern: str, entry: OutputEntry, table: RawTable, used: set[int]) -> list[tuple[str, str]]:
