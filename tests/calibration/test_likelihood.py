@@ -12,7 +12,7 @@ from torch.testing import assert_close
 
 from torchcal import randomness
 from torchcal.calibration import blocks
-from torchcal.calibration.errors import ErrorModel
+from torchcal.calibration.measurements.errors import ErrorModel
 from torchcal.calibration.model import Model
 from torchcal.emulator import estimate, sparse
 from torchcal.emulator.fitting import fit_emulator

@@ -9,7 +9,7 @@ from support.dense import krige, tensor
 from torch.testing import assert_close
 
 from torchcal.analysis import emulator_scores
-from torchcal.calibration import predict
+from torchcal.calibration import predict, tails
 
 CLOSE = {"rtol": 1e-6, "atol": 1e-6}
 
@@ -31,7 +31,12 @@ def test_each_kind_of_prediction(name):
     for what in predict.KINDS:
         mean, variance = twin.predict(x, what != "discrepancy", what != "simulator")
         if what == "measurement":
-            variance = variance + torch.where(estimated.isnan(), known * twin.scale, estimated) ** 2
+            noise = torch.where(estimated.isnan(), known * twin.scale, estimated) ** 2
+            share = tensor([output.relative_noise or np.nan for output in study.outputs])
+            noise = torch.where(share.isnan(), noise, share**2 * (mean**2 + variance))
+            variance = variance + noise * tails.stretches(own.model, 2)[-1] * tensor(
+                [not o.within for o in study.outputs]
+            )
         found = native(study, predict.predict(own.model, values, x, what, known), what != "discrepancy")
         assert_close(found, (mean, variance), **CLOSE)
 

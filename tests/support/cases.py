@@ -103,6 +103,7 @@ JOINT, ONLY = {"fit": "joint"}, {"fit": "runs_only"}
 CURVE = {"y_*": {"positions": "from_names"}}
 TWO_INPUTS = {"x": {"bounds": [2, 6]}, "m": {"categorical": True}}
 COVARIANCE = np.array([[0.04, 0.01, -0.01], [0.01, 0.09, 0.03], [-0.01, 0.03, 0.16]])
+HEAVY = {"noise": "student_t"}
 RAGGED = {"replicates": (0, 1, 1, 3), "gaps": True}
 
 # The keywords of `tables`, then those of the study.
@@ -173,6 +174,25 @@ CASES = {
     "curve_and_scalar": (
         {"outputs": 4},
         {"outputs": {"y_1*": {"positions": [0, 3]}, "y_2": {}, "y_5": {"noise_sd": 0.2}}, "emulator": JOINT},
+    ),
+    "heavy_tails": (
+        {"outputs": 3, **RAGGED},
+        {"outputs": {"y_1": HEAVY, "y_2": {"noise_sd": "sd"}, "y_5": HEAVY | {"noise_sd": "2%"}}},
+    ),
+    "heavy_tails_joint": ({"replicates": (0, 0, 2)}, {"outputs": {"y_1": HEAVY}}),
+    "heavy_tails_curve": ({"outputs": 4, **RAGGED}, {"outputs": {"y_*": CURVE["y_*"] | HEAVY}}),
+    "heavy_tails_basis": (
+        {"outputs": 5, "settings": 1, "replicates": (0,)},
+        {"inputs": None, "outputs": {"y_*": HEAVY | {"noise_sd": 1.5}}, "emulator": {"basis": 0.95}},
+    ),
+    "ranges": (
+        {"outputs": 3},
+        {"outputs": {"y_1": {}, "y_2": {"within": [22.5, 23.5]}, "y_5": {"within": [31, math.inf]}}, "emulator": JOINT},
+    ),
+    "ranges_alone": ({"settings": 1}, {"inputs": None, "outputs": {"y_1": {"within": [-math.inf, 11.4]}}}),
+    "ranges_basis": (
+        {"outputs": 4},
+        {"outputs": {"y_1*": {"within": [[11, 11.6], [42, 46]]}, "y_2": {}, "y_5": {}}, "emulator": {"basis": 0.9}},
     ),
     "categorical": ({}, {"inputs": TWO_INPUTS}),
     "categorical_matern": ({"outputs": 2}, {"inputs": TWO_INPUTS, "emulator": {"kernel": "matern52"}}),

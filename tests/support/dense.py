@@ -80,7 +80,9 @@ class Twin:
         self.study, self.native, self.kernels, self.inducing = study, native, kernels or {}, inducing
         self.inputs, self.size = study.run_x.shape[1], len(study.outputs)
         runs = study.run_y[study.success]
-        self.scale = tensor(np.nanstd(np.vstack([runs, study.field_y]), 0, ddof=1))
+        low, high, heavy = np.nanmin(runs, 0), np.nanmax(runs, 0), [o.heavy_tails for o in study.outputs]
+        both = np.vstack([runs, np.where(heavy, study.field_y.clip(2 * low - high, 2 * high - low), study.field_y)])
+        self.scale = tensor(np.nanstd(both, 0, ddof=1))
         self.design = tensor(np.hstack([study.run_x, study.run_t])[study.success])
         if basis is None:
             self.series = [(o.name if self.size > 1 else None, self.scale[j]) for j, o in enumerate(study.outputs)]
@@ -89,11 +91,12 @@ class Twin:
         else:
             self.series = [(f"component_{c + 1}", 1.0) for c in range(len(basis.scores))]
             self.scores, self.loadings = basis.scores, self.scale[:, None] * basis.loadings
-            self.offset = tensor(np.nanmean(np.vstack([runs, study.field_y]), 0)) + self.scale * basis.offset
+            self.offset = tensor(np.nanmean(both, 0)) + self.scale * basis.offset
             self.truncation = basis.truncation * torch.outer(self.scale, self.scale)
             self.imputed = 0 * self.scores if basis.uncertainty is None else basis.uncertainty
         groups = [o.group if basis is not None or o.position is not None else o.name for o in study.outputs]
         self.groups = {group: [j for j in range(self.size) if groups[j] == group] for group in groups}
+        self.ranged = [j for j, output in enumerate(study.outputs) if output.within]
         self.theta = torch.stack([self._unit(column) for column in study.parameters])
 
     def _unit(self, column):
@@ -126,6 +129,8 @@ class Twin:
 
     def _each_group(self):
         for group, members in self.groups.items():
+            if members[0] in self.ranged:
+                continue
             yield group if len(self.groups) > 1 else None, members, self.scale[members].square().mean().sqrt()
 
     def _emulated(self, c, a, b):
@@ -199,7 +204,13 @@ class Twin:
             noise = tensor(study.noise_covariance)[output][:, output] * (row[:, None] == row)
         else:
             known = tensor(study.field_noise)[row, output]
-            noise = torch.diag(torch.where(known.isnan(), self.noise_sd()[output], known) ** 2)
+            variance = torch.where(known.isnan(), self.noise_sd()[output], known) ** 2
+            heavy = iter(range(len(row)))
+            logs = [
+                self.native[f"noise.log_weight.{next(heavy)}"] if study.outputs[j].heavy_tails else tensor(0.0)
+                for j in output
+            ]
+            noise = torch.diag(variance / torch.stack(logs).exp() if logs else variance)
         rows = rows + self.outputs_at(tensor(study.field_x)[row], output)
         covariance = self.covariance(rows, rows) + torch.block_diag(noise.new_zeros(len(run), len(run)), noise)
         return rows, covariance, torch.cat([self.scores[series, run], (measured - self.offset)[row, output]])
@@ -207,7 +218,16 @@ class Twin:
     def log_likelihood(self, field=True):
         rows, covariance, values = self.data(field)
         trend = self.trend(rows)
-        return log_density(covariance, values, trend[:, trend.any(0)])
+        total = log_density(covariance, values, trend[:, trend.any(0)])
+        if field and self.ranged:
+            mean, variance = self.predict(tensor(np.unique(self.study.field_x, axis=0)), discrepancy=False, field=False)
+            for j in self.ranged:
+                ends = tensor(self.study.outputs[j].within)[:, None]
+                z = ((ends.clamp(-1e9, 1e9) - mean[:, j]) / variance[:, j].sqrt()).clamp(-1e3, 1e3)
+                small, large = torch.special.log_ndtr(torch.where(z.sum(0) > 0, -z, z)).sort(0).values
+                inside = large + (-(small - large).exp()).log1p()
+                total = total + torch.where(inside > -32, inside, -32 * (1 + (inside.clamp(max=-32) / -32).log())).sum()
+        return total
 
     def predict(self, points, simulator=True, discrepancy=True, field=True):
         """Means and variances, `points x outputs`."""

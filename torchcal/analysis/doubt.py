@@ -44,5 +44,5 @@ def measure_doubt(residuals: Residuals, outputs: int) -> Doubt:
         shift=float(np.sqrt(max(variances[-1], 0))),
         shifts=np.sqrt(np.bincount(output, alone, outputs).clip(0)),
         error=by_output(output, residuals.emulator.diagonal()),
-        noise=by_output(measured.output, measured.variance),
+        noise=by_output(measured.output, measured.variance / measured.stretch),
     )

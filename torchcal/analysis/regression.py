@@ -147,11 +147,11 @@ class Regression:
     def screen(self) -> Outliers:
         """Drop the worst measurement again and again, and keep the last step that mattered (Rosner 1983).
 
-        Going on past a step that did not matter finds outliers that mask each other.
+        Going on past a step that did not matter finds outliers that mask each other. Heavy tails see to their own.
         """
         whole = fit = last = self.refit(self.residuals.theta[(self.draws**2).sum(0).argmin()])
         for _ in range(min(len(self.measured.value) // 4, _MOST_OUTLIERS)):
-            distances = np.abs(self.deleted_residuals(last))
+            distances = np.abs(self.deleted_residuals(last)) * ~self.measured.heavy
             if distances.max() < 1.5:
                 break
             before, last = last, self.refit(last.theta, (*last.dropped, int(distances.argmax())))

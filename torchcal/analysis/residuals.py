@@ -3,6 +3,7 @@
 Everything is in scaled units, with the hyperparameters at their posterior medians. A cell is as in `Field`.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -14,6 +15,7 @@ from torch import Tensor
 from torchcal import host, randomness
 from torchcal.analysis.emulator_scores import LeftOut
 from torchcal.analysis.whitening import Whitening
+from torchcal.calibration.measurements.field import heavy_tailed
 from torchcal.calibration.model import Model
 from torchcal.emulator.basis import scaled
 from torchcal.emulator.kriging import Conditioned
@@ -24,6 +26,7 @@ from torchcal.study.neighbours import shared_points
 _DRAWS = 120
 _NEAR_RUNS = 20
 _STEP = 1e-4
+_DISCOUNTED = 0.2  # a median weight below this is that of a measurement over 4 of its noise's scales off
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,8 @@ class Measurements:
     Attributes:
         group: the outputs that share its noise and discrepancy.
         estimated: whether its noise is estimated.
+        heavy: whether it has heavy tails. Its variance is then `stretch` times its noise's own.
+        discounted: whether it lies so far out in those tails that it hardly counts.
     """
 
     row: np.ndarray
@@ -42,6 +47,9 @@ class Measurements:
     variance: np.ndarray
     group: np.ndarray
     estimated: np.ndarray
+    heavy: np.ndarray
+    stretch: np.ndarray
+    discounted: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -87,6 +95,10 @@ def confront(study: Study, model: Model, values: Tensor, left_out: LeftOut) -> R
     """`values` are posterior draws of all the model's values."""
     field, errors, emulator, space = model.field, model.errors, model.emulator, model.theta_space
     _, typical, hyper = model.split(values.median(0, keepdim=True).values)
+    # A discounted measurement is left with a residual of about one sd, which neither shows nor hides a misfit.
+    groups, weights = typical.tensor_split([len(errors.quantities)], 1)
+    weights = torch.where(weights < math.log(_DISCOUNTED), weights + math.log(_DISCOUNTED), weights)
+    typical = torch.cat([groups, weights], 1)
     theta = model.split(values[randomness.spread(len(values), min(len(values), _DRAWS), model.device)])[0]
     fit, free = emulator.conditioned(hyper), [i for i, q in enumerate(space.quantities) if not q.fixed]
 
@@ -100,7 +112,8 @@ def confront(study: Study, model: Model, values: Tensor, left_out: LeftOut) -> R
     without = errors.by_group(typical).clone()
     without[..., 0] = 0
     both, noise = (
-        host.to_numpy(errors.covariance(own, field, slice(None), None)[0]) for own in (typical, without.flatten(1))
+        host.to_numpy(errors.covariance(own, field, slice(None), None)[0])
+        for own in (typical, torch.cat([without.flatten(1), weights], 1))
     )
     output, trend = host.to_numpy(field.output), errors.trend(field.output, field.output)
     inherent = np.sqrt(np.minimum(1, _pure_error(study)[output] / np.maximum(nugget.diagonal(), 1e-300)))
@@ -134,14 +147,19 @@ def _measurements(study: Study, model: Model, errors: Tensor) -> Measurements:
     cell = np.unique(setting * len(study.outputs) + output, return_inverse=True)[1]
     known = (study.field_noise / [each.scale for each in study.outputs])[row, output]
     sd = np.where(np.isnan(known), host.to_numpy(model.errors.noise_sd(errors)[0])[output], known)
+    heavy, stretch = np.isin(np.arange(len(row)), heavy_tailed(study)), np.ones(len(row))
+    stretch[heavy] = np.exp(-host.to_numpy(errors[0, len(model.errors.quantities) :]))
     return Measurements(
         row=row,
         output=output,
         cell=cell if study.noise_covariance is None else np.arange(len(row)),
         value=scaled(study, study.field_y)[row, output],
-        variance=np.maximum(sd**2, 1e-200),
+        variance=np.maximum(sd**2, 1e-200) * stretch,
         group=host.to_numpy(model.errors.group)[output],
         estimated=np.isnan(known),
+        heavy=heavy,
+        stretch=stretch,
+        discounted=stretch > 1 / _DISCOUNTED,
     )
 
 

@@ -4,13 +4,15 @@ The runs' factorisation does not depend on theta, the discrepancy or the noise, 
 once and then need only the field's conditional given the runs.
 """
 
+import copy
 from abc import ABC, abstractmethod
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
+from torchcal.calibration import tails
+from torchcal.calibration.measurements.observation import LinkedOutputs, SeparateOutputs
 from torchcal.calibration.model import Model
-from torchcal.calibration.observation import LinkedOutputs, SeparateOutputs
 from torchcal.emulator.kriging import Moments
 from torchcal.gp.correlation import join
 from torchcal.mcmc.types import LogDensity
@@ -34,6 +36,11 @@ class Block(ABC):
         if power != 1:
             log_likelihood, by_values = power * log_likelihood, power * by_values
         return log_prior + log_likelihood, to_free(by_values) if gradient else free
+
+    @property
+    def guide(self) -> LogDensity | None:
+        """Another density, if its gradient is the better one to steer a path."""
+        return None
 
     def tempered(self, power: float) -> LogDensity:
         return lambda free, gradient: self(free, gradient, power)
@@ -84,8 +91,20 @@ class MainBlock(Block):
     def __init__(self, model: Model, values: Tensor, emulator: FieldEmulator | None = None) -> None:
         super().__init__(model.main_space)
         _, errors, hyper = model.split(values)
-        self.model, self.emulator = model, emulator or FieldEmulator(model, hyper)
-        self.given = model.observation.given(errors if model.error_space.size else errors[:1]) if model.linked else None
+        self.model, self.emulator, self.targets = model, emulator or FieldEmulator(model, hyper), model.targets
+        if isinstance(model.observation, SeparateOutputs):
+            self._separate, self.given = model.observation.holding(errors), None
+        else:
+            self.given = model.observation.given(errors if model.error_space.size or model.heavy else errors[:1])
+
+    @property
+    def guide(self) -> LogDensity | None:
+        """The same with the edges of any target ranges blurred. An exact edge would need tiny steps everywhere."""
+        if self.targets is None:
+            return None
+        other = copy.copy(self)
+        other.targets, other.failures = self.targets.blurred(), self.failures.clone()
+        return other
 
     def log_likelihood(self, values: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
         theta, errors, _ = self.model.split(values)
@@ -98,9 +117,12 @@ class MainBlock(Block):
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The log likelihood given the emulator's moments, and its gradients. `errors` is empty if linked."""
         if self.given is not None:
-            return (*self.given(mean, covariance, gradient), errors)
-        assert isinstance(self.model.observation, SeparateOutputs)
-        return self.model.observation(mean, covariance, errors, gradient)
+            density, by_mean, by_covariance, by_errors = *self.given(mean, covariance, gradient), errors
+        else:
+            density, by_mean, by_covariance, by_errors = self._separate(mean, covariance, errors, gradient)
+        if self.targets is None:
+            return density, by_mean, by_covariance, by_errors
+        return *self.targets.added((density, by_mean, by_covariance), mean, covariance, gradient), by_errors
 
 
 class ErrorBlock(Block):
@@ -109,7 +131,8 @@ class ErrorBlock(Block):
     def __init__(self, model: Model, values: Tensor, emulator: FieldEmulator) -> None:
         super().__init__(model.error_space)
         assert isinstance(model.observation, LinkedOutputs)
-        self._density = model.observation.by_errors(*emulator(model.split(values)[0])[:2])
+        theta, errors, _ = model.split(values)
+        self._density = model.observation.by_errors(*emulator(theta)[:2], errors)
 
     def log_likelihood(self, values: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
         density, by_values = self._density(values, gradient)
@@ -132,6 +155,8 @@ class EmulatorBlock(Block):
         )
         mean, covariance, to_series = self.model.linearisation(mean.unflatten(0, shape), covariance.unflatten(0, shape))
         field, by_mean, by_covariance = self.given(mean, covariance, gradient)
+        if (targets := self.model.targets) is not None:
+            field, by_mean, by_covariance = targets.added((field, by_mean, by_covariance), mean, covariance, gradient)
         by_values = values
         if gradient:
             by_values = pull(*(part.flatten(0, 1) for part in to_series(by_mean, by_covariance))).view(values.shape)
@@ -140,17 +165,25 @@ class EmulatorBlock(Block):
 
 def log_likelihood(model: Model, values: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
     """The whole log likelihood at `rows x all values`, and its gradient, put together from the blocks."""
-    _, errors, hyper = model.split(values)
+    theta, errors, hyper = model.split(values)
     if model.emulator.joint and not gradient:
         return EmulatorBlock(model, values).log_likelihood(hyper, False)[0], values
     main = MainBlock(model, values)
     density, by_main = main.log_likelihood(values[:, : len(main.space.quantities)], gradient)
     parts = [by_main]
     if model.linked:
-        parts.append(
-            ErrorBlock(model, values, main.emulator).log_likelihood(errors, gradient)[1] if gradient else errors
-        )
+        own = errors[:, : len(model.errors.quantities)]
+        sampled = gradient and model.error_space.size
+        parts.append(ErrorBlock(model, values, main.emulator).log_likelihood(own, True)[1] if sampled else 0 * own)
     if model.emulator.joint:
         density, by_hyper = EmulatorBlock(model, values).log_likelihood(hyper, gradient)
         parts.append(by_hyper)
+    if model.heavy and gradient:
+        parts.append(tails.gradient(model, *main.emulator(theta)[:2], errors))
     return density, torch.cat(parts, 1)
+
+
+def redraw_weights(model: Model, free: Tensor, emulator: FieldEmulator, generator: Generator | None) -> None:
+    """A Gibbs step on the weights of heavy-tailed measurements, in place. With no generator, a step of EM."""
+    theta, errors, _ = model.split(model.space.values(free))
+    free[:, model.tails] = tails.updated(model, *emulator(theta)[:2], errors, generator)

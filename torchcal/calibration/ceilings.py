@@ -6,7 +6,7 @@ import math
 import torch
 
 from torchcal import randomness
-from torchcal.calibration.errors import DISCREPANCY_CEILING, NOISE_CEILING
+from torchcal.calibration.measurements.errors import DISCREPANCY_CEILING, NOISE_CEILING
 from torchcal.calibration.model import Model
 from torchcal.calibration.search import search_points
 from torchcal.emulator.emulator import Emulator
@@ -44,10 +44,17 @@ def _needed(model: Model) -> dict[str, float]:
     means = model.emulator.predict(join(field.x, theta).flatten(0, 1)).mean.unflatten(0, (len(theta), -1))
     gaps = (field.value - means[:, field.setting, field.output]) / errors.unit[field.output]
     noise = discrepancy = 0.0
+    heavy = torch.zeros_like(field.output, dtype=torch.bool)
+    if field.singles is not None:
+        heavy[field.singles.cell[field.singles.heavy]] = True
     for group in errors.group[field.output].unique():
         cells, outputs = errors.group[field.output] == group, errors.group == group
         own = gaps[:, cells] - (gaps[:, cells].mean(1, keepdim=True) if errors.flat_mean else 0)
-        misfit = float(own.square().mean(1).nan_to_num(math.inf).min())
+        squares = own.square().mean(1)
+        if heavy[cells].all():  # the outliers are the tails' to explain
+            own = gaps[:, cells] - (gaps[:, cells].median(1, keepdim=True).values if errors.flat_mean else 0)
+            squares = squares.minimum(own.square().quantile(0.7, 1))
+        misfit = float(squares.nan_to_num(math.inf).min())
         discrepancy = max(discrepancy, _DISCREPANCY_ROOM * math.sqrt(misfit))
         if field.inverse_count[cells].any():
             spare = float(field.spare[outputs].sum())

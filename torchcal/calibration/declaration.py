@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import pyro
+import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from torchcal.calibration import blocks
+from torchcal.calibration import blocks, tails
 from torchcal.calibration.model import Model
 from torchcal.calibration.weight import Weight, call_weight
 from torchcal.priors.distributions import Rescaled, distribution
@@ -45,13 +46,15 @@ def _native_prior(quantity: Quantity, device: torch.device) -> Any:
 class PyroModel:
     """A Pyro model with one sample site for each column of the draws, and factors "weight" and "likelihood".
 
+    Heavy-tailed measurements add the site "noise.weights", with an entry for each.
+
     A factor whose name a parameter has taken gets underscores after it. The model can be pickled, as Pyro's parallel
     chains require, if the user's own objects can.
     """
 
     def __init__(self, model: Model, weights: Sequence[Weight]) -> None:
         self.model, self.weights = model, weights
-        self.priors = {quantity.name: _native_prior(quantity, model.device) for quantity in model.space.free}
+        self.priors = {q.name: _native_prior(q, model.device) for q in model.space.free[: model.tails.start]}
 
     def _factor(self, name: str, log_value: Tensor) -> None:
         while name in self.priors:
@@ -62,7 +65,12 @@ class PyroModel:
         model = self.model
         sites = {name: pyro.sample(name, prior) for name, prior in self.priors.items()}
         native = torch.stack(torch.broadcast_tensors(*(v.to(model.device, torch.float64) for v in sites.values())), -1)
-        values, shape = model.values_of(native.reshape(-1, len(sites))), native.shape[:-1]
+        if model.heavy:
+            half = native.new_full((model.heavy,), tails.DEGREES / 2)
+            with torch.device(model.device):
+                sites["noise.weights"] = weights = pyro.sample("noise.weights", dist.Gamma(half, half).to_event(1))
+            native = torch.cat([native, weights.log().expand(*native.shape[:-1], -1)], -1)
+        values, shape = model.values_of(native.reshape(-1, native.shape[-1])), native.shape[:-1]
         if self.weights:
             theta = model.split(values)[0]
             weight = torch.stack([call_weight(each, model.theta_space, theta) for each in self.weights]).prod(0)

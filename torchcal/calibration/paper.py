@@ -4,7 +4,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchcal import host, randomness
-from torchcal.calibration.blocks import log_likelihood
+from torchcal.calibration.blocks import FieldEmulator, log_likelihood, redraw_weights
 from torchcal.calibration.model import Model
 from torchcal.calibration.sampler import Effort
 from torchcal.calibration.weight import Gate
@@ -30,8 +30,8 @@ class PaperSampler(Sampler):
         self.classifier_names = list(self.classifier.trace(classifier_states[0]))
         self.round_size, self.warmup, self.fewest_draws = 2 * Effort.of(model).round_size, 1500, 2000
         self.parameters = model.theta_space.size
-        self.blocks = {"hyperparameters": slice(self.parameters, model.space.size), "theta": model.theta}
-        if model.space.size == self.parameters:
+        self.blocks = {"hyperparameters": slice(self.parameters, model.tails.start), "theta": model.theta}
+        if model.tails.start == self.parameters:
             del self.blocks["hyperparameters"]
 
     @property
@@ -39,14 +39,13 @@ class PaperSampler(Sampler):
         return self.model.device
 
     def report(self, trace: Tensor) -> tuple[list[str], Tensor]:
-        space = self.model.space
-        names = [*space.names, *(f"classifier.{name}" for name in self.classifier_names)]
-        return names, torch.cat([space.report(trace[..., : space.size]), trace[..., space.size :]], -1)
+        model = self.model
+        names = [*model.names, *(f"classifier.{name}" for name in self.classifier_names)]
+        return names, torch.cat([model.report(trace), trace[..., model.space.size :]], -1)
 
     def diagnose(self, trace: Tensor) -> list[Diagnosis]:
         """Algorithm 1's own hyperparameters are not held to the rule; the bank's are."""
-        space = self.model.space
-        return diagnose(host.to_numpy(space.report(trace[..., : space.size])), space.names, self.parameters)
+        return diagnose(host.to_numpy(self.model.report(trace)), self.model.names, self.parameters)
 
     def start(self, chains: int, generator: Generator) -> State:
         free = self.starts[randomness.integers(generator, len(self.starts), chains)]
@@ -92,6 +91,10 @@ class PaperSampler(Sampler):
                     walks[name].tune(free[:, span], fits)
                 totals[i] += moved.double().mean() / iterations
                 totals[-1] += density.isnan().sum()
+            if self.model.heavy:
+                free, hyper = free.clone(), self.model.split(self.model.space.values(free))[2]
+                redraw_weights(self.model, free, FieldEmulator(self.model, hyper), generator)
+                current = self._log_density(free)
             trace.append(torch.cat([free, trace_row(self.classifier, latent)], -1))
         state = {"free": free} | prefixed(latent, "classifier.")
         for name, walk in walks.items():

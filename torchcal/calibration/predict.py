@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchcal.calibration import tails
 from torchcal.calibration.model import Model
 from torchcal.gp import linalg
 from torchcal.gp.correlation import join
@@ -51,8 +52,10 @@ def predict(model: Model, values: Tensor, x: Tensor, what: str, known_noise: Ten
     Args:
         known_noise: `points x outputs` sds for a new measurement, NaN where the noise is estimated.
     """
-    draws = []
-    for row in values.split(1):
+    draws, stretches = [], tails.stretches(model, len(values))
+    if model.targets is not None:  # those outputs are not measured, and have no noise
+        stretches[:, model.targets.outputs] = 0
+    for row, stretch in zip(values.split(1), stretches, strict=True):
         draw = _Draw(model, row)
         parts = [draw.predict(some, what != "discrepancy", what != "simulator") for some in x.split(_chunk(model))]
         mean, variance = (torch.cat(pieces) for pieces in zip(*parts, strict=True))
@@ -62,7 +65,7 @@ def predict(model: Model, values: Tensor, x: Tensor, what: str, known_noise: Ten
                 torch.where(known_noise.isnan(), model.errors.noise_sd(draw.errors), known_noise),
             )
             relative = field.relative.square() * ((mean - field.zero).square() + variance)
-            variance = variance + torch.where(field.relative.isnan(), noise.square(), relative)
+            variance = variance + stretch * torch.where(field.relative.isnan(), noise.square(), relative)
         draws.append((mean, variance))
     return Normals(*(torch.stack(pieces) for pieces in zip(*draws, strict=True)))
 
@@ -71,8 +74,8 @@ class _Draw:
     """Kriging from the measurements, for one draw of theta and the hyperparameters."""
 
     def __init__(self, model: Model, values: Tensor) -> None:
-        self.model, field, basis = model, model.field, model.emulator.basis
         theta, self.errors, hyper = model.split(values)
+        self.model, field, basis = model, model.errors.weighted(self.errors, model.field), model.emulator.basis
         self.theta, self.fit = theta[0], model.emulator.conditioned(hyper)
         self.points = join(field.x, self.theta)
         mean, _, self.reduced, self.gap = model.emulator.marginals(self.fit, self.points)
@@ -82,13 +85,15 @@ class _Draw:
         self.clusters = []  # sets of outputs that are independent of each other
         for own in [outputs] if model.linked else outputs.split(1):
             cells = torch.isin(field.output, own).nonzero()[:, 0]
+            if not len(cells):
+                continue
             setting, output = field.setting[cells], field.output[cells]
             loadings = basis.loadings[output].T
             total = model.errors.covariance(self.errors, field, cells, basis.truncation)[0]
             for c in range(model.emulator.components) if model.linked else own.tolist():
                 total += torch.outer(loadings[c], loadings[c]) * covariance[c][setting][:, setting]
             factor = linalg.cholesky(total)
-            residual = field.value[cells] - basis.offset[output] - (loadings * mean[:, setting]).sum(0)
+            residual = field.value.flatten()[cells] - basis.offset[output] - (loadings * mean[:, setting]).sum(0)
             self.clusters.append((own, setting, output, factor, linalg.solve_lower(factor, residual.unsqueeze(-1))))
 
     def _same(self, x: Tensor) -> Tensor:

@@ -7,9 +7,9 @@ import torch
 from torch import Generator, Tensor
 
 from torchcal import randomness
-from torchcal.calibration.blocks import Block, EmulatorBlock, ErrorBlock, FieldEmulator, MainBlock
+from torchcal.calibration.blocks import Block, EmulatorBlock, ErrorBlock, FieldEmulator, MainBlock, redraw_weights
 from torchcal.calibration.model import Model
-from torchcal.calibration.search import settle_errors, survey
+from torchcal.calibration.search import settle_errors, settle_weights, survey
 from torchcal.calibration.weight import Gate
 from torchcal.classifiers.admissibility import Bank
 from torchcal.emulator import estimate
@@ -52,7 +52,7 @@ class Effort:
         if model.linked:
             flops += 3 * min(len(model.field.value), model.emulator.components * settings) ** 3
         slow = model.emulator.components * runs**3 * model.emulator.joint
-        if model.linked and model.error_space.size:
+        if model.linked and (model.error_space.size or model.heavy):
             slow += len(model.field.value) ** 3
         cheap = flops < 3e6 and slow < 2e7
         # The more parameters must meet their stricter rule, the more sweeps the other blocks have to meet theirs.
@@ -105,7 +105,7 @@ class CalibrationSampler(Sampler):
         return self.model.device
 
     def report(self, trace: Tensor) -> tuple[list[str], Tensor]:
-        return self.model.space.names, self.model.space.report(trace)
+        return self.model.names, self.model.report(trace)
 
     def start(self, chains: int, generator: Generator) -> State:
         model = self.model
@@ -146,6 +146,8 @@ class CalibrationSampler(Sampler):
                 model.emulator.estimate.free.flatten() + apart * randomness.normal(generator, chains, len(root)) @ root
             )
             state |= prefixed(Hamiltonian.initial_state(chains, root), "emulator.")
+        if model.heavy:
+            settle_weights(model, free, self.effort.particles, generator)
         if "errors" in self.blocks:
             root = laplace_root(
                 settle_errors(model, free, self.effort.particles, generator), free[:1, model.error], 1.0
@@ -186,7 +188,7 @@ class CalibrationSampler(Sampler):
             | _mixture_state(blend(*parts), "jump.")
         )
         # Where a weight has edges, a longer path would only end beyond them more often.
-        smooth = self.bank is None and self.model.weight is None
+        smooth = self.bank is None and self.model.weight is None and self.model.targets is None
         if smooth and self.parameters and trace is not None and trace.shape[1] >= 40:
             shared["main.path"] = adjusted_path(
                 states[0]["main.path"], trace[:, trace.shape[1] // 2 :, self.model.theta]
@@ -203,7 +205,7 @@ class CalibrationSampler(Sampler):
         """Without `refresh` each chain keeps its bank members, and so stays within their admissible sets."""
         model, free = self.model, state["free"].clone()
         gate = Gate(model, self.bank, state.get("members"))
-        walls = gate.log_weight is not None
+        walls = gate.log_weight is not None or model.targets is not None
         moves = {name: Hamiltonian(part(state, f"{name}.")) for name in self.blocks if name != "main"}
         moves["main"] = (Billiards if "main.boxed" in state else Hamiltonian)(part(state, "main."), walls)
         mixture = Mixture(**part(state, "jump."))
@@ -212,18 +214,20 @@ class CalibrationSampler(Sampler):
 
         def move(name: str, block: Block) -> None:
             span, weight = self.blocks[name], gate.log_weight if name == "main" else None
-            step = moves[name].move(block, free[:, span].clone(), generator, tuning, weight)
+            step = moves[name].move(block, free[:, span].clone(), generator, tuning, weight, block.guide)
             free[:, span] = step.position
             accepted[name].append(step.accepted)
 
         for i in range(iterations):
-            if i == 0 or (i % every == 0 and len(moves) > 1):
+            if i == 0 or (i % every == 0 and (len(moves) > 1 or model.heavy)):
                 if "emulator" in moves:
                     hyper = EmulatorBlock(model, model.space.values(free))
                     move("emulator", hyper)
                     used.append(hyper.failures)
                 if i == 0 or "emulator" in moves:
                     emulator = FieldEmulator(model, model.split(model.space.values(free))[2])
+                if model.heavy:
+                    redraw_weights(model, free, emulator, generator)
                 if "errors" in moves:
                     errors = ErrorBlock(model, model.space.values(free), emulator)
                     move("errors", errors)

@@ -7,7 +7,8 @@ import torch
 from torch import Generator, Tensor
 
 from torchcal import randomness
-from torchcal.calibration.blocks import ErrorBlock, FieldEmulator, MainBlock
+from torchcal.calibration import tails
+from torchcal.calibration.blocks import ErrorBlock, FieldEmulator, MainBlock, redraw_weights
 from torchcal.calibration.model import Model
 from torchcal.calibration.weight import Gate
 from torchcal.classifiers.admissibility import Bank
@@ -17,6 +18,7 @@ from torchcal.mcmc.metric import find_mode
 
 _SURVEY_MEMBERS = 48
 _PRIOR_DRAWS = 2000
+_WEIGHT_ROUNDS = 8
 
 
 class Survey(NamedTuple):
@@ -71,14 +73,38 @@ def settle_errors(model: Model, free: Tensor, count: int, generator: Generator) 
     return errors
 
 
+def settle_weights(model: Model, free: Tensor, count: int, generator: Generator) -> None:
+    """Put the weights of `free` where a robust fit has them, by EM (Lange, Little and Taylor 1989).
+
+    They start from the misfit over the prior, so that no discrepancy grows around an outlier before it is discounted.
+    """
+    row = free[:1].clone()
+    row[:, model.error] = -1.0
+    emulator = FieldEmulator(model, model.split(model.space.values(row))[2])
+    candidates = model.main_space.sample(count, generator)
+    errors = model.split(model.space.values(row))[1]
+    row[:, model.tails] = tails.before_fitting(model, emulator(model.theta_of(candidates))[0], errors)
+    for _ in range(_WEIGHT_ROUNDS):
+        main, tried = MainBlock(model, model.space.values(row), emulator), torch.cat([row[:, model.main], candidates])
+        row[:, model.main] = find_mode(main, tried[main(tried, False)[0].nan_to_num(-math.inf).argmax()][None], 15)[0]
+        if model.linked and model.error_space.size:
+            block = ErrorBlock(model, model.space.values(row), emulator)
+            row[:, model.error] = find_mode(block, row[:, model.error], 4)[0]
+        redraw_weights(model, row, emulator, None)
+    free[:, model.tails] = row[:, model.tails]
+
+
 def typical_position(model: Model, count: int, generator: Generator) -> Tensor:
     """One row of free coordinates whose noise and discrepancy suit the best fit. The emulator must not be sampled."""
     free = model.emulator.estimate.free.new_zeros(1, model.space.size)
+    if model.heavy:
+        settle_weights(model, free, count, generator)
     if model.error_space.size and model.linked:
         settle_errors(model, free, count, generator)
     elif model.error_space.size:
         main, candidates = MainBlock(model, model.space.values(free)), model.main_space.sample(count, generator)
-        free = find_mode(main, candidates[main(candidates, False)[0].nan_to_num(-math.inf).argmax()][None], 40)[0]
+        best = main(candidates, False)[0].nan_to_num(-math.inf).argmax()
+        free[:, model.main] = find_mode(main, candidates[best][None], 40)[0]
     return free
 
 

@@ -69,7 +69,8 @@ def _piled_sds(model: Model, values: Tensor) -> Iterator[str]:
     if not space.size:
         return
     prior = host.to_numpy(space.values(space.sample(2000, randomness.stream(model.device, 0, "checks"))))
-    for quantity, before, after in zip(space.quantities, prior.T, host.to_numpy(model.split(values)[1]).T, strict=True):
+    posterior = host.to_numpy(model.split(values)[1][:, : len(space.quantities)])
+    for quantity, before, after in zip(space.quantities, prior.T, posterior.T, strict=True):
         if quantity.fixed or quantity.prior is None or not quantity.name.endswith(".sd"):
             continue
         key, (low, high) = f"{quantity.name.partition('.')[0]}.sd", np.quantile(before, [EDGE, 1 - EDGE])

@@ -9,3 +9,8 @@ class Check:
 
     ok: bool
     message: str
+
+    def joined(self, other: "Check") -> "Check":
+        """One verdict from two parts of a check. If it is not ok, it speaks only of the faults."""
+        ok = self.ok and other.ok
+        return Check(ok, " ".join(part.message for part in (self, other) if part.ok == ok))

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import stats
 
 from torchcal.analysis.regression import FALSE_ALARM, Outliers, Regression, largest_misfit, misfits
+from torchcal.calibration.tails import DEGREES
 from torchcal.checks.check import Check
 from torchcal.checks.naming import cite
 from torchcal.study import Study
@@ -14,6 +15,7 @@ from torchcal.wording import quote
 
 MOST_UNEXPLAINED = 0.5  # of the measurements' variation, left to the discrepancy
 MOST_OFFSET = 3.0  # sds of the runs
+MOST_DISCOUNTED = 0.33  # of the measurements with heavy tails
 _LACK_OF_FIT = 2.25  # a ratio of variances that matters, however many replicates there are
 
 
@@ -23,7 +25,7 @@ class BestDraw:
 
     Attributes:
         white: its whitened residual, which has `freedom` degrees of freedom.
-        errors: each measurement's residual given the others', in sds.
+        errors: each measurement's residual given the others', in sds, or with heavy tails in the noise's scales.
     """
 
     white: np.ndarray
@@ -41,6 +43,7 @@ def best_draw(regression: Regression, outliers: Outliers) -> BestDraw:
     draws = regression.draws - fit.absorbed @ (fit.absorbed.T @ regression.draws)
     white = fit.residual if np.abs(outliers.shifts).max() > 0 else draws[:, (draws**2).sum(0).argmin()]
     errors = whiten.transposed(white[:, None])[:, 0] / np.sqrt(whiten.precision.clip(1e-300))
+    errors *= np.sqrt(regression.measured.stretch)
     errors[list(fit.dropped)] = outliers.gaps
     return BestDraw(white, max(1.0, float(whiten.freedom.sum()) - len(fit.dropped)), errors)
 
@@ -63,9 +66,13 @@ def check_fit(study: Study, regression: Regression, outliers: Outliers, best: Be
             f"{cite(study, regression.measured, int(errors.argmax()))}. The intervals are too narrow to believe. "
             f"{advice}",
         )
-    for fault in (*_lack_of_fit(study, regression, best), *_discrepancy_works(study, regression, outliers)):
+    for fault in (
+        *_tails_work(study, regression, best),
+        *_lack_of_fit(study, regression, best),
+        *_discrepancy_works(study, regression, outliers),
+    ):
         return Check(False, fault)
-    apart = ", outliers apart" * bool(outliers.fit.dropped)
+    apart = ", outliers apart" * bool(outliers.fit.dropped or regression.measured.discounted.any())
     return Check(
         True, f"The best fit misses the measurements by {size:.1f} sd{apart}, where chance allows {limit:.1f}."
     )
@@ -74,6 +81,22 @@ def check_fit(study: Study, regression: Regression, outliers: Outliers, best: Be
 def _name(study: Study, outputs: np.ndarray) -> str:
     first = study.outputs[outputs[0]]
     return quote(first.name if (outputs == outputs[0]).all() else first.group)
+
+
+def _tails_work(study: Study, regression: Regression, best: BestDraw) -> Iterator[str]:
+    """Heavy tails are for a few measurements. Where they take many more than chance would, the model misses."""
+    measured = regression.measured
+    for group in np.unique(measured.group[measured.discounted]):
+        own = measured.group == group
+        gaps, total = np.abs(best.errors[own & measured.discounted]), int(own.sum())
+        chance = stats.binom.sf(len(gaps) - 1, total, 2 * stats.t.sf(max(gaps.min(), 4), DEGREES))
+        if len(gaps) > MOST_DISCOUNTED * total and chance < FALSE_ALARM:
+            yield (
+                f"The best fit misses {len(gaps):,} of the {total:,} measurements of "
+                f"{_name(study, measured.output[own])} by about {np.median(gaps):,.0f} times the noise, and the heavy "
+                f"tails discount them, where the limit is {MOST_DISCOUNTED:.0%}. Check the units, the stated noise and "
+                "the priors, and whether the simulator lacks something that the measurements show."
+            )
 
 
 def _lack_of_fit(study: Study, regression: Regression, best: BestDraw) -> Iterator[str]:
@@ -100,13 +123,14 @@ def _lack_of_fit(study: Study, regression: Regression, best: BestDraw) -> Iterat
 def _discrepancy_works(study: Study, regression: Regression, outliers: Outliers) -> Iterator[str]:
     """What is left to the discrepancy: of the measurements' shape, and their level."""
     residuals, measured = regression.residuals, regression.measured
-    usable = np.isin(np.arange(len(measured.value)), outliers.fit.dropped, invert=True)
+    usable = np.isin(np.arange(len(measured.value)), outliers.fit.dropped, invert=True) & ~measured.discounted
     advice = (
         "The parameters then say little about reality. Check the units, and whether the simulator models what was "
         "measured. If it is known to be close, say so with a prior on discrepancy.sd under [hyperparameters]."
     )
     for group in np.unique(measured.group) if residuals.discrepancy.any() else ():
-        own = usable & (measured.group == group)
+        if not (own := usable & (measured.group == group)).any():
+            continue
         outputs, cells = measured.output[own], measured.cell[own]
         scales = np.array([study.outputs[j].scale for j in outputs])
         scales, centres = scales / scales.max(), np.array([study.outputs[j].centre for j in outputs]) / scales.max()

@@ -36,8 +36,12 @@ class Unlearnt:
         ]
 
 
-def find_unlearnt(residuals: Residuals) -> Unlearnt:
-    """Compare the information about theta with and without the discrepancy, averaged over some posterior draws."""
+def find_unlearnt(residuals: Residuals, ranges: bool = False) -> Unlearnt:
+    """Compare the information about theta with and without the discrepancy, averaged over some posterior draws.
+
+    Args:
+        ranges: whether there are target ranges too, which may narrow what the measurements do not.
+    """
     spread, places = residuals.prior.std(0), residuals.theta[:: max(1, len(residuals.theta) // _PLACES)]
     slopes, alone, together = [residuals.slopes(theta) * spread for theta in places], [], []
     for whiten in (residuals.whitening(), residuals.whitening(discrepancy=False)):
@@ -52,7 +56,7 @@ def find_unlearnt(residuals: Residuals) -> Unlearnt:
         hidden = [without[k] for actual, without in (together, alone) if actual[k] > AT_PRIOR and without[k] < RESOLVED]
         if hidden and share > RESOLVED:
             absorbed[name] = (float(share), float(hidden[0]))
-        elif together[0][k] > _TRADED and share > RESOLVED:
+        elif together[0][k] > _TRADED and share > (AT_PRIOR if ranges else RESOLVED):
             (without_effect if alone[1][k] > AT_PRIOR else trading_off).append(name)
     return Unlearnt(absorbed, without_effect, trading_off)
 

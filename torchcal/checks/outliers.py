@@ -7,15 +7,20 @@ from torchcal.analysis.residuals import Residuals
 from torchcal.checks.check import Check
 from torchcal.checks.naming import cite
 from torchcal.study import Study
-from torchcal.wording import count, quote
+from torchcal.wording import count, listing, quote
 
 MOST_SHIFT = 0.5  # posterior sds
 MOST_WIDENING = 1.5
 
 
-def check_outliers(study: Study, residuals: Residuals, found: Outliers) -> Check:
+def check_outliers(study: Study, residuals: Residuals, found: Outliers, errors: np.ndarray) -> Check:
+    """`errors` are the measurements' residuals at the best fit."""
     measured, dropped = residuals.measured, found.fit.dropped
     limit = f"the limit is {outlier_limit(len(measured.value)):.1f}"
+    if not dropped and len(far := np.flatnonzero(measured.discounted)):
+        far = far[np.argsort(-np.abs(errors[far]))]
+        shown = listing((f"{cite(study, measured, i)} ({abs(errors[i]):,.0f} sd off)" for i in far.tolist()), 3)
+        return Check(True, f"The heavy tails discount {len(far):,} of the {len(errors):,} measurements: {shown}.")
     if not dropped:
         return Check(True, f"No measurement stands apart from the rest ({limit} sd).")
     places = "; ".join(
@@ -32,6 +37,8 @@ def check_outliers(study: Study, residuals: Residuals, found: Outliers) -> Check
         effect = f"That makes the fitted errors {found.widening:,.1f} times as large, which widens the posterior."
     else:
         return Check(True, f"{text} That moves no parameter by {MOST_SHIFT} sd.")
-    return Check(
-        False, f"{text} {effect} Look for a typing error or a wrong unit, then correct the value or remove it."
-    )
+    remedy = "Look for a typing error or a wrong unit, then correct the value or remove it."
+    if study.noise_covariance is None:
+        group = study.outputs[measured.output[dropped[0]]].group
+        remedy += f' If such errors do occur, set noise = "student_t" in outputs.{group}, which discounts them.'
+    return Check(False, f"{text} {effect} {remedy}")

@@ -91,6 +91,8 @@ def _account(study: Study, facts: dict[str, Any]) -> Iterator[str]:
         yield f"Status: {listing((f'{quote(word)} {number:,}' for word, number in statuses.items()), 20)}"
     measurements = count(int(np.isfinite(study.field_y).sum()), "measurement")
     settings = f", at {count(len(np.unique(study.field_x, axis=0)), 'setting')} of the inputs" * bool(study.inputs)
+    if ranges := sum(output.within is not None for output in study.outputs):
+        measurements += f" and {count(ranges, 'target range')}"
     yield f"Field: {measurements}{settings}" if len(study.field_y) else "Field: no measurements"
 
     rows = [("Column", "Role", "Min", "Max", "Mean", "")]
@@ -145,6 +147,8 @@ def _columns(study: Study, facts: dict[str, Any]) -> Iterator[tuple[str, str, di
 def _measured(study: Study, members: list[int]) -> str:
     present = np.isfinite(study.field_y[:, members])
     values, sds = study.field_y[:, members][present], study.field_noise[:, members][present]
+    if ranges := {study.outputs[j].within for j in members} - {None}:
+        return "within [{:g}, {:g}]".format(*ranges.pop() or ()) if len(ranges) == 1 else "each within its own range"
     if not len(values):
         return "not measured"
     first = study.outputs[members[0]]
@@ -153,7 +157,7 @@ def _measured(study: Study, members: list[int]) -> str:
         noise = f"noise sd from {quote(column)}"
     elif first.relative_noise:
         noise = f"noise sd {100 * first.relative_noise:g}%"
-    return f"{count(len(values), 'measurement')} ({_span(values)}), {noise}"
+    return f"{count(len(values), 'measurement')} ({_span(values)}), {noise}{', heavy tails' * first.heavy_tails}"
 
 
 def _span(values: np.ndarray) -> str:

@@ -41,6 +41,11 @@ class Transforms:
         up, down = self._arms(z)
         return self.shift + self.straight * z + up - down
 
+    def without(self, outputs: Tensor) -> "Transforms":
+        """With these outputs left on the scale on which they are emulated."""
+        shift, up, down, rate = (own.index_fill(0, outputs, 0.0) for own in (self.shift, self.up, self.down, self.rate))
+        return Transforms(self.kinds, shift, self.straight.index_fill(0, outputs, 1.0), up, down, rate)
+
     def inverse(self, values: Tensor) -> Tensor:
         """Minus infinity where a logarithm's value is not positive."""
         gap = values - self.shift

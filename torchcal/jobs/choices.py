@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchcal.calibration.errors import has_discrepancy
+from torchcal.calibration.measurements.errors import has_discrepancy
 from torchcal.classifiers.admissibility import slice_size
 from torchcal.classifiers.interface import Classifier
 from torchcal.classifiers.setup import SHARED_OPTIONS, Recipe

@@ -12,7 +12,7 @@ from torchcal import host, randomness
 from torchcal.calibration import search
 from torchcal.calibration.blocks import MainBlock
 from torchcal.calibration.ceilings import make_model
-from torchcal.calibration.errors import has_discrepancy
+from torchcal.calibration.measurements.errors import has_discrepancy
 from torchcal.calibration.model import Model
 from torchcal.calibration.weight import Gate
 from torchcal.devices import choose_device
@@ -56,7 +56,8 @@ class _Widened(MainBlock):
 
     def __init__(self, model: Model, values: Tensor, precision: Tensor) -> None:
         super().__init__(model, values)
-        self.precision = precision
+        # A range has no penalty to return.
+        self.precision = precision if model.targets is None else (precision - model.targets.precision).clamp(min=0)
 
     def log_likelihood(self, values: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
         theta, errors, _ = self.model.split(values)
@@ -87,6 +88,7 @@ class Belief:
     Attributes:
         values: one row of all the model's values, of which the noise and discrepancy are typical.
         precision: `components x settings`, of the measurements about each emulated series, in native units.
+            A target range counts as a measurement whose noise is its resolution, on the scale that is emulated.
         cell_precision: the same for each cell of the field.
         truncated: the variance that a basis leaves out, over that of the other errors, in the worst direction.
         wide, draws: particles from the widened posterior, and from the posterior.
@@ -119,19 +121,23 @@ class Belief:
     def _hold(self, free: Tensor) -> None:
         model, field = self.model, self.model.field
         self.values, basis = model.space.values(free), model.emulator.basis
-        errors = model.split(self.values)[1]
+        errors, self.truncated = model.split(self.values)[1], 0.0
+        self.precision, self.cell_precision = free.new_zeros(len(basis.scores), len(field.x)), field.value
+        if model.targets is not None:
+            self.precision += model.targets.precision
+        if not len(field.value):
+            return
         covariance = model.errors.covariance(errors, field, slice(None), basis.truncation)[0]
         size = linalg.diagonal(covariance).sqrt()
         root = linalg.invert_lower(linalg.cholesky(covariance / torch.outer(size, size))[None])[0] / size
         self.cell_precision = root.square().sum(0)
-        self.truncated = 0.0
         if basis.truncation is not None:
             left_out = basis.truncation[field.output][:, field.output] * (field.setting[:, None] == field.setting)
             share = float(torch.linalg.eigvalsh((root @ left_out @ root.T).nan_to_num(0.0))[-1])
             self.truncated = share / max(1 - share, 1e-3)
         loadings = basis.loadings[field.output]
         cells = [field.setting == s for s in range(len(field.x))]
-        self.precision = torch.stack([(root[:, own] @ loadings[own]).square().sum(0) for own in cells], 1)
+        self.precision += torch.stack([(root[:, own] @ loadings[own]).square().sum(0) for own in cells], 1)
 
     def _log_weight(self, free: Tensor) -> Tensor:
         theta = self.model.theta_of(free).nan_to_num(0.5).flatten(0, 1)

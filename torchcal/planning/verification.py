@@ -8,6 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchcal import host, randomness
+from torchcal.calibration.model import Model
 from torchcal.planning.acquisition import distinct
 from torchcal.planning.belief import Belief
 from torchcal.planning.records import Expected, Forecast, Verification
@@ -35,14 +36,27 @@ def drawn(belief: Belief, size: int, generator: Generator) -> tuple[Tensor, list
     scatter = emulator.as_outputs(series, belief.scatter.unsqueeze(-1).expand_as(series)).variance
     numbers = host.to_numpy(torch.stack([means, variances.sqrt(), scatter.sqrt() * bool(belief.scatter.any())], -1))
     noise, where, which = (host.to_numpy(part) for part in (belief.cell_precision.rsqrt(), field.setting, field.output))
+    ranged, resolutions = _resolutions(model, series)
     forecasts = []
-    for own, setting, chance in zip(numbers, settings.tolist(), belief.chances.of_runs(points).tolist(), strict=True):
+    each = zip(numbers, settings.tolist(), belief.chances.of_runs(points).tolist(), resolutions, strict=True)
+    for own, setting, chance, resolution in each:
         expected = {}
-        for j, sd in zip(which[where == setting], noise[where == setting], strict=True):
+        for j, sd in zip([*which[where == setting], *ranged], [*noise[where == setting], *resolution], strict=True):
             mean, *sds = (outputs[j].scale * np.nan_to_num(np.append(own[j], sd), posinf=1e100)).tolist()
             expected[outputs[j].name] = Expected(outputs[j].centre + mean, *sds)
         forecasts.append(Forecast(chance, expected))
     return points, forecasts
+
+
+def _resolutions(model: Model, series: Tensor) -> tuple[list[int], np.ndarray]:
+    """The outputs with a target range, and for each of some runs what stands for their noise."""
+    targets, transforms = model.targets, model.emulator.basis.transforms
+    if targets is None:
+        return [], np.empty((series.shape[1], 0))
+    slopes = (
+        torch.ones_like(series[:1]) if transforms is None else transforms.secant(series, series)[0][targets.outputs]
+    )
+    return targets.outputs.tolist(), host.to_numpy(slopes.T * targets.resolution)
 
 
 def _at_least(chances: Sequence[float], number: int) -> float:

@@ -15,7 +15,7 @@ from torchcal.planning.doubt import Doubt, measure_doubt
 from torchcal.planning.matching import varied
 from torchcal.planning.records import Forecast
 from torchcal.study import Study
-from torchcal.study.requirements import MIN_SUCCESSES
+from torchcal.study.requirements import MIN_SUCCESSES, has_measurements
 
 _REPEATS = 3
 _NUGGET_MATTERS = 0.04  # posterior sds
@@ -48,7 +48,7 @@ def has_posterior(study: Study) -> bool:
     """Whether enough runs have succeeded for an emulator."""
     enough = study.success.sum() >= max(MIN_SUCCESSES, len(varied(study)) // 2 + 2)
     values = (~np.isnan(study.run_y)).sum(0)
-    return bool(enough and len(study.outputs) and values.min() >= MIN_SUCCESSES and not np.isnan(study.field_y).all())
+    return bool(enough and len(study.outputs) and values.min() >= MIN_SUCCESSES and has_measurements(study))
 
 
 def designing(study: Study, count: int, pending: np.ndarray) -> np.ndarray:

@@ -132,7 +132,8 @@ class Findings:
     def values(self, ignoring_failures: bool = False) -> Tensor:
         """Internal. All the model's values, for each draw."""
         part = self.outcome.ordinary if ignoring_failures else self.outcome.coupled
-        draws = self.need(part, "posterior to predict from").draws
+        own = self.need(part, "posterior to predict from")
+        draws = own.draws if own.log_weights is None else np.concatenate([own.draws, own.log_weights], -1)
         return self.model.values_of(host.to_tensor(draws.reshape(-1, draws.shape[-1]), self.device))
 
     @property

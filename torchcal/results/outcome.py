@@ -18,11 +18,16 @@ from torchcal.study import Choices, Setting
 
 @dataclass(frozen=True)
 class Draws:
-    """A stage's `chains x draws x names` draws in native units, and the rates of the rounds that made them."""
+    """A stage's `chains x draws x names` draws in native units, and the rates of the rounds that made them.
+
+    Attributes:
+        log_weights: `chains x draws x measurements`, for those with heavy tails.
+    """
 
     names: list[str]
     draws: np.ndarray
     history: list[dict[str, float]] = field(default_factory=list)
+    log_weights: np.ndarray | None = None
 
     def frame(self) -> pd.DataFrame:
         """`chain`, `draw` and one column for each name."""

@@ -131,7 +131,7 @@ def uncovered_priors(data: StudyData) -> Iterator[Uncovered]:
 
 
 def _measurements(data: StudyData) -> Iterator[str]:
-    unmeasured = np.isnan(data.field_y).all(axis=0)
+    unmeasured = np.isnan(data.field_y).all(axis=0) & np.array([o.within is None for o in data.outputs], dtype=bool)
     # A curve is seldom measured at every position of the runs.
     curves = {
         o.group for o, absent in zip(data.outputs, unmeasured, strict=True) if o.position is not None and not absent
@@ -150,6 +150,11 @@ def _measurements(data: StudyData) -> Iterator[str]:
         if np.isnan(simulated).all():
             continue
         low, high = np.nanmin(simulated), np.nanmax(simulated)
+        if output.within and max(output.within[0] - high, low - output.within[1]) > 0.5 * (high - low):
+            yield (
+                f"The target range of {quote(output.name)}, [{output.within[0]:g}, {output.within[1]:g}], is far "
+                f"outside everything simulated, [{low:g}, {high:g}]. Check the units, or widen the design."
+            )
         slack = 0.5 * (high - low) + 3 * np.nan_to_num(data.field_noise[:, index], nan=sizes[output.group])
         far = (measured < low - slack) | (measured > high + slack)
         if far.any():

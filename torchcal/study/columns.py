@@ -133,6 +133,8 @@ class Output:
         relative_noise: The noise sd as a share of the value, if it was given so.
         along: What `position` measures, for an axis.
         coordinates: Its place in a field. `position` then only numbers the places.
+        heavy_tails: Whether its noise follows Student's t.
+        within: The range in which it must lie, if it has one in place of measurements.
     """
 
     name: str
@@ -145,6 +147,8 @@ class Output:
     unit: str | None = None
     along: str = "position"
     coordinates: tuple[float, ...] | None = None
+    heavy_tails: bool = False
+    within: tuple[float, float] | None = None
 
     @property
     def label(self) -> str:

@@ -51,7 +51,7 @@ def to_payload(data: StudyData) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "format": FORMAT,
         "inputs": [_dump_column(column) for column in data.inputs],
         "parameters": [_dump_column(column) for column in data.parameters],
-        "outputs": [vars(o) | {"coordinates": o.coordinates and list(o.coordinates)} for o in data.outputs],
+        "outputs": [_dump_output(output) for output in data.outputs],
         "hyperparameters": {name: _dump_prior(prior) for name, prior in data.hyperparameters.items()},
         "settings": {
             section: {key: value for key, value in values.items() if f"{section}.{key}" not in objects}
@@ -177,9 +177,18 @@ def _dump_column(column: Column) -> dict[str, Any]:
     }
 
 
+def _dump_output(output: Output) -> dict[str, Any]:
+    return vars(output) | {
+        "coordinates": output.coordinates and list(output.coordinates),
+        "within": output.within and [str(end) if math.isinf(end) else end for end in output.within],
+    }
+
+
 def _load_output(stored: dict[str, Any]) -> Output:
-    coordinates = stored.pop("coordinates", None)
-    return Output(**stored, coordinates=coordinates and tuple(coordinates))
+    coordinates, within = stored.pop("coordinates", None), stored.pop("within", None)
+    return Output(
+        **stored, coordinates=coordinates and tuple(coordinates), within=within and (float(within[0]), float(within[1]))
+    )
 
 
 def _load_column(stored: dict[str, Any], objects: Mapping[str, Any]) -> Column:

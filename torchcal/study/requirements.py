@@ -50,7 +50,7 @@ def require_question(data: StudyData) -> None:
     if not has_measurements(data):
         raise InputError(
             "The study has no measurements, so it can only be classified.\n"
-            "Add a [field] table, or give the outputs `observed` values, or use `classify`."
+            "Add a [field] table, or give the outputs `observed` values or `within` ranges, or use `classify`."
         )
     if all(column.prior and column.prior.kind == "fixed" for column in data.parameters):
         raise InputError("The study has no free parameter to calibrate.\nList one, not fixed, under [parameters].")
@@ -65,8 +65,8 @@ def require_question(data: StudyData) -> None:
 
 
 def has_measurements(data: StudyData) -> bool:
-    """Counting those of a pattern whose columns no run has named yet."""
-    return not np.isnan(data.field_y).all() or any(entry.observed is not None for entry in data.recipe.outputs.values())
+    """Counting target ranges, and the measurements of a pattern whose columns no run has named yet."""
+    return not np.isnan(data.field_y).all() or any(not entry.in_field for entry in data.recipe.outputs.values())
 
 
 def label_conflicts(data: StudyData, depends_on_x: bool) -> list[tuple[int, int]]:

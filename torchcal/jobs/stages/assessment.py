@@ -98,9 +98,10 @@ def assess_calibration(
     job.monitor.begin("Checking the answer, and computing Sobol indices")
 
     def describe(posterior: Posterior) -> Described:
-        names, draws = model.space.names, host.to_numpy(model.space.report(posterior.free))
+        names, draws = model.names, host.to_numpy(model.report(posterior.free))
         history = posterior.chains.history if posterior.chains else []
-        return Described(posterior, Draws(names, draws, history), tabulate(draws, names, posterior.verdicts))
+        weights = host.to_numpy(posterior.free[..., model.tails]) if model.heavy else None
+        return Described(posterior, Draws(names, draws, history, weights), tabulate(draws, names, posterior.verdicts))
 
     margins = section = fixed = None
     if overlap is not None:

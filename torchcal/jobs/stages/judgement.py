@@ -19,6 +19,7 @@ from torchcal.checks.failures import FailureEvidence, check_failures
 from torchcal.checks.fit import best_draw, check_fit
 from torchcal.checks.identified import check_identified, find_unlearnt
 from torchcal.checks.outliers import check_outliers
+from torchcal.checks.ranges import check_ranges, notes_on_ranges
 from torchcal.checks.runs import check_runs
 from torchcal.classifiers.validation import fold_count
 from torchcal.jobs.context import Context
@@ -97,18 +98,23 @@ def _about_failures(classified: Classified, calibrated: Calibrated | None) -> Fa
 def _judge_posterior(calibrated: Calibrated) -> _OfPosterior:
     study, model = calibrated.fitted.study, calibrated.fitted.model
     values = model.space.values(calibrated.coupled.posterior.free.flatten(0, 1))
+    design = check_design(study, host.to_numpy(model.split(values)[0]))
+    ranges = check_ranges(study, model, values)
+    if not len(model.field.value):
+        return _OfPosterior({"design": design, **ranges}, [], None, notes_on_ranges(model))
     residuals = confront(study, model, values, calibrated.left_out)
     regression, doubt = Regression(residuals), measure_doubt(residuals, len(study.outputs))
-    outliers, unlearnt = regression.screen(), find_unlearnt(residuals)
+    outliers, unlearnt = regression.screen(), find_unlearnt(residuals, bool(ranges))
     best, piles = best_draw(regression, outliers), find_piles(regression, outliers.fit)
     checks = {
-        "design": check_design(study, host.to_numpy(model.split(values)[0])),
-        "outliers": check_outliers(study, residuals, outliers),
+        "design": design,
+        "outliers": check_outliers(study, residuals, outliers, best.errors),
         "emulator": check_emulator(study, residuals, doubt, calibrated.emulator.leave_one_out),
         "fit": check_fit(study, regression, outliers, best),
         "bounds": check_bounds(study, model, values, piles),
         "identified": check_identified(unlearnt),
     }
+    checks |= {name: checks[name].joined(own) for name, own in ranges.items()}
     # A bound is the cause of a misfit if lifting it would mend the fit, and a consequence if it would hardly help.
     links = []
     if piles.parameters and piles.squares < 0.5 * best.squares:
@@ -125,4 +131,4 @@ def _judge_posterior(calibrated: Calibrated) -> _OfPosterior:
         piled=[residuals.names[pile.index] for pile in piles.parameters],
         absorbed=list(unlearnt.absorbed),
     )
-    return _OfPosterior(checks, links, evidence, unlearnt.notes)
+    return _OfPosterior(checks, links, evidence, unlearnt.notes + notes_on_ranges(model))

@@ -16,6 +16,8 @@ _MOST_OUTPUTS = 8
 
 def _evidence(result: Findings) -> Evidence:
     result.need(result.outcome.coupled, "checks of a posterior")
+    if np.isnan(result.study.field_y).all():
+        raise NothingToDraw("This study has target ranges, and no measurements.")
     if result.outcome.evidence is None:
         raise NothingToDraw("This result was made before torchcal had checks. Run the study again for them.")
     return result.outcome.evidence

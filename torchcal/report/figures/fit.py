@@ -6,7 +6,19 @@ from matplotlib.axes import Axes
 from torchcal import host, randomness
 from torchcal.calibration import predict as prediction
 from torchcal.report.figures import selection
-from torchcal.report.figures.canvas import BLUE, GREY, INK, PURPLE, NothingToDraw, Plate, Sheet, dots, scattered, some
+from torchcal.report.figures.canvas import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    PURPLE,
+    NothingToDraw,
+    Plate,
+    Sheet,
+    dots,
+    scattered,
+    some,
+)
 from torchcal.report.figures.scale import Scale, label
 from torchcal.report.figures.selection import Series, left_out
 from torchcal.results.findings import Findings
@@ -80,9 +92,26 @@ def _alone(axes: Axes, y: Scale, band: np.ndarray, colour: str) -> None:
 
 
 def _measured(axes: Axes, x: np.ndarray, y: np.ndarray, sds: np.ndarray | None = None) -> None:
+    if np.isnan(y).all():
+        return
     dots(axes, x, y, INK, "measured", 3.5 if len(x) < 100 else 2.2)
     if sds is not None and not np.isnan(sds).all():
         axes.vlines(x, y - _Z90 * sds, y + _Z90 * sds, color=INK, linewidth=0.8, alpha=1 if len(x) < 100 else 0.25)
+
+
+def _finite(ends: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(ends), ends, np.nan)
+
+
+def _ranges(axes: Axes, y: Scale, ends: np.ndarray, x: np.ndarray | None = None) -> None:
+    """The finite ends of `outputs x 2` target ranges: along a curve at `x`, or else across the panel."""
+    for end in y(ends.T):
+        if np.isnan(end).all():
+            continue
+        if x is None:
+            axes.axhline(end[0], color=GREEN, linewidth=1.2, linestyle="--", label="end of the target range")
+        else:
+            axes.plot(x, end, color=GREEN, linewidth=1.2, linestyle="--", label="end of the target range")
 
 
 def _curve_panels(every: list[Series], settings: int) -> list[tuple[Series, int]]:
@@ -95,7 +124,9 @@ def _curve_panels(every: list[Series], settings: int) -> list[tuple[Series, int]
 
 def fit(result: Findings) -> Plate:
     study, _ = result.study, result.need(result.outcome.coupled, "fit to the measurements")
-    every = [s for s in selection.series(study) if not np.isnan(study.field_y[:, s.outputs]).all()]
+    ranges = _finite(np.array([output.within or (np.nan, np.nan) for output in study.outputs]))
+    judged = ~np.isnan(study.field_y).all(0) | ~np.isnan(ranges).all(1)
+    every = [s for s in selection.series(study) if judged[s.outputs].any()]
     settings, which = _settings(study)
     kept = scattered(len(settings), _MOST_SETTINGS if every[-1].positions is None else 12)
     swept = _sweep(study, study.inputs[0]) if len(study.inputs) == 1 and every[-1].positions is None else None
@@ -106,7 +137,7 @@ def fit(result: Findings) -> Plate:
     sheet = Sheet(len(panels), 4 if len(panels) == 4 and not study.inputs else 3)
     for series, i in panels:
         measured, sds = study.field_y[:, series.outputs], study.field_noise[:, series.outputs]
-        band = bands[..., series.outputs]
+        band, ends = bands[..., series.outputs], ranges[series.outputs]
         if series.positions is not None:
             axes, own = sheet.panel(_describe(study, settings[kept[i]])), which == kept[i]
             errors = None if study.inputs else sds[own].ravel()
@@ -115,26 +146,35 @@ def fit(result: Findings) -> Plate:
                 series.name,
                 band[:, i],
                 measured[own],
+                ends,
                 *(measured[own] + z * sds[own] for z in (-_Z90, _Z90) if errors is not None),
                 unit=series.unit,
             )
             _measured(axes, np.tile(x(series.positions), own.sum()), y(measured[own]).ravel(), errors)
             _band(axes, x(series.positions), y(band[:, i]), BLUE)
+            _ranges(axes, y, ends, x(series.positions))
             label(axes, x, y)
         elif not study.inputs:
             axes, y = (
                 sheet.panel(),
                 Scale.covering(
-                    series.name, band, measured, measured - _Z90 * sds, measured + _Z90 * sds, unit=series.unit
+                    series.name, band, ends, measured, measured - _Z90 * sds, measured + _Z90 * sds, unit=series.unit
                 ),
             )
             _measured(axes, np.linspace(0.6, 1.2, len(measured)), y(measured[:, 0]), sds[:, 0])
+            _ranges(axes, y, ends)
             _alone(axes, y, band[:, 0, 0], BLUE)
         elif swept:
-            axes, x, y = sheet.panel(), swept[0], Scale.covering(series.name, band, measured, unit=series.unit)
+            axes, x, y = sheet.panel(), swept[0], Scale.covering(series.name, band, measured, ends, unit=series.unit)
             _band(axes, x(x.grid(_STEPS)), y(band[:, len(kept) :, 0]), BLUE, joined=x.levels is None)
             _measured(axes, x.jittered(study.inputs[0].from_unit(study.field_x)), y(measured[:, 0]))
+            _ranges(axes, y, ends)
             label(axes, x, y)
+        elif not np.isnan(ends).all():
+            axes, y = sheet.panel(), Scale.covering(series.name, band, ends, unit=series.unit)
+            _band(axes, kept + 1, y(band[..., 0]), BLUE, joined=False)
+            _ranges(axes, y, ends)
+            label(axes, Scale.covering("setting of the inputs", kept + 1), y)
         else:
             own = np.isin(which, kept)
             _residuals(sheet.panel(series.name), band[..., 0], kept.searchsorted(which[own]), measured[own, 0])
@@ -143,9 +183,11 @@ def fit(result: Findings) -> Plate:
         if study.inputs
         else "The intervals are for the true value. A black bar is a measurement's own 90% interval, where it is known."
     )
+    what = ["measurements"] * (not np.isnan(study.field_y).all()) + ["target ranges"] * (not np.isnan(ranges).all())
+    meaning = meaning if "measurements" in what else "The intervals are for the simulator's outputs."
     return sheet.plate(
         f"The calibrated model{', with its discrepancy,' * (study.settings.discrepancy.enabled is True)} "
-        f"against the measurements that it was fitted to. {meaning}"
+        f"against the {' and '.join(what)} that it was fitted to. {meaning}"
         + left_out(min(len(every), _MOST_PANELS), len(every), "measured outputs")
         + (not swept)
         * left_out(
@@ -167,7 +209,8 @@ def discrepancy(result: Findings) -> Plate:
     study, _ = result.study, result.need(result.outcome.coupled, "discrepancy")
     if study.settings.discrepancy.enabled is not True:
         raise NothingToDraw("This calibration has no discrepancy. Set discrepancy.enabled = true for one.")
-    every, settings = selection.series(study), _settings(study)[0]
+    every = [series for series in selection.series(study) if study.outputs[series.outputs[0]].within is None]
+    settings = _settings(study)[0]
     lengths = {name: row.q50 for name, row in (result.outcome.summary.hyperparameters or {}).items()}
 
     def shortest(column: Column) -> float:

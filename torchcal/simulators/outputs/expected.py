@@ -126,7 +126,8 @@ class Expected:
         entries = []
         for name, entry in study.recipe.outputs.items():
             along = tuple(entry.along or ())
-            lists = [value for value in (entry.observed, entry.noise_sd, entry.positions) if isinstance(value, list)]
+            given = entry.observed, entry.noise_sd, entry.positions, entry.within
+            lists = [value for value in given if isinstance(value, list)]
             columns = () if along else tuple(output.name for output in study.outputs if output.group == name)
             size = len(lists[0]) if lists and not along else None
             entries.append(Entry(name, columns, size, along, entry.valid))

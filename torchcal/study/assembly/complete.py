@@ -95,10 +95,7 @@ def complete(recipe: Recipe, design: Design) -> StudyData:
     data = StudyData(
         inputs=design.inputs,
         parameters=design.parameters,
-        outputs=tuple(
-            request.output(*centre_and_scale(np.append(run_y[:, i], measured.values[:, i])))
-            for i, request in enumerate(requests)
-        ),
+        outputs=tuple(request.output(run_y[:, i], measured.values[:, i]) for i, request in enumerate(requests)),
         constants=design.constants,
         run_x=encode(table, design.inputs),
         run_t=encode(table, design.parameters),
@@ -143,7 +140,7 @@ def _varying(
     """Which outputs to keep. One that no run moves has the same likelihood at every theta, and no emulator fits it."""
     values = [column[~np.isnan(column)] for column in run_y.T]
     flat = np.array([len(own) >= MIN_SUCCESSES and is_constant(own) for own in values], dtype=bool)
-    has_data = ~np.isnan(measured.values).all(axis=0)
+    has_data = ~np.isnan(measured.values).all(axis=0) | np.array([r.within is not None for r in requests], dtype=bool)
     if not flat.any() or flat[has_data if has_data.any() else slice(None)].all():
         return np.ones(len(requests), dtype=bool)
     names = listing(f"{quote(requests[j].name)} ({values[j][0]:g})" for j in np.flatnonzero(flat))
@@ -153,6 +150,14 @@ def _varying(
     )
     missed = []
     for j in np.flatnonzero(flat & has_data):
+        if within := requests[j].within:
+            if not within[0] <= values[j][0] <= within[1]:
+                raise InputError(
+                    f"outputs.{requests[j].group}.within: {quote(requests[j].name)} is {values[j][0]:g} in every "
+                    f"successful run, and so never within [{within[0]:g}, {within[1]:g}].\n"
+                    "Check the range, or add runs in which the output changes."
+                )
+            continue
         # Unknown noise is at most about the spread of the outputs that it is estimated with.
         peers = [
             np.std(values[i])
@@ -178,6 +183,12 @@ def _field_inputs(measured: Measurements, inputs: Sequence[Column], requests: li
         field_x = np.empty((0 if inputs else len(measured.values), sum(column.width for column in inputs)))
     else:
         field_x = encode(measured.table, inputs)
+    if inputs and measured.table is None and (ranged := [r.group for r in requests if r.within is not None]):
+        raise InputError(
+            f"outputs.{ranged[0]}.within does not say at which inputs the range must hold.\n"
+            f"Add a [field] table with just the inputs ({listing(column.name for column in inputs)}), and a row for "
+            "each setting."
+        )
     observed = [request.group for request in requests if request.observed is not None]
     if observed and inputs and len(np.unique(field_x, axis=0)) != 1:
         raise InputError(

@@ -55,11 +55,11 @@ def align(
             if r.group == group
         }
         found = [s for k, r in enumerate(columns) if r.group == group for s in _measured(r, entry, measured, k, absent)]
-        if entry.is_curve and found and found[0].request.observed is None and any(s.request.place for s in found):
+        if entry.is_curve and found and entry.in_field and any(s.request.place for s in found):
             series += _on_grid(entry, list(own.values()), found, measured, warnings, notes)
         else:
             series += [replace(s, simulated=own[s.request.name].simulated) for s in found]
-    is_long = any(r.observed is None and entries[r.group].along for r in columns)
+    is_long = any(r.in_field and entries[r.group].along for r in columns)
     simulated_y = np.column_stack([np.empty((len(run_y), 0)), *(s.simulated for s in series)])
     return [s.request for s in series], simulated_y, _tabulate(series, measured, inputs, is_long, notes)
 
@@ -69,7 +69,7 @@ def _measured(
 ) -> list[_Series]:
     index = np.flatnonzero(~np.isnan(measured.values[:, k]))
     values, noise = measured.values[:, k], measured.noise[:, k]
-    if not entry.along or request.observed is not None or measured.table is None:
+    if not entry.along or not request.in_field or measured.table is None:
         return [_Series(request, absent, index, values[index], noise[index])]
     table = measured.table.take(index)
     codes, labels = read_labels(table, entry.along)
@@ -166,7 +166,7 @@ def _tabulate(
     if is_long and source is not None:
         setting = np.unique(first_identical(encode(source, inputs)), return_inverse=True)[1]
         for each in series:
-            if each.request.place is None and each.request.position is None:
+            if each.request.place is None and each.request.position is None and len(each.index):
                 _once(each, setting, notes)
         repeats = [_repeat_number(setting[s.index]) for s in series]
         depth = 1 + max((int(own.max(initial=0)) for own in repeats), default=0)

@@ -33,16 +33,17 @@ class Measurements:
     def of_outputs(self, kept: np.ndarray) -> "Measurements":
         """Those of some outputs, without the rows that then hold none."""
         rows = ~np.isnan(self.values[:, kept]).all(axis=1)
+        rows |= not rows.any()  # they are then the settings at which target ranges hold
         parts = (part[rows][:, kept] for part in (self.values, self.noise, self.cells) if part is not None)
         return Measurements(self.table and self.table.take(rows), *parts)
 
 
 def read_measurements(field: RawTable | None, requests: Sequence[OutputRequest], warnings: list[str]) -> Measurements:
     """The field table's measurements, with any `observed` values in the first row."""
-    read = [index for index, request in enumerate(requests) if request.observed is None]
+    read = [index for index, request in enumerate(requests) if request.in_field]
     observed = [index for index, request in enumerate(requests) if request.observed is not None]
     if field is None:
-        values = np.full((1 if observed else 0, len(requests)), np.nan)
+        values = np.full((int(len(read) < len(requests)), len(requests)), np.nan)
     else:
         names = [requests[index].name for index in read]
         field.require_distinct(names)
@@ -54,11 +55,10 @@ def read_measurements(field: RawTable | None, requests: Sequence[OutputRequest],
             field, values = _without_empty_rows(field, values, read, names, warnings)
         if not len(field):
             raise InputError(f"{field.name} has no rows.\nAdd the measurements, or leave the table out.")
-        for index in observed:
-            if field.find(requests[index].name) is not None:
-                warnings.append(
-                    f"{field.name}: column {quote(requests[index].name)} is ignored, since `observed` is set."
-                )
+        for request in requests:
+            if not request.in_field and field.find(request.name) is not None:
+                key = "observed" if request.within is None else "within"
+                warnings.append(f"{field.name}: column {quote(request.name)} is ignored, since `{key}` is set.")
     for index in observed:
         values[0, index] = requests[index].observed
 
@@ -123,8 +123,13 @@ def read_covariance(given: RawTable | np.ndarray, requests: Sequence[OutputReque
     """The `outputs x outputs` covariance of one field row's errors, from a table or an array in the outputs' order."""
     names = [request.name for request in requests]
     for request in requests:
-        if request.noise_sd is not None or request.relative_noise is not None:
-            raise InputError(f"outputs.{request.group}.noise_sd cannot go with {_COVARIANCE}.\nRemove one of the two.")
+        keys = {
+            "noise_sd": request.noise_sd is not None or request.relative_noise is not None,
+            "noise": request.heavy_tails,
+            "within": request.within is not None,
+        }
+        for own in (own for own, given in keys.items() if given):
+            raise InputError(f"outputs.{request.group}.{own} cannot go with {_COVARIANCE}.\nRemove one of the two.")
     key, matrix = (given.name, _matrix(given, names)) if isinstance(given, RawTable) else (_COVARIANCE, given)
     if not names or matrix.shape != (len(names), len(names)):
         raise InputError(f"{key} has the shape {matrix.shape} for {count(len(names), 'output')}.\nMake it square.")

@@ -38,10 +38,20 @@ class OutputRequest:
     place: str | None = None
     along: str = "position"
     coordinates: tuple[float, ...] | None = None
+    heavy_tails: bool = False
+    within: tuple[float, float] | None = None
 
-    def output(self, centre: float, scale: float) -> Output:
-        shown: dict[str, Any] = {"unit": self.unit, "along": self.along, "coordinates": self.coordinates}
-        return Output(self.name, self.group, self.position, centre, scale, self.transform, self.relative_noise, **shown)
+    @property
+    def in_field(self) -> bool:
+        return self.observed is None and self.within is None
+
+    def output(self, simulated: np.ndarray, measured: np.ndarray) -> Output:
+        if self.heavy_tails and not np.isnan(simulated).all():  # a wild measurement must not set the scale
+            low, high = np.nanmin(simulated), np.nanmax(simulated)
+            measured = measured.clip(2 * low - high, 2 * high - low) if low < high else measured
+        centre, scale = centre_and_scale(np.append(simulated, measured))
+        kept = ("transform", "relative_noise", "unit", "along", "coordinates", "heavy_tails", "within")
+        return Output(self.name, self.group, self.position, centre, scale, **{key: getattr(self, key) for key in kept})
 
 
 def check_entries(entries: dict[str, OutputEntry], design: list[str]) -> None:
@@ -53,6 +63,11 @@ def check_entries(entries: dict[str, OutputEntry], design: list[str]) -> None:
             )
         if both := [own for own in entry.along or () if own in design or own in entries]:
             raise InputError(f"outputs.{name}.along: {quote(both[0])} has another role too.\nRemove it from there.")
+        if entry.within is not None and (extra := sorted(entry.model_fields_set & {"observed", "noise_sd", "noise"})):
+            raise InputError(
+                f"outputs.{name}: `within` takes the place of a measurement, so it cannot go with `{extra[0]}`.\n"
+                "Remove one of the two."
+            )
         if entry.along and isinstance(entry.noise_sd, list) and entry.observed is None:
             raise InputError(
                 f"outputs.{name}.noise_sd is a list.\nWith `along`, name the field's column that holds it."
@@ -77,7 +92,7 @@ def expand_outputs(
     requests = []
     for group, entry in entries.items():
         matches = _matches(group, entry, runs, used)
-        if not matches and field is not None and entry.observed is None and not entry.along:
+        if not matches and field is not None and entry.in_field and not entry.along:
             matches = _field_matches(group, entries, field, taken)
         own = _requests(group, entry, _in_order(group, entry, matches, warnings), field) if matches else []
         requests += place_requests(own, entry)[0] if entry.along and own else own
@@ -91,9 +106,9 @@ def field_outputs(
     columns = []
     for group, entry in entries.items():
         own = [request for request in requests if request.group == group]
-        if field is not None and entry.observed is None and entry.along:
+        if field is not None and entry.in_field and entry.along:
             own = _requests(group, entry, [(group, "")], field)
-        elif field is not None and entry.observed is None and entry.positions == "from_names":
+        elif field is not None and entry.in_field and entry.positions == "from_names":
             matches = _field_matches(group, entries, field, taken)
             matches = [(name, part) for name, part in matches if "_" not in part and math.isfinite(as_number(part))]
             differ = {field.find(request.name) for request in own} != {field.find(name) for name, _ in matches}
@@ -163,13 +178,12 @@ def _requests(
         raise InputError(f"{key}.positions: a curve needs two or more different positions.\nGive each its own.")
     observed = _each(entry.observed, len(matches), f"{key}.observed")
     noise = _each(None if relative else entry.noise_sd, len(matches), f"{key}.noise_sd")
-    requests = []
-    for (name, part), position, value, sd in zip(matches, positions, observed, noise, strict=True):
+    ranges, requests = _each(entry.within, len(matches), f"{key}.within"), []
+    for (name, part), position, value, sd, within in zip(matches, positions, observed, noise, ranges, strict=True):
         sd = sd.replace("*", part) if isinstance(sd, str) and name != group and not entry.along else sd
         place = part if part and (entry.along or entry.positions == "from_names") else None
-        requests.append(
-            OutputRequest(name, group, position, value, sd, entry.valid, entry.transform, relative, entry.unit, place)
-        )
+        own = OutputRequest(name, group, position, value, sd, entry.valid, entry.transform, relative, entry.unit, place)
+        requests.append(replace(own, heavy_tails=entry.noise == "student_t", within=within))
     return requests
 
 

@@ -28,6 +28,20 @@ def _interval(value: Any) -> tuple[float, float]:
     return ends[0], ends[1]
 
 
+def _ranges(value: Any) -> tuple[float, float] | list[tuple[float, float]]:
+    items = _as_list(value)
+    several = bool(items) and all(_as_list(item) is not None for item in items or ())
+    pairs = [[as_number(end) for end in _as_list(item) or ()] for item in (items if items and several else [value])]
+    for ends in pairs:
+        if len(ends) != 2 or any(map(math.isnan, ends)):
+            raise ValueError("It must be [low, high], or a list of those, one for each column that the name matches")
+        if ends[0] >= ends[1]:
+            raise ValueError("The low end must be below the high one. For one value, give `observed` and `noise_sd`")
+        if math.isinf(ends[0]) and math.isinf(ends[1]):
+            raise ValueError("At least one end must be finite")
+    return [(low, high) for low, high in pairs] if several else (pairs[0][0], pairs[0][1])
+
+
 def _numbers(value: Any) -> float | list[float]:
     items = _as_list(value)
     amounts = [as_number(item) for item in (items or [value])]
@@ -143,6 +157,8 @@ class ParameterEntry(PriorEntry):
 class OutputEntry(Section):
     noise_sd: Annotated[float | list[float] | str | None, BeforeValidator(_noise)] = None
     observed: Annotated[float | list[float] | None, BeforeValidator(_numbers)] = None
+    noise: Annotated[Literal["normal", "student_t"], one_of("normal", "student_t")] = "normal"
+    within: Annotated[tuple[float, float] | list[tuple[float, float]] | None, BeforeValidator(_ranges)] = None
     valid: Interval = None
     positions: Annotated[list[float] | str | None, BeforeValidator(_positions)] = None
     transform: Annotated[Transform, one_of(*get_args(Transform))] = "auto"
@@ -152,6 +168,11 @@ class OutputEntry(Section):
     @property
     def is_curve(self) -> bool:
         return self.positions is not None or self.along is not None
+
+    @property
+    def in_field(self) -> bool:
+        """Whether the field table is where its measurements are."""
+        return self.observed is None and self.within is None
 
 
 class SuccessEntry(Section):

@@ -1,6 +1,6 @@
 """The measurements in scaled units, with replicates reduced to means and sums of squares."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -9,6 +9,22 @@ from torch import Tensor
 from torchcal import host
 from torchcal.emulator.basis import scaled
 from torchcal.study import Study
+
+
+@dataclass(frozen=True)
+class Singles:
+    """The measurements one by one, for a field in which some have heavy tails, and so a weight each.
+
+    Attributes:
+        cell, value: for each measurement.
+        precision: of its noise where that is known, else 1.
+        heavy: the indices of those with heavy tails.
+    """
+
+    cell: Tensor
+    value: Tensor
+    precision: Tensor
+    heavy: Tensor
 
 
 @dataclass(frozen=True)
@@ -24,6 +40,8 @@ class Field:
         spare, squares: for each output, the replicates' degrees of freedom and sum of squares.
         relative: for each output, its noise sd as a share of the value, or NaN if it was not given so.
         zero: for each output, the scaled value of a native zero.
+        singles: None unless some noise has heavy tails.
+        log_factor: what the weights add to the log likelihood, beside the cells' normal density.
     """
 
     x: Tensor
@@ -37,6 +55,8 @@ class Field:
     squares: Tensor
     relative: Tensor
     zero: Tensor
+    singles: Singles | None = None
+    log_factor: Tensor | float = 0.0
 
     @classmethod
     def of(cls, study: Study, device: torch.device) -> "Field":
@@ -44,7 +64,7 @@ class Field:
         scales, size = np.array([output.scale for output in study.outputs]), len(study.outputs)
         row, output = np.nonzero(~np.isnan(study.field_y))
         value, variance = scaled(study, study.field_y)[row, output], (study.field_noise / scales)[row, output] ** 2
-        setting, correlated = setting_of_row.reshape(-1)[row], None
+        setting, correlated, singles = setting_of_row.reshape(-1)[row], None, None
         spare: np.ndarray = np.zeros(size)
         squares: np.ndarray = np.zeros(size)
         if study.noise_covariance is not None:
@@ -60,6 +80,13 @@ class Field:
             squares = np.bincount(output, estimated * (value - mean[cell]) ** 2, size)
             spare = np.bincount(output, estimated, size) - np.bincount(output[first], estimated[first], size)
             known, inverse_count = ~estimated[first] / total, estimated[first] / total
+            if len(heavy := heavy_tailed(study)):
+                singles = Singles(
+                    host.to_tensor(cell, device, np.int64),
+                    host.to_tensor(value, device),
+                    host.to_tensor(weight, device),
+                    host.to_tensor(heavy, device, np.int64),
+                )
             setting, output, value = setting[first], output[first], mean
         return cls(
             host.to_tensor(x, device),
@@ -73,8 +100,43 @@ class Field:
             host.to_tensor(squares, device),
             host.to_tensor([output.relative_noise or np.nan for output in study.outputs], device),
             host.to_tensor(scaled(study, np.zeros(size)), device),
+            singles,
+        )
+
+    def weighted(self, log_weights: Tensor) -> "Field":
+        """With each heavy-tailed measurement's precision multiplied by its weight, for `batch x heavy` of them.
+
+        The values, the variances, the squares and the factor then have the batch as their first dimension.
+        """
+        if (own := self.singles) is None:
+            return self
+        logs = log_weights.new_zeros(len(log_weights), len(own.cell)).index_copy_(1, own.heavy, log_weights)
+        precision, estimated = own.precision * logs.exp(), self.inverse_count > 0
+
+        def by_cell(values: Tensor) -> Tensor:
+            return values.new_zeros(len(values), len(self.value)).index_add_(1, own.cell, values)
+
+        total = by_cell(precision)
+        value = by_cell(precision * own.value) / total
+        scatter = by_cell(precision * (own.value - value[:, own.cell]).square())
+        return replace(
+            self,
+            value=value,
+            known_variance=~estimated / total,
+            inverse_count=estimated / total,
+            squares=value.new_zeros(len(value), len(self.spare)).index_add_(1, self.output, scatter * estimated),
+            singles=None,
+            log_factor=0.5 * (log_weights.sum(1) - (total.log() + scatter * ~estimated).sum(1)),
         )
 
     def grid(self, cells: Tensor) -> Tensor:
-        """Values of the cells as `outputs x settings`, with 0 where nothing was measured."""
-        return cells.new_zeros(len(self.spare), len(self.x)).index_put_((self.output, self.setting), cells)
+        """`... x cells` values as `... x outputs x settings`, with 0 where nothing was measured."""
+        grid = cells.new_zeros(*cells.shape[:-1], len(self.spare), len(self.x))
+        grid[..., self.output, self.setting] = cells
+        return grid
+
+
+def heavy_tailed(study: Study) -> np.ndarray:
+    """The indices of the measurements whose noise has heavy tails, among all of them in the field's order."""
+    flags = np.array([output.heavy_tails for output in study.outputs], dtype=bool)
+    return np.flatnonzero(flags[np.nonzero(~np.isnan(study.field_y))[1]])

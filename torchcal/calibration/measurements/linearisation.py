@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchcal.calibration.field import Field
+from torchcal.calibration.measurements.field import Field
+from torchcal.calibration.measurements.targets import Targets
 from torchcal.emulator.basis import Basis
 
 
@@ -14,11 +15,14 @@ class Linearisation:
 
     The line runs from the prediction to the measurement. The misfit is then exact both where the noise outweighs the
     emulator's error and where the reverse holds. With a discrepancy the measurement is no value of the simulator, and
-    the line is the tangent at the prediction. With no transform, nothing changes.
+    the line is the tangent at the prediction. With no transform, nothing changes. Nor does it for an output with a
+    target range, which is taken to the emulator's scale instead.
     """
 
-    def __init__(self, basis: Basis, field: Field, discrepancy: bool) -> None:
+    def __init__(self, basis: Basis, field: Field, discrepancy: bool, targets: Targets | None) -> None:
         self.transforms, self.anchor = basis.transforms, None
+        if self.transforms is not None and targets is not None:
+            self.transforms = self.transforms.without(targets.outputs)
         if self.transforms is not None and not discrepancy:
             # A logarithm cannot follow a measurement down into its noise.
             floor = self.transforms.shift + field.grid(field.known_variance).sqrt()

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchcal import host
-from torchcal.calibration.field import Field
+from torchcal.calibration.measurements.field import Field
 from torchcal.gp.correlation import ProductCorrelation
 from torchcal.gp.custom import make_correlation
 from torchcal.priors.space import Quantity, choose_prior, fixed, kernel_quantities, labelled, uniform
@@ -17,8 +17,9 @@ NOISE_CEILING, DISCREPANCY_CEILING = 1.0, 2.0  # of the paper's uniform priors o
 def has_discrepancy(study: Study) -> bool:
     """With one setting of x and no curve, its flat mean would absorb the measurements, so "auto" is then off."""
     enabled = study.settings.discrepancy.enabled
-    curves = any(output.position is not None for output in study.outputs)
-    return (curves or len(np.unique(study.field_x, axis=0)) > 1) if enabled == "auto" else enabled
+    measured = [output for output in study.outputs if output.within is None]
+    varied = any(output.position is not None for output in measured) or len(np.unique(study.field_x, axis=0)) > 1
+    return (varied if enabled == "auto" else enabled) and (bool(measured) or not study.outputs)
 
 
 class ErrorModel:
@@ -27,7 +28,9 @@ class ErrorModel:
         (discrepancy sd, its kernel's parameters, its length along the curve, noise sd)
 
     with whatever does not apply held fixed. An output is a group of its own unless it is part of a curve, or
-    `pooled` and matched by the same pattern as others.
+    `pooled` and matched by the same pattern as others. An output with a target range has neither kind of error.
+
+    The logarithms of the weights of any heavy-tailed measurements follow the groups' values.
     """
 
     def __init__(self, study: Study, pooled: bool, device: torch.device) -> None:
@@ -58,7 +61,8 @@ class ErrorModel:
             if curve:
                 span = np.ptp(positions[members], axis=0)
                 positions[members] = (positions[members] - positions[members].min(0)) / np.where(span > 0, span, 1.0)
-            own = self._group(study, curve, bool(estimated[members].any()), scale)
+            measured = outputs[int(members.argmax())].within is None
+            own = self._group(study, measured, curve, measured and bool(estimated[members].any()), scale)
             self.quantities += [
                 Quantity(labelled(q.name, label if len(labels) > 1 else None), q.prior, factor=q.factor) for q in own
             ]
@@ -66,11 +70,12 @@ class ErrorModel:
         self.groups, self.curves = len(labels), self.enabled and bool(on_curve.any())
         self.group, self.unit = host.to_tensor(group, device, np.int64), host.to_tensor(unit, device)
         self.positions = host.to_tensor(positions, device)
+        self.heavy_tails = host.to_tensor([o.heavy_tails for o in outputs], device, np.bool_)
         # A curve has one discrepancy, with one mean. Any other output has its own.
         owner = np.unique(np.where(on_curve, -1 - group, np.arange(len(outputs))), return_inverse=True)[1]
         self.owner = host.to_tensor(owner, device, np.int64)
 
-    def _group(self, study: Study, curve: bool, estimated: bool, scale: float) -> list[Quantity]:
+    def _group(self, study: Study, measured: bool, curve: bool, estimated: bool, scale: float) -> list[Quantity]:
         given = study.hyperparameters
         names, declared = self.correlation.names, self.correlation.priors
         discrepancy = [
@@ -82,18 +87,27 @@ class ErrorModel:
         ]
         if not curve:
             discrepancy[-1] = Quantity("discrepancy.(no curve)", fixed(1.0))
-        if not self.enabled:
+        if not (self.enabled and measured):
             discrepancy = [Quantity(q.name, fixed(float(i > 0))) for i, q in enumerate(discrepancy)]
         noise = choose_prior(given, "noise.sd", uniform(0.0, NOISE_CEILING)) if estimated else fixed(1.0)
         return [*discrepancy, Quantity("noise.sd", noise, factor=scale)]
 
     def by_group(self, values: Tensor) -> Tensor:
         """`batch x values` as `batch x groups x each group's values`."""
-        return values.unflatten(1, (self.groups, -1))
+        return values[:, : len(self.quantities)].unflatten(1, (self.groups, -1))
+
+    def weighted(self, values: Tensor, field: Field) -> Field:
+        """The field under each row's weights."""
+        return field.weighted(values[:, len(self.quantities) :])
 
     def noise_sd(self, values: Tensor) -> Tensor:
         """`batch x outputs`; meaningful only where the noise is estimated."""
         return self.by_group(values)[:, self.group, -1] * self.unit
+
+    def noise_variance(self, values: Tensor, field: Field) -> Tensor:
+        """Of the cells' means, `batch x cells`, without any that is correlated."""
+        field = self.weighted(values, field)
+        return field.known_variance + field.inverse_count * self.noise_sd(values)[:, field.output].square()
 
     def across_x(self, values: Tensor, a: Tensor, b: Tensor | None = None) -> Tensor:
         """Each group's `batch x groups x len(a) x len(b)` discrepancy covariance; open to autograd without `b`."""
@@ -122,8 +136,7 @@ class ErrorModel:
     def covariance(self, values: Tensor, field: Field, cells: Tensor | slice, truncation: Tensor | None) -> Tensor:
         """The `batch x cells x cells` covariance of the measurements about the emulator's components."""
         setting, output = field.setting[cells], field.output[cells]
-        variance = field.known_variance[cells] + field.inverse_count[cells] * self.noise_sd(values)[:, output].square()
-        total = torch.diag_embed(variance)
+        total = torch.diag_embed(self.noise_variance(values, field)[:, cells])
         if field.correlated is not None:
             total = total + field.correlated[cells][:, cells]
         if truncation is not None:
@@ -135,5 +148,5 @@ class ErrorModel:
 
     def replicates(self, values: Tensor, field: Field) -> Tensor:
         """The log likelihood of the replicates' scatter about their means."""
-        sd = self.noise_sd(values)
-        return -(field.spare * sd.log() + 0.5 * field.squares / sd.square()).sum(-1)
+        sd, field = self.noise_sd(values), self.weighted(values, field)
+        return field.log_factor - (field.spare * sd.log() + 0.5 * field.squares / sd.square()).sum(-1)
