@@ -18,7 +18,7 @@ import torch
 from torch.utils.tensorboard import SummaryWriter
 
 import torchcal
-from torchcal.plugin import Classifier, Prior, Runs, uniform
+from torchcal.plugin import Classifier, Prior, Runs, State, uniform
 from torchcal_plugins.clipped_gp import ClippedGP
 from torchcal_plugins.probit_gp import ProbitGP
 from torchcal_plugins.probit_regression import ProbitRegression
@@ -28,7 +28,18 @@ LENGTHS = (0.2, 2.0)
 POINTS = np.array([0.1, 0.45, 0.9, 0.7])  # three runs, and a point to predict at
 
 
-def draw_latent(name: str, points: np.ndarray, random: np.random.Generator) -> tuple[dict[str, np.ndarray], np.ndarray]:
+class AsForManyRuns(ProbitGP):
+    """With scaled lengths, and with the moves that a large design gets: only two of the runs are in the head."""
+
+    defaults = {**ProbitGP.defaults, "lengths": "scaled"}
+
+    def advance(self, state: State, generator: torch.Generator, tuning: bool) -> State:
+        return super().advance(state | {"_guide": state["_free"].new_tensor(2)}, generator, tuning)
+
+
+def draw_latent(
+    name: str, points: np.ndarray, random: np.random.Generator, scaled: bool = False
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """A classifier's hyperparameters, and its noiseless latent values at `draws x n` points, from a proper prior."""
     count, size = points.shape
     if name == "probit_regression":
@@ -36,6 +47,8 @@ def draw_latent(name: str, points: np.ndarray, random: np.random.Generator) -> t
         drawn = {f"coefficient.{term}": b[:, 0] for term, b in zip(("(intercept)", "t", "t^2"), beta, strict=True)}
         return drawn, beta[0] + beta[1] * s + beta[2] * s * s
     drawn = {"mean": random.normal(0, 0.7, count), "length.t": random.uniform(*LENGTHS, count)}
+    if scaled:
+        drawn["length.t"] = random.lognormal(math.log(2), math.sqrt(3), count)
     if name == "probit_gp":
         drawn["sd"] = random.uniform(0, 4, count)
     r = math.sqrt(6) * abs(points[:, :, None] - points[:, None]) / drawn["length.t"][:, None, None]
@@ -47,11 +60,12 @@ def labels_of(name: str, latent: np.ndarray, random: np.random.Generator) -> np.
     return latent + (name != "clipped_gp") * random.normal(size=latent.shape) > 0
 
 
-def proper_priors(name: str) -> dict[str, Prior]:
+def proper_priors(name: str, scaled: bool = False) -> dict[str, Prior]:
     """The priors of `draw_latent`, where they are not the plugin's own."""
     if name == "probit_regression":
         return {}
-    priors = {"mean": Prior(kind="normal", low=-math.inf, high=math.inf, mean=0.0, sd=0.7), "length": uniform(*LENGTHS)}
+    priors = {"mean": Prior(kind="normal", low=-math.inf, high=math.inf, mean=0.0, sd=0.7)}
+    priors |= {} if scaled else {"length": uniform(*LENGTHS)}
     return priors | ({"sd": uniform(0.0, 4.0)} if name == "probit_gp" else {})
 
 
@@ -64,16 +78,19 @@ def geweke(plugin: type[Classifier], chains: int, iterations: int, seed: int) ->
     along one successive-conditional chain. Moments are compared with and without a factor for each label.
     """
     random, generator = np.random.default_rng(seed), torch.Generator().manual_seed(seed)
-    drawn, latent = draw_latent(plugin.name, np.tile(POINTS, (200 * chains, 1)), random)
+    scaled = plugin.defaults.get("lengths") == "scaled"
+    drawn, latent = draw_latent(plugin.name, np.tile(POINTS, (200 * chains, 1)), random, scaled)
     forward, labels = pd.DataFrame(drawn | {"latent": latent[:, -1]}), labels_of(plugin.name, latent[:, :-1], random)
     points, gaps, variances, factors = torch.tensor(POINTS)[:, None], [], [], []
 
     def moments(table: pd.DataFrame) -> pd.DataFrame:
-        scaled = (table - forward.mean()) / forward.std()
-        return scaled.join(scaled.add_suffix(" squared") ** 2)
+        both = [own.assign(**np.log(own.filter(like="length"))) if scaled else own for own in (table, forward)]
+        scores = (both[0] - both[1].mean()) / both[1].std()
+        return scores.join(scores.add_suffix(" squared") ** 2)
 
     for pattern in np.unique(labels, axis=0):
-        classifier = plugin(Runs(points[:-1], torch.tensor(pattern), ("t",), (1,)), {}, proper_priors(plugin.name))
+        runs = Runs(points[:-1], torch.tensor(pattern), ("t",), (1,))
+        classifier = plugin(runs, {}, proper_priors(plugin.name, scaled))
         classifier.fitted = classifier.fit(generator)
         state = classifier.start(chains, generator)
         for i in range(iterations):
@@ -173,8 +190,8 @@ def main() -> None:
     parser.add_argument("--studies", type=int, default=200, help="for each simulation-based calibration")
     options = parser.parse_args()
     pool = loky.get_reusable_executor(env={"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"})
-    plugins = ClippedGP, ProbitGP, ProbitRegression
-    started = {f"geweke/{plugin.name}": pool.submit(geweke, plugin, options.chains, 80, 1000) for plugin in plugins}
+    plugins = ClippedGP, ProbitGP, AsForManyRuns, ProbitRegression
+    started = {f"geweke/{plugin.__name__}": pool.submit(geweke, plugin, options.chains, 80, 1000) for plugin in plugins}
     scores = {key: future.result() for key, future in started.items()}
     scores["ranks/ordinary"] = uniformity(calibration_ranks(None, options.studies, 1000, pool.map).loc["draws"])
     coupled = calibration_ranks("clipped_gp", options.studies, 1000, pool.map)

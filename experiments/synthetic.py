@@ -16,6 +16,7 @@ PAPER = [
     "emulator.lengths=paper",
     "emulator.far_runs=full",
     "discrepancy.priors=paper",
+    "classifier.lengths=paper",
     "outputs.y.transform=none",
     "sampler.coupling=marginal",
 ]

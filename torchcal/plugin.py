@@ -10,21 +10,25 @@ from torchcal.gp import linalg
 from torchcal.gp.compiling import compiled
 from torchcal.gp.correlation import Correlation, ProductCorrelation, join
 from torchcal.gp.custom import make_correlation
+from torchcal.gp.hosted import HostCorrelation
 from torchcal.gp.paths import Paths, Waves
 from torchcal.host import from_numpy, to_numpy
 from torchcal.mcmc.hamiltonian import Hamiltonian
-from torchcal.mcmc.metric import find_mode, laplace_root
+from torchcal.mcmc.metric import find_mode, fisher_root, laplace_root
 from torchcal.mcmc.metropolis import RandomWalk, accept
 from torchcal.mcmc.types import State, part, prefixed
-from torchcal.priors.space import Quantity, Space, choose_prior, fixed, kernel_quantities, uniform
+from torchcal.priors.space import Quantity, Space, choose_prior, fixed, kernel_quantities, log_normal, uniform
 from torchcal.randomness import normal as draw_normal
 from torchcal.randomness import uniform as draw_uniform
 from torchcal.study import Prior
+from torchcal.study.schema.settings import MANY_COLUMNS
 
 __all__ = [
+    "MANY_COLUMNS",
     "Classifier",
     "Correlation",
     "Hamiltonian",
+    "HostCorrelation",
     "InputError",
     "OnSlice",
     "Paths",
@@ -43,12 +47,14 @@ __all__ = [
     "draw_normal",
     "draw_uniform",
     "find_mode",
+    "fisher_root",
     "fixed",
     "from_numpy",
     "join",
     "kernel_quantities",
     "laplace_root",
     "linalg",
+    "log_normal",
     "make_correlation",
     "part",
     "prefixed",

@@ -1,6 +1,6 @@
 """The plugin that the clipped GP and the probit GP both are."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -8,7 +8,9 @@ import torch
 from torch import Generator, Tensor
 
 from torchcal.plugin import (
+    MANY_COLUMNS,
     Classifier,
+    InputError,
     OnSlice,
     Prior,
     ProductCorrelation,
@@ -20,10 +22,12 @@ from torchcal.plugin import (
 )
 
 from .model import LatentModel
-from .moves import LatentMoves
+from .moves import SWEEPS
+from .paper import PaperMoves
 from .paths import FILLERS, LatentPaths, make_fillers
-from .propagation import fit_dense
+from .propagation import DenseFit, fit_dense
 from .sparse import draw_sparse, fit_sparse
+from .warp import warped
 
 MOST_EXACT_RUNS = 1200
 DEFAULT_RANK = 1000
@@ -32,17 +36,34 @@ DEFAULT_RANK = 1000
 class LatentGP(Classifier):
     """A state holds the hyperparameters' `values`, and the `latent` values at the runs in `fitted["anchors"]`."""
 
-    defaults: ClassVar[Mapping[str, Any]] = {"kernel": "matern32", "approximation": "auto", "rank": "auto"}
+    defaults: ClassVar[Mapping[str, Any]] = {"kernel": "matern32"} | dict.fromkeys(
+        ("approximation", "rank", "lengths", "warp"), "auto"
+    )
+    sweeps = SWEEPS
 
     def __init__(self, runs: Runs, options: Mapping[str, Any], priors: Mapping[str, Prior]) -> None:
         super().__init__(runs, options, priors)
-        self.model = LatentModel(runs, self.options["kernel"], priors, noisy=not self.deterministic)
+        self._choose_priors()
+        scaled = self.options["lengths"] == "scaled"
+        self.model = LatentModel(runs, self.options["kernel"], priors, not self.deterministic, scaled)
         count = len(runs.points)
         if self.options["approximation"] == "auto":
             self.options["approximation"] = "exact" if count <= MOST_EXACT_RUNS else "sparse"
         self.sparse = self.options["approximation"] == "sparse"
         rank = DEFAULT_RANK if self.options["rank"] == "auto" else self.options["rank"]
         self.options["rank"] = min(rank, count) if self.sparse else count
+        self.independent = self.sparse
+
+    def _choose_priors(self) -> None:
+        """A user's own kernel, or own word on the lengths, is taken to be about the columns as they are."""
+        options, built_in = self.options, isinstance(self.options["kernel"], str)
+        many = options["lengths"] == "auto" and built_in and len(self.runs.columns) >= MANY_COLUMNS
+        if options["lengths"] == "auto":
+            options["lengths"] = "scaled" if many else "paper"
+        if options["warp"] == "auto":
+            options["warp"] = many and not any(name.startswith("length") for name in self.priors)
+        if options["warp"] and not built_in:
+            raise InputError("classifier.warp = true needs a built-in classifier.kernel. Remove one of the two.")
 
     def hyperparameters(self) -> list[str]:
         return [q.name for q in self.model.space.quantities if q.name != "sd" or self.model.noise]
@@ -54,6 +75,16 @@ class LatentGP(Classifier):
                 f"The classifier is approximate: expectation propagation on {len(self.fitted['anchors'])} inducing "
                 'runs, with its lengths fixed at an estimate. classifier.approximation = "exact" samples everything.'
             )
+        if "warp" in self.fitted:
+            owners = [
+                name for name, width in zip(self.runs.columns, self.runs.widths, strict=True) for _ in range(width)
+            ]
+            rates = zip(owners, self.fitted["warp"].tolist(), strict=True)
+            if ends := [f"the {'upper' if rate > 0 else 'lower'} end of {name}" for name, rate in rates if rate]:
+                notes.append(
+                    f"The classifier stretches {', '.join(ends)}, where the outcomes change fastest. The amounts are "
+                    "fixed at an estimate; classifier.warp = false does without."
+                )
         if "fillers" in self.fitted:
             notes.append(
                 f"Your classifier kernel has no known spectrum, so realisations are drawn jointly on the runs and "
@@ -64,9 +95,11 @@ class LatentGP(Classifier):
     def fit(self, generator: Generator) -> State:
         points = self.runs.points
         fitted = {} if isinstance(self.model.correlation, ProductCorrelation) else {"fillers": make_fillers(points)}
+        warp = points.new_zeros(points.shape[1]) if self.options["warp"] else None
         if self.sparse:
-            return fitted | fit_sparse(self.model, self.runs, self.options["rank"], generator)
-        fit = fit_dense(self.model, points, self.runs.success, generator)
+            return fitted | fit_sparse(self.model, self.runs, self.options["rank"], warp, generator)
+        fit = fit_dense(self.model, points, self.runs.success, generator, warp=warp)
+        fitted |= {} if fit.warp is None else {"warp": fit.warp}
         values = self.model.space.values(fit.free)
         if self.model.samples_mean:
             values[:, 0] = fit.level
@@ -83,20 +116,28 @@ class LatentGP(Classifier):
             latent = torch.cat([on_slice(member, points.new_empty(1, 0))(points[None])[..., 0] for member in members])
             scores = latent.mean(0) / (latent.var(0) + self.model.noise).sqrt()
         else:
-            free = self.model.space.to_free(self.fitted["values"][None])
-            scores = fit_dense(self.model, self.runs.points, self.runs.success, generator, free, 11).scores(points)
+            scores = self._approximation.scores(points)
         result: Tensor = torch.special.ndtr(scores)
         return result
 
     @cached_property
-    def _moves(self) -> LatentMoves:
-        order = self.fitted["anchors"]
-        return LatentMoves(self.model, self.runs.points[order], self.runs.success[order])
+    def _approximation(self) -> DenseFit:
+        free, generator = self.model.space.to_free(self.fitted["values"][None]), Generator(self.runs.points.device)
+        warp = self.fitted.get("warp")
+        return fit_dense(self.model, self.runs.points, self.runs.success, generator.manual_seed(0), free, 11, warp)
+
+    @cached_property
+    def _anchors(self) -> Tensor:
+        return warped(self.runs.points[self.fitted["anchors"]], self.fitted.get("warp"))
+
+    @cached_property
+    def _moves(self) -> PaperMoves:
+        return PaperMoves(self.model, self._anchors, self.runs.success[self.fitted["anchors"]])
 
     @cached_property
     def _paths(self) -> LatentPaths:
-        anchors, noise = self.runs.points[self.fitted["anchors"]], 0.0 if self.sparse else self.model.noise
-        return LatentPaths(self.model, anchors, noise, self.fitted.get("fillers"))
+        noise = 0.0 if self.sparse else self.model.noise
+        return LatentPaths(self.model, self._anchors, noise, self.fitted.get("fillers"))
 
     def start(self, chains: int, generator: Generator) -> State:
         if self.sparse:
@@ -123,7 +164,15 @@ class LatentGP(Classifier):
         return self._paths.precompute(states, seeds)
 
     def realise_many(self, stored: State, seeds: list[int], rule: str) -> OnSlice:
-        return self._paths.on_slice(stored, seeds, rule)
+        on_slice, warp = self._paths.on_slice(stored, seeds, rule), self.fitted.get("warp")
+        if warp is None or not warp.any():
+            return on_slice
+
+        def on_warped_slice(index: Tensor, x: Tensor) -> Callable[[Tensor], Tensor]:
+            function = on_slice(index, warped(x, warp[: x.shape[1]]))
+            return lambda theta: function(warped(theta, warp[x.shape[1] :]))
+
+        return on_warped_slice
 
     def _one(self, state: State, seed: int, rule: str) -> Realisation:
         stored = self.precompute({name: state[name][None] for name in ("values", "latent")}, [seed])
@@ -142,7 +191,7 @@ class LatentGP(Classifier):
         noise = draw_normal(generator, len(self.runs.points))
         if self.sparse:
             return self.fitted["scores"] + noise
-        covariance = self.model.covariance(self._moves.points, state["values"][None], self.model.noise)[1]
+        covariance = self.model.covariance(self._anchors, state["values"][None], self.model.noise)[1]
         inverse = linalg.invert_lower(linalg.cholesky(covariance))[0]
         precision, pull = inverse.square().sum(0), inverse.T @ (inverse @ (state["latent"] - state["values"][0]))
         return (state["latent"] - pull / precision + noise * precision.rsqrt())[self.fitted["anchors"].argsort()]

@@ -1,220 +1,188 @@
-"""The exact sampler of a GP classifier's hyperparameters and latent values, and the paper's Algorithm 1.
+"""The exact sampler of a GP classifier's hyperparameters and latent values: equation 7.
 
-Both sample equation 7.
+The runs nearest the boundary come first, and are the "head". An iteration makes several moves that are reversible for
+the posterior given the head alone. These are many small, sequential steps, and they run on the host. It then draws the
+other runs' latent values one after another, each within its truncation, and accepts all that by the ratio of those
+truncations' masses. This is the surrogate transition of Liu (2001, section 9.4.3). It needs one factorisation of all
+the runs, which is done on the device.
 """
 
-import copy
 import math
 
 import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from torchcal.plugin import (
-    Hamiltonian,
-    RandomWalk,
-    State,
-    accept,
-    draw_normal,
-    draw_uniform,
-    from_numpy,
-    linalg,
-    part,
-    prefixed,
-    to_numpy,
-)
+from torchcal.plugin import State, draw_uniform, fisher_root, from_numpy, linalg, to_numpy
 
 from . import sweeps
-from .model import LatentModel
+from .hosted import Arrays, to_device, to_host
+from .model import JITTER, LatentModel
+from .sweeps import Array
+from .target import Position, QuantileTarget
 
+SWEEPS = 2  # Hamiltonian moves of the hyperparameters in an iteration
 _BOUNCES_PER_RUN = 12
-_GUIDE_LEAVES = 0.15  # the log mass, on average, of the runs that the guide leaves out
-_GUIDE_FROM = 120  # with fewer runs than this, a guide saves nothing
-
-
-class QuantileTarget:
-    """The hyperparameters' density when each latent value keeps its quantile within its own truncation.
-
-    Given the latent values themselves, the lengths are pinned. Given the quantiles, the latent values move
-    along with the lengths and every label stays true. The first call fixes the quantiles.
-
-    The quantiles are the coordinates of Genz's (1992) separation of variables, and the density is his integrand.
-    """
-
-    def __init__(self, model: LatentModel, points: Tensor, signs: np.ndarray, latent: Tensor) -> None:
-        self.model, self.points, self.signs = model, points, signs
-        self.latent = to_numpy(latent).copy()
-        self.log_quantiles = np.empty_like(self.latent)
-        self.first: tuple[Tensor, Tensor] | None = None
-        self.known: tuple[Tensor, Tensor] | None = None  # the first call's covariance and factor, if in hand
-        self.failures = latent.new_zeros(len(latent))
-
-    def guide(self, count: int) -> "QuantileTarget":
-        """The same density for the first `count` runs alone. The others are far from the boundary, and add little."""
-        guide = copy.copy(self)
-        guide.points, guide.signs, guide.latent = self.points[:count], self.signs[:count], self.latent[:, :count].copy()
-        guide.log_quantiles, guide.known = np.empty_like(guide.latent), None
-        return guide
-
-    def __call__(self, free: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
-        model = self.model
-        values, log_prior, to_free = model.space.evaluate(free)
-        if self.known is not None and self.first is None and not gradient:
-            covariance, factor = self.known
-        else:
-            correlation, covariance = model.covariance(self.points, values, model.noise)
-            factor = linalg.cholesky(covariance)
-        self.failures += factor[:, 0, 0].isnan()
-        out = np.empty((len(free), 4, len(self.signs)))
-        arrays = to_numpy(factor.mT), self.signs, to_numpy(values[:, 0])
-        totals = sweeps.sweep(*arrays, self.first is None, self.latent, self.log_quantiles, out)
-        self.last = covariance, factor
-        if self.first is None:
-            self.first, self.log_masses = self.last, out[:, 3]
-        log_mass, by_mean = from_numpy(totals, free.device).unbind(-1)
-        if not gradient:
-            return log_prior + log_mass, free
-
-        # The covariance's adjoint is L^-T S L^-1 / 2. S is symmetric with c e^T below its diagonal, so its
-        # product with L^-1 is two running sums.
-        white, below, on = from_numpy(out[:, :3], free.device).unsqueeze(2).unbind(1)
-        inverse = linalg.invert_lower(factor)
-        columns = inverse.mT
-        half = (columns * white).cumsum_(-1).mul_(below)
-        running = (columns * below).cumsum_(-1)
-        half.addcmul_(running.sub_(running[..., -1:].clone()), white, value=-1).addcmul_(columns, on - below * white)
-        adjoint = linalg.lower_product(inverse, half.mT).mul_(0.5)
-        return log_prior + log_mass, to_free(model.pull(self.points, values, correlation, by_mean, adjoint))
+_HEAD_FROM = 100  # with fewer runs than this, all are in the head
+_TAIL_MASS = 0.85  # the head is as short as leaves the other runs this much mass, on average
+_PATH, _MOST_STEPS, _ACCEPTANCE = 1.6, 24, 0.75
+_WINDOWS = (10, 24, 56, 130, 260, 520, 1040)  # the metric is estimated again after these moves
 
 
 class LatentMoves:
     """States hold `values` and `latent`; the latent values include the noise, so their signs are the labels."""
 
     def __init__(self, model: LatentModel, points: Tensor, success: Tensor) -> None:
-        self.model, self.points, self.signs = model, points, to_numpy(2 * success.double() - 1)
-        self._factorised: tuple[Tensor, tuple[Tensor, Tensor]] | None = None  # for the values last returned
-
-    def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "_factorised": None}
+        self.model, self.points = model, points
+        self.host_points, self.signs = to_numpy(points), to_numpy(2 * success.double() - 1)
 
     def start(self, free: Tensor, generator: Generator) -> State:
-        """Draw the latent values one after another, each within its truncation given those before it."""
-        size, values = self.model.space.size, self.model.space.values(free)
-        factor = linalg.cholesky(self.model.covariance(self.points, values, self.model.noise)[1])
-        latent = np.empty((len(free), len(self.signs)))
-        log_quantiles = to_numpy((-draw_uniform(generator, *latent.shape)).log1p())
-        unused = np.empty((len(free), 4, len(self.signs)))
-        sweeps.sweep(to_numpy(factor.mT), self.signs, to_numpy(values[:, 0]), False, latent, log_quantiles, unused)
-        state = {"values": values, "latent": from_numpy(latent, free.device), "_free": free}
-        state["_duration"] = free.new_full((len(free),), 0.1)
-        if size:
-            state |= prefixed(Hamiltonian.initial_state(len(free), 0.3 * linalg.identity(size, free)), "_hmc.")
-        return state
+        chains, size = free.shape
+        state = to_host({"values": self.model.space.values(free), "_free": free, "seed": draw_uniform(generator)})
+        random, latent = _stream(state), np.empty((chains, len(self.signs)))
+        state |= {"latent": latent, "_log_masses": self._complete(state["values"], latent, 0, random)}
+        state |= {"_duration": np.full(chains, 0.3), "_hmc.root": 0.4 * np.eye(size), "_hmc.tuned": np.zeros(())}
+        state["_hmc.step"] = np.full((chains, 1), 0.7 * max(size, 1) ** -0.25)
+        state["_hmc.positions"] = state["_hmc.gradients"] = np.empty((chains, 0, size))
+        return to_device(state, free.device)
 
-    def advance(self, state: State, generator: Generator, tuning: bool) -> State:
-        state, model = dict(state), self.model
-        if model.space.size:
-            target = QuantileTarget(model, self.points, self.signs, state["latent"])
-            hamiltonian = Hamiltonian(part(state, "_hmc."))
-            if self._factorised is not None and self._factorised[0] is state["values"]:
-                target.known = self._factorised[1]
-            guide = target.guide(int(state["_guide"])) if "_guide" in state else None
-            step = hamiltonian.move(target, state["_free"], generator, tuning, guide=guide)
-            if tuning and len(self.signs) >= _GUIDE_FROM:
-                self._tune_guide(state, target.log_masses)
-            assert target.first is not None
-            moved = step.accepted.unsqueeze(-1)
-            state |= prefixed(hamiltonian.state, "_hmc.") | {"_accepted": step.accepted, "_failures": target.failures}
-            state["_free"], state["values"] = step.position, model.space.values(step.position)
-            state["latent"] = torch.where(moved, from_numpy(target.latent, moved.device), state["latent"])
-            covariance, factor = (
-                torch.where(moved.unsqueeze(-1), new, old) for new, old in zip(target.last, target.first, strict=True)
+    def _complete(self, values: Array, latent: Array, known: int, random: np.random.Generator) -> Array:
+        """Draw the latent values after the first `known`, each given those before it. Gives every run's log mass."""
+        covariance = self.model.covariance(self.points, from_numpy(values, self.points.device), self.model.noise)[1]
+        factor, out = to_numpy(linalg.cholesky(covariance).mT), np.empty((len(latent), 4, len(self.signs)))
+        log_quantiles = -random.standard_exponential(latent.shape)
+        sweeps.sweep(factor, self.signs, values[:, 0].copy(), known, latent, log_quantiles, out)
+        return out[:, 3]
+
+    def advance(self, given: State, generator: Generator, tuning: bool) -> State:
+        state = to_host(given | {"seed": draw_uniform(generator)})
+        random, runs = _stream(state), len(self.signs)
+        head = int(state.get("_guide", runs))
+        with np.errstate(all="ignore"):  # NaN rejects a move
+            moves = _HeadMoves(QuantileTarget(self.model, self.host_points[:head], self.signs[:head]), state, random)
+            at = moves.run(tuning)
+            latent, moved = state["latent"].copy(), np.ones(len(at.free), bool)
+            latent[:, :head], failures = at.latent, moves.target.failures
+            if head < runs:
+                if "_log_masses" not in state:
+                    state["_log_masses"] = self._complete(state["values"], state["latent"], runs, random)
+                masses = self._complete(at.values, latent, head, random)
+                moved = (state["_log_masses"] - masses)[:, head:].sum(1) < random.standard_exponential(len(moved))
+                state["_log_masses"] = np.where(moved[:, None], masses, state["_log_masses"])
+                failures = failures + np.isnan(masses[:, 0])
+            else:
+                state["_log_masses"] = masses = moves.target.hold(at)[1]
+            if tuning and runs >= _HEAD_FROM:
+                _tune_head(state, masses)
+        for name, value in (("values", at.values), ("latent", latent), ("_free", at.free)):
+            state[name] = np.where(moved[:, None], value, state[name])
+        return to_device(state | {"_accepted": moves.accepted * moved, "_failures": failures}, self.points.device)
+
+
+def _stream(state: Arrays) -> np.random.Generator:
+    return np.random.default_rng(int(state.pop("seed") * 2**53))
+
+
+def _tune_head(state: Arrays, log_masses: Array) -> None:
+    """Keep a running mean of the mass that the proposals have from each run on."""
+    runs = log_masses.shape[1]
+    tails = np.nan_to_num(np.exp(log_masses[:, ::-1].cumsum(1)[:, ::-1])).mean(0)
+    state["_seen"] = state.get("_seen", np.zeros(())) + 1
+    before = state.get("_tails", tails)
+    state["_tails"] = before + (tails - before) * 2 / (state["_seen"] + 1)
+    head = max(32, (state["_tails"] < _TAIL_MASS).sum())
+    state["_guide"] = np.array(head if head < 0.85 * runs else runs)
+
+
+class _HeadMoves:
+    """One iteration's moves given the head. Their order reads the same backwards, so together they are reversible."""
+
+    def __init__(self, target: QuantileTarget, state: Arrays, random: np.random.Generator) -> None:
+        self.target, self.model, self.state, self.random = target, target.model, state, random
+        self.at = target.position(state["_free"], state["latent"][:, : len(target.signs)])
+        self.accepted = np.zeros(len(self.at.free))
+
+    def run(self, tuning: bool) -> Position:
+        self._draw_mean()
+        self._bounce(tuning)
+        for _ in range(SWEEPS if self.model.space.size else 0):
+            self._glide(tuning)
+            self._bounce(tuning)
+        self._draw_mean()
+        return self.at
+
+    def _draw_mean(self) -> None:
+        """A Gibbs step, under a flat or normal prior. Under any other, the mean moves with the lengths alone."""
+        space, at = self.model.host_space, self.at
+        if space.conjugate:
+            (precision, total), start, width = (
+                sweeps.regress_on_ones(at.factor, at.latent),
+                space.start[0],
+                space.width[0],
             )
-        else:
-            covariance = model.covariance(self.points, state["values"], model.noise)[1]
-            factor = linalg.cholesky(covariance)
-        whole = to_numpy(linalg.symmetric(covariance).mT)
-        # These are cheap beside the move above, and they free the lengths.
-        for _ in range(1 if len(self.signs) < _GUIDE_FROM else 2):
-            self._bounce(state, whole, factor, generator, tuning)
-            self._draw_mean(state, factor, generator)
-        self._factorised = state["values"], (covariance, factor)
-        return state
+            total, precision = width * (total - start * precision), width**2 * precision + space.curvature[0]
+            at.free[:, 0] = (total + np.sqrt(precision) * self.random.standard_normal(len(total))) / precision
+            at.values[:, 0] = start + width * at.free[:, 0]
 
-    def _tune_guide(self, state: State, log_masses: np.ndarray) -> None:
-        """Keep a running mean of each run's log mass, and guide by as few runs as hold nearly all of it."""
-        new = from_numpy(np.nan_to_num(log_masses).mean(0).clip(-5, 0), self.points.device)
-        state["_seen"] = seen = state.get("_seen", new.new_zeros(())) + 1
-        state["_masses"] = torch.lerp(state.get("_masses", new), new, (2 / (seen + 1)))
-        count = (state["_masses"].flip(0).cumsum(0) < -_GUIDE_LEAVES).sum().clamp(min=32)
-        state.pop("_guide", None)
-        if count < 0.85 * len(self.signs):
-            state["_guide"] = count
-
-    def _bounce(self, state: State, covariance: np.ndarray, factor: Tensor, generator: Generator, tuning: bool) -> None:
-        chains, size = state["latent"].shape
-        velocity = (factor @ draw_normal(generator, chains, size, 1)).squeeze(-1)
-        duration = state["_duration"] * (0.5 + 0.5 * draw_uniform(generator, chains))
-        packed = to_numpy(torch.cat([state["latent"], velocity, state["values"][:, :1], duration[:, None]], 1))
-        latent, budget = packed[:, :size].copy(), _BOUNCES_PER_RUN * size + 200
-        counts = [
-            sweeps.bounce(matrix, self.signs, row[-2], own, row[size:-2], row[-1], 50 * budget)
-            for matrix, row, own in zip(covariance, packed, latent, strict=True)
-        ]
-        state["latent"] = from_numpy(latent, factor.device)
+    def _bounce(self, tuning: bool) -> None:
+        at, signs, (chains, size) = self.at, self.target.signs, self.at.latent.shape
+        velocity = (self.random.standard_normal((chains, 1, size)) @ at.factor)[:, 0]
+        duration, budget = self.state["_duration"] * self.random.uniform(0.5, 1, chains), _BOUNCES_PER_RUN * size + 200
+        counts = np.empty(chains)
+        for i, (mean, sd) in enumerate(at.values[:, :2]):
+            covariance = at.correlation[i], sd * sd, JITTER * sd * sd + self.model.noise
+            counts[i] = sweeps.bounce(*covariance, signs, mean, at.latent[i], velocity[i], duration[i], 50 * budget)
         if tuning:
-            change = from_numpy((budget / (1.0 + np.array(counts))).clip(0.1, 4) ** 0.4, factor.device)
-            state["_duration"] = (state["_duration"] * change).clamp(max=math.pi / 2)
+            change = (budget / (1 + counts)).clip(0.1, 4) ** 0.4
+            self.state["_duration"] = (self.state["_duration"] * change).clip(max=math.pi / 2)
 
-    def _draw_mean(self, state: State, factor: Tensor, generator: Generator) -> None:
-        """A Gibbs step under a flat prior, and a proposal that the prior accepts or rejects under any other."""
-        space = self.model.space
-        if not self.model.samples_mean:
+    def _glide(self, tuning: bool) -> None:
+        """Hamiltonian Monte Carlo (Neal 2011) with the quantiles held. It is exact even if the gradients are rough."""
+        state, target, at, rough = self.state, self.target, self.at, self.target.can_be_rough
+        root, step = state["_hmc.root"], state["_hmc.step"] * (1.2 - 0.9 * self.random.random((len(at.free), 1)) ** 3)
+        most = _MOST_STEPS if state["_hmc.tuned"] >= _WINDOWS[1] else 5  # long paths are wasted on a poor metric
+        steps = min(most, math.ceil(_PATH / math.exp(np.log(state["_hmc.step"]).mean())))
+        bend, momentum = self.model.host_space.bend, self.random.standard_normal(at.free.shape)
+        position = bend.position(at.free)
+        energy = 0.5 * (momentum**2).sum(1) - target.hold(at)[0] - bend(position)[1]
+        visited = []
+        for i in range(steps):  # with the half steps in position, neither end needs a gradient
+            position = position + (step if i else 0.5 * step) * (momentum @ root.T)
+            free, _, pull = bend(position)
+            gradient = _finite(pull(target(free, True, rough)[2]))
+            momentum = momentum + step * (gradient @ root)
+            visited.append((position, gradient))
+        free, log_slope, _ = bend(position + 0.5 * step * (momentum @ root.T))
+        end, density, _ = target(free, False)
+        log_ratio = energy + density + log_slope - 0.5 * (momentum**2).sum(1)
+        moved = -log_ratio < self.random.standard_exponential(len(free))
+        at.take(end, moved)
+        self.accepted += moved / SWEEPS
+        if tuning:
+            self._tune(_finite(np.exp(log_ratio.clip(max=0))), *np.where(moved[:, None], visited[-1], visited[0]))
+
+    def _tune(self, acceptance: Array, position: Array, gradient: Array) -> None:
+        """The rules of `torchcal.plugin.Hamiltonian`, with one step size for the batch, and shorter windows."""
+        state, tuned = self.state, int(self.state["_hmc.tuned"]) + 1
+        since = tuned - max((end for end in _WINDOWS if end < tuned), default=0)
+        gain = 1.5 * (since + 1 + tuned / 10) ** -0.7
+        state["_hmc.step"] = (state["_hmc.step"] * np.exp(gain * (acceptance.mean() - _ACCEPTANCE))).clip(1e-8, 2)
+        state["_hmc.tuned"] = np.array(tuned)
+        if not 2 < tuned <= _WINDOWS[-1]:
             return
-        white = linalg.solve_lower(factor, torch.stack([torch.ones_like(state["latent"]), state["latent"]], -1))
-        precision, total = (white[..., :1] * white).sum(1).unbind(-1)
-        mean = total / precision + draw_normal(generator, len(total)) * precision.rsqrt()
-        values, free = state["values"].clone(), state["_free"].clone()
-        values[:, 0] = free[:, 0] = mean
-        if space.quantities[0].prior is not None:
-            free[:, 0] = space.to_free(values)[:, 0]
-            reached, after, _ = space.evaluate(free, jacobian=False)
-            inside = (reached[:, 0] - mean).abs() < 1e-7
-            keep = accept(after - space.evaluate(state["_free"], jacobian=False)[1], generator) & inside
-            values, free = (
-                torch.where(keep[:, None], reached, state["values"]),
-                torch.where(keep[:, None], free, state["_free"]),
-            )
-        state["values"], state["_free"] = values, free
+        positions, gradients = (
+            np.concatenate([state[name], new[:, None]], 1)
+            for name, new in (("_hmc.positions", position), ("_hmc.gradients", gradient))
+        )
+        if tuned in _WINDOWS:
+            if np.diff(positions, axis=1).any(-1).sum() >= 6:
+                cpu = torch.device("cpu")
+                root = to_numpy(fisher_root(from_numpy(positions, cpu), from_numpy(gradients, cpu)))
+                before, after = (max(1e-4, ((gradients @ r) ** 2).mean()) ** 0.5 for r in (state["_hmc.root"], root))
+                state["_hmc.root"], state["_hmc.step"] = root, (state["_hmc.step"] * before / after).clip(max=1)
+            positions, gradients = (window[:, window.shape[1] // 2 :] for window in (positions, gradients))
+        state["_hmc.positions"], state["_hmc.gradients"] = positions, gradients
 
-    def paper_step(self, state: State, generator: Generator, tuning: bool) -> State:
-        """Steps 1.1 and 1.2: Gibbs for the mean, Metropolis for the lengths, then Gibbs for each latent value."""
-        state, model, first = dict(state), self.model, int(self.model.samples_mean)
-        factor = linalg.cholesky(model.covariance(self.points, state["values"], model.noise)[1])
-        self._draw_mean(state, factor, generator)
-        if model.space.size > first:
-            free = state["_free"]
-            walk = RandomWalk(part(state, "_walk.") or RandomWalk.initial_state(free[:, first:], 0.05))
-            proposal = torch.cat([free[:, :first], walk.propose(free[:, first:], generator)], 1)
-            values, log_prior, _ = model.space.evaluate(proposal)
-            new = linalg.cholesky(model.covariance(self.points, values, model.noise)[1])
-            centred = (state["latent"] - values[:, :1]).unsqueeze(-1)
 
-            def log_normal(root: Tensor) -> Tensor:
-                white = linalg.solve_lower(root, centred)
-                return -linalg.diagonal(root).log().sum(-1) - 0.5 * white.square().sum((1, 2))
-
-            moved = accept(log_prior + log_normal(new) - model.space.evaluate(free)[1] - log_normal(factor), generator)
-            state["_free"] = torch.where(moved[:, None], proposal, free)
-            state["values"] = torch.where(moved[:, None], values, state["values"])
-            factor = torch.where(moved[:, None, None], new, factor)
-            if tuning:
-                walk.tune(state["_free"][:, first:], moved)
-            state |= prefixed(walk.state, "_walk.") | {"_accepted": moved}
-        inverse = linalg.invert_lower(factor)
-        latent, means = to_numpy(state["latent"]).copy(), to_numpy(state["values"][:, 0])
-        log_uniforms = to_numpy((-draw_uniform(generator, *latent.shape)).log1p())
-        for chain, precision in enumerate(to_numpy(inverse.mT @ inverse)):
-            sweeps.gibbs(precision, self.signs, means[chain], latent[chain], log_uniforms[chain])
-        state["latent"] = from_numpy(latent, factor.device)
-        return state
+def _finite(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, 0.0)

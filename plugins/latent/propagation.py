@@ -14,8 +14,10 @@ from torch import Generator, Tensor
 from torchcal.plugin import linalg
 
 from .model import JITTER, LatentModel
+from .warp import SMALLEST, warp_gradient, warped
 
 _FLAT_VARIANCE = 25.0  # stands in for the flat prior of the mean, relative to the GP's variance
+_WARP_PACE = 3.0  # a warp's typical size, beside that of a free coordinate
 
 
 def mean_prior(model: LatentModel, values: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
@@ -42,6 +44,7 @@ class DenseFit:
 
     model: LatentModel
     points: Tensor
+    warp: Tensor | None
     free: Tensor
     inverse: Tensor
     weights: Tensor
@@ -58,8 +61,8 @@ class DenseFit:
     def scores(self, points: Tensor) -> Tensor:
         """Mean over sd of the latent value, noise included, at new points."""
         values, parts = self.model.space.values(self.free), []
-        for chunk in points.split(2000):
-            cross = self.model.cross(chunk, self.points, values)[0] + self.prior[1]
+        for chunk in warped(points, self.warp).split(2000):
+            cross = self.model.cross(chunk, warped(self.points, self.warp), values)[0] + self.prior[1]
             variance = self.model.variance(chunk, values)[0] + self.prior[1] - (cross @ self.inverse.T).square().sum(-1)
             parts.append(
                 (self.prior[0] + cross @ self.weights) * (variance.clamp(min=JITTER) + self.model.noise).rsqrt()
@@ -73,18 +76,20 @@ def fit_dense(
     success: Tensor,
     generator: Generator,
     free: Tensor | None = None,
-    rounds: int = 70,
+    rounds: int = 60,
+    warp: Tensor | None = None,
 ) -> DenseFit:
-    """Alternate damped updates of all the sites with Adam steps on the hyperparameters."""
+    """Alternate damped updates of all the sites with Adam steps on the hyperparameters, and on any `warp`."""
     signs = 2 * success.double() - 1
     if free is None:
         free = points.new_full((1, model.space.size), -0.6)
     centre, spread = mean_prior(model, model.space.values(free), generator)
     precision, shift = torch.full_like(signs, 0.5), 0.5 * signs
-    first, second = torch.zeros_like(free), torch.zeros_like(free)
+    first = second = free.new_zeros(())
     for i in range(rounds):
         values, _, to_free = model.space.evaluate(free)
-        correlation, covariance = model.covariance(points, values, 1 / precision)
+        at = warped(points, warp)
+        correlation, covariance = model.covariance(at, values, 1 / precision)
         inverse = linalg.invert_lower(linalg.cholesky(covariance.add_(spread)))
         weights = inverse[0].T @ (inverse[0] @ (shift / precision - centre))
         whole = linalg.lower_product(inverse, inverse)
@@ -96,11 +101,18 @@ def fit_dense(
         precision, shift = torch.lerp(precision, new_precision, 0.5), torch.lerp(shift, new_shift, 0.5)
         if 5 <= i < rounds - 6:
             adjoint = whole.mT.neg_().addcmul_(weights[:, None], weights).mul_(0.5).mT
-            gradient = to_free(model.pull(points, values, correlation, free.new_zeros(1), adjoint)).nan_to_num(0.0)
+            gradient = to_free(model.pull(at, values, correlation, free.new_zeros(1), adjoint))[0]
+            if warp is not None:
+                gradient = torch.cat([gradient, warp_gradient(model, points, warp, values, correlation, adjoint)])
+            gradient = gradient.nan_to_num(0.0)
             first, second = torch.lerp(first, gradient, 0.3), torch.lerp(second, gradient.square(), 0.1)
             pace = 0.15 * math.sqrt(1 - 0.9 ** (i - 4)) * min(1.0, 2 - 2 * i / rounds)
-            free = free + pace * first / (second.sqrt() + 1e-3)
-    return DenseFit(model, points, free, inverse[0], weights, (centre, spread), precision, mean, variance)
+            step = pace * first / (second.sqrt() + 1e-3)
+            free = free + step[: free.shape[1]]
+            if warp is not None:
+                warp = warp + _WARP_PACE * step[free.shape[1] :]
+                warp = warp * (warp.abs() > SMALLEST * (i == rounds - 7))
+    return DenseFit(model, points, warp, free, inverse[0], weights, (centre, spread), precision, mean, variance)
 
 
 def fit_weights(

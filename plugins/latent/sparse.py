@@ -7,11 +7,12 @@ from torchcal.plugin import Runs, State, draw_normal, draw_uniform, linalg
 
 from .model import LatentModel
 from .propagation import fit_dense, fit_weights, mean_prior
+from .warp import warped
 
 _SUBSET = 1000
 
 
-def fit_sparse(model: LatentModel, runs: Runs, rank: int, generator: Generator) -> State:
+def fit_sparse(model: LatentModel, runs: Runs, rank: int, warp: Tensor | None, generator: Generator) -> State:
     """A normal posterior for the mean and the latent values at `rank` inducing runs, learnt from every run.
 
     What the inducing runs leave unexplained counts as noise on a run's label. This is the FITC classifier of
@@ -22,7 +23,7 @@ def fit_sparse(model: LatentModel, runs: Runs, rank: int, generator: Generator) 
     for outcome in (success, ~success):  # a rare outcome must be in the subset
         lots[lots.masked_fill(~outcome, 2).argsort()[: min(30, int(outcome.sum()))]] = 0
     subset = lots.argsort()[: _SUBSET * 3 // 4]
-    fit = fit_dense(model, points[subset], success[subset], generator)
+    fit = fit_dense(model, points[subset], success[subset], generator, warp=warp)
     scores = fit.scores(points)
     if len(points) > len(subset):
         # Estimate again from the runs that were informative, and from those that the first fit is unsure of.
@@ -30,10 +31,10 @@ def fit_sparse(model: LatentModel, runs: Runs, rank: int, generator: Generator) 
         doubt[subset] = torch.inf
         doubt[subset[fit.precision.argsort(descending=True)[: _SUBSET * 2 // 5]]] = 0
         subset = doubt.argsort()[:_SUBSET]
-        fit = fit_dense(model, points[subset], success[subset], generator, fit.free, rounds=50)
+        fit = fit_dense(model, points[subset], success[subset], generator, fit.free, 50, fit.warp)
         scores = fit.scores(points)
 
-    values = model.space.values(fit.free)
+    values, points = model.space.values(fit.free), warped(points, fit.warp)
     variance = model.variance(points, values)[0]
     importance = 0.003 + (-0.25 * scores.square()).exp()
     index = linalg.select_pivots(lambda rows: model.cross(points[rows], points, values)[0], variance, importance, rank)
@@ -55,7 +56,7 @@ def fit_sparse(model: LatentModel, runs: Runs, rank: int, generator: Generator) 
         "centre": centre + loadings @ mean,
         "loadings": linalg.solve_lower(factor, loadings.T),
         "scores": scores,
-    }
+    } | ({} if fit.warp is None else {"warp": fit.warp})
 
 
 def draw_sparse(fitted: State, chains: int, generator: Generator) -> State:

@@ -47,11 +47,11 @@ def ndtri_exp(log_p: float) -> float:
 
 @compiled(**_FAST)
 def sweep(
-    factors: Array, signs: Array, means: Array, recover: bool, latents: Array, log_quantiles: Array, out: Array
+    factors: Array, signs: Array, means: Array, known: int, latents: Array, log_quantiles: Array, out: Array
 ) -> Array:
     """Build each latent value from the earlier ones and its quantile within its truncation, and differentiate.
 
-    With `recover`, the quantiles are found from `latents`; otherwise `latents` is filled from the quantiles.
+    The first `known` quantiles are found from `latents`, and the rest of `latents` is filled from the quantiles.
     Returns each chain's sum of log masses, and its derivative by the mean. `out` is `chains x 4 x n` and gets
     e, c and d, where L^T times the adjoint of L has c e^T below its diagonal and d on it, then the log masses.
     """
@@ -64,7 +64,7 @@ def sweep(
             column = factors[chain, i, i:]
             bounds[i] = bound = signs[i] * centres[i] / column[0]
             log_mass = log_ndtr(bound)
-            if recover:
+            if i < known:
                 excess = signs[i] * (latents[chain, i] - centres[i]) / column[0]
                 log_quantiles[chain, i] = min(log_ndtr(-excess) - log_mass, 0.0)
             else:
@@ -92,16 +92,70 @@ def sweep(
 
 
 @compiled(**_FAST)
+def scale(correlations: Array, variances: Array, diagonals: Array, out: Array) -> None:
+    """Covariances, in the precision of `out`."""
+    for chain in range(len(out)):
+        for i in range(out.shape[1]):
+            source, row = correlations[chain, i], out[chain, i]
+            for k in range(len(row)):
+                row[k] = variances[chain] * source[k]
+            row[i] += diagonals[chain]
+
+
+@compiled(**_FAST)
+def reverse(factors: Array, swept: Array, reversed_factors: Array, adjoints: Array) -> None:
+    """With the runs in reverse order: the factors, and the lower triangles of S from the `out` of `sweep`."""
+    size = factors.shape[1]
+    for chain in range(len(factors)):
+        below = swept[chain, 1, ::-1].copy()
+        for i in range(size):
+            source, white = factors[chain, size - 1 - i], swept[chain, 0, size - 1 - i]
+            row, own = reversed_factors[chain, i], adjoints[chain, i]
+            for k in range(size):
+                row[k] = source[size - 1 - k]
+            for k in range(size):
+                own[k] = white * below[k]
+            own[i] = swept[chain, 2, size - 1 - i]
+
+
+@compiled(**_FAST)
+def regress_on_ones(factors: Array, latents: Array) -> Array:
+    """1' K^-1 1 and 1' K^-1 latent, as `2 x chains`."""
+    sums = np.zeros((2, len(factors)))
+    for chain in range(len(factors)):
+        ones, own = np.ones(latents.shape[1]), latents[chain].copy()
+        for i in range(len(own)):
+            column = factors[chain, i, i:]
+            first, second, later_ones, later = ones[i] / column[0], own[i] / column[0], ones[i:], own[i:]
+            sums[0, chain] += first * first
+            sums[1, chain] += first * second
+            for k in range(len(column)):
+                later_ones[k] -= column[k] * first
+                later[k] -= column[k] * second
+    return sums
+
+
+@compiled(**_FAST)
 def bounce(
-    covariance: Array, signs: Array, mean: float, latent: Array, velocity: Array, duration: float, most: int
+    correlation: Array,
+    variance: float,
+    diagonal: float,
+    signs: Array,
+    mean: float,
+    latent: Array,
+    velocity: Array,
+    duration: float,
+    most: int,
 ) -> int:
     """Exact HMC for a truncated normal (Pakman and Paninski 2014), for a `duration` of at most pi / 2.
 
+    The covariance is `variance` times the symmetric matrix whose upper triangle is `correlation`, plus `diagonal`.
     Updates `latent` and returns the number of reflections. Past `most` of them, the move is rejected.
     """
     size = len(signs)
     walls = -signs * mean
     position, speed, rates = signs * (latent - mean), signs * velocity, np.empty(size)
+    covariance, filled = np.empty((size, size)), np.zeros(size, np.bool_)  # few of the walls are ever met
     left = math.tan(0.5 * duration)  # times are kept as tan(t / 2), which makes each wall's equation a quadratic
     for count in range(most):
         for i in range(size):
@@ -121,6 +175,11 @@ def bounce(
                 latent[i] = signs[i] * max(cosine * position[i] + sine * speed[i] - walls[i], 1e-200)
             return count
         row = covariance[wall]
+        if not filled[wall]:
+            for i in range(size):
+                row[i] = variance * correlation[min(i, wall), max(i, wall)]
+            row[wall] += diagonal
+            filled[wall] = True
         kick = 2 * (cosine * speed[wall] - sine * position[wall]) * signs[wall] / row[wall]
         for i in range(size):
             here = position[i]

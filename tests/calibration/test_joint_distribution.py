@@ -1,7 +1,7 @@
 """Short versions of experiments/sampler_checks.py. Each z-score has a false-alarm rate of 6e-5."""
 
 import pytest
-from sampler_checks import LIMIT, calibration_ranks, geweke, uniformity
+from sampler_checks import LIMIT, AsForManyRuns, calibration_ranks, geweke, uniformity
 
 from torchcal.priors.space import Space
 from torchcal_plugins.clipped_gp import ClippedGP
@@ -12,10 +12,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchcal.TorchcalWarning")
 
 
 class Guided(ClippedGP):
-    """Steered by two of its three runs, as a large design is by those near the boundary."""
+    """Its head is one of its three runs, as a large design's is those near the boundary."""
 
     def advance(self, state, generator, tuning):
-        return super().advance(state | {"_guide": state["_free"].new_tensor(2)}, generator, tuning)
+        return super().advance(state | {"_guide": state["_free"].new_tensor(1)}, generator, tuning)
 
 
 class AlgorithmOne(ClippedGP):
@@ -31,11 +31,12 @@ class CountsRunsTwice(ProbitRegression):
 def drop_the_jacobian(monkeypatch):
     evaluate = Space.evaluate
     monkeypatch.setattr(Space, "evaluate", lambda self, free, jacobian=True: evaluate(self, free, False))
+    monkeypatch.setattr("torchcal_plugins.latent.hosted._form", lambda prior: None)
 
 
 @pytest.mark.parametrize(
     ("plugin", "iterations"),
-    [(ClippedGP, 30), (ProbitGP, 30), (ProbitRegression, 30), (Guided, 30), (AlgorithmOne, 300)],
+    [(ClippedGP, 30), (ProbitGP, 30), (ProbitRegression, 30), (Guided, 30), (AsForManyRuns, 30), (AlgorithmOne, 300)],
 )
 def test_geweke(plugin, iterations):
     scores = geweke(plugin, 200, iterations, seed=0)

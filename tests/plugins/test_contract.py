@@ -18,6 +18,17 @@ class TestProbitGP(ClassifierContract):
     plugin = "probit_gp"
 
 
+class TestWarpedGP(ClassifierContract):
+    plugin, options = "probit_gp", {"lengths": "scaled", "warp": True}
+    test_it_calibrates = None
+
+    @classmethod
+    def fitted(cls, categorical=False):
+        classifier = super().fitted(categorical)
+        classifier.fitted["warp"][0], classifier.fitted["warp"][-1] = -1.0, 2.0
+        return classifier
+
+
 class TestProbitRegression(ClassifierContract):
     plugin = "probit_regression"
 

@@ -12,10 +12,12 @@ from torch.testing import assert_close
 
 from torchcal import randomness
 from torchcal.classifiers.admissibility import admissible
-from torchcal.plugin import Runs
+from torchcal.plugin import Prior, Quantity, Runs, Space, fixed, log_normal, uniform
 from torchcal_plugins.clipped_gp import ClippedGP
 from torchcal_plugins.latent import sweeps
-from torchcal_plugins.latent.moves import QuantileTarget
+from torchcal_plugins.latent.hosted import Bend, HostSpace
+from torchcal_plugins.latent.target import QuantileTarget
+from torchcal_plugins.latent.warp import warp_gradient, warped
 from torchcal_plugins.probit_gp import ProbitGP
 from torchcal_plugins.probit_regression import ProbitRegression, point_noise
 
@@ -75,41 +77,92 @@ def sequential(classifier, values, signs, latent=None, quantiles=None):
     return total, values[0] + factor @ torch.stack(white), torch.stack(found)
 
 
+def held(classifier, state):
+    order = classifier.fitted["anchors"]
+    signs = 2 * classifier.runs.success[order].double() - 1
+    target = QuantileTarget(classifier.model, classifier.runs.points[order].numpy(), signs.numpy())
+    target.hold(target.position(state["_free"].numpy(), state["latent"].numpy()))
+    return target, signs
+
+
 @pytest.mark.parametrize("plugin", [ClippedGP, ProbitGP])
 @pytest.mark.parametrize("kernel", [*FAMILIES, "rbf", "matern", "scaled", "sum", "with_priors"])
-@pytest.mark.parametrize("compiled", [True, False])
-def test_the_quantile_target_and_its_gradient(plugin, kernel, compiled, monkeypatch):
-    monkeypatch.setattr("torchcal.host.shares_memory", lambda tensor: compiled)
-    classifier, state = fitted(plugin, kernel=kernel_named(kernel))
-    order, space = classifier.fitted["anchors"], classifier.model.space
-    signs = 2 * classifier.runs.success[order].double() - 1
-    target = QuantileTarget(classifier.model, classifier.runs.points[order], signs.numpy(), state["latent"])
+@pytest.mark.parametrize("lengths", ["paper", "scaled"])
+def test_the_quantile_target_and_its_gradient(plugin, kernel, lengths):
+    classifier, state = fitted(plugin, kernel=kernel_named(kernel), lengths=lengths)
+    space = classifier.model.space
     free = state["_free"] + 0.2 * randomness.normal(generator(1), 2, space.size)
     with torch.no_grad():
-        target(state["_free"], True)
-        density, gradient = target(free, True)
+        target, signs = held(classifier, state)
+        at, density, gradient = target(free.numpy(), True)
     values, log_prior, to_free = space.evaluate(free)
     values, totals = values.clone().requires_grad_(), []
     for chain in range(2):
         quantiles = sequential(classifier, state["values"][chain], signs, latent=state["latent"][chain])[2]
         total, latent, _ = sequential(classifier, values[chain], signs, quantiles=quantiles)
-        assert_close(tensor(target.latent[chain]), latent, rtol=1e-6, atol=1e-6)
+        assert_close(tensor(at.latent[chain]), latent, rtol=1e-6, atol=1e-6)
         totals.append(total)
-    assert (tensor(target.latent) * signs > 0).all()
-    assert_close(density, log_prior + torch.stack(totals), rtol=1e-6, atol=1e-6)
-    assert_close(gradient, to_free(torch.autograd.grad(sum(totals), values)[0]), rtol=1e-5, atol=1e-5)
+    assert (tensor(at.latent) * signs > 0).all()
+    assert_close(tensor(density), log_prior + torch.stack(totals), rtol=1e-6, atol=1e-6)
+    assert_close(tensor(gradient), to_free(torch.autograd.grad(sum(totals), values)[0]), rtol=1e-5, atol=1e-5)
 
 
 @torch.no_grad()
 def test_the_quantile_targets_gradient_with_many_runs():
     classifier, state = fitted(ProbitGP, 210)
-    order = classifier.fitted["anchors"]
-    signs = 2 * classifier.runs.success[order].double().numpy() - 1
-    target = QuantileTarget(classifier.model, classifier.runs.points[order], signs, state["latent"])
-    free, direction = state["_free"], randomness.normal(generator(), *state["_free"].shape)
-    slope = (target(free, True)[1] * direction).sum(-1)
-    ends = [target(free + step * direction, False)[0] for step in (1e-5, -1e-5)]
-    assert_close(slope, (ends[0] - ends[1]) / 2e-5, rtol=1e-5, atol=1e-5)
+    target, free = held(classifier, state)[0], state["_free"].numpy()
+    direction, gradient = np.random.default_rng(0).normal(size=free.shape), target(free, True)[2]
+    ends = [target(free + step * direction, False)[1] for step in (1e-5, -1e-5)]
+    assert (gradient * direction).sum(-1) == pytest.approx((ends[0] - ends[1]) / 2e-5, rel=1e-5, abs=1e-5)
+    assert target.can_be_rough and target(free, True, True)[2] == pytest.approx(gradient, rel=0.02, abs=0.02)
+
+
+@pytest.mark.parametrize("last", [uniform(0.1, 5), Prior(kind="log_uniform", low=0.1, high=5.0)])
+def test_the_hosts_priors_are_the_devices(last):
+    priors = [None, fixed(2.0), log_normal(3.0, 1.5), Prior("normal", -math.inf, math.inf, mean=1.0, sd=0.7), last]
+    space = Space([Quantity(str(i), prior) for i, prior in enumerate(priors)], torch.device("cpu"))
+    free, by_values = randomness.normal(generator(), 3, 4), randomness.normal(generator(1), 3, 5)
+    found, expected = HostSpace(space).evaluate(free.numpy()), space.evaluate(free)
+    assert_close(
+        [*map(tensor, found[:2]), tensor(found[2](by_values.numpy()))], [*expected[:2], expected[2](by_values)]
+    )
+
+
+def test_the_bend_has_its_inverse_and_its_jacobian():
+    bend, position = Bend(np.array([1.0, 0.0])), np.random.default_rng(0).normal(0, 3, (20, 2))
+    (free, log_slope, pull), up, down = bend(position), bend(position + 1e-6), bend(position - 1e-6)
+    slopes = (up[0] - down[0]) / 2e-6
+    assert bend.position(free) == pytest.approx(position)
+    assert log_slope == pytest.approx(np.log(slopes).sum(1), abs=1e-6)
+    assert pull(free).sum(1) == pytest.approx((free * slopes).sum(1) + (up[1] - down[1]) / 2e-6, abs=1e-6)
+
+
+@pytest.mark.parametrize("kernel", FAMILIES)
+def test_the_warps_gradient(kernel):
+    classifier, state = fitted(ProbitGP, kernel=kernel)
+    points, values, rates = classifier.runs.points, state["values"][:1], tensor([2.0, -5.0]).requires_grad_()
+    adjoint = randomness.normal(generator(), 9, 9)
+    at, adjoint = (rates * points).expm1() / rates.expm1(), adjoint + adjoint.T
+    total = (adjoint * covariance(classifier, values[0], at, at)).sum() - (rates**2 + 0.04).sqrt().sum() / 2
+    with torch.no_grad():
+        assert_close(warped(points, rates), at)
+        lower = classifier.model.correlation.lower(at, values[:, 2:])
+        found = warp_gradient(classifier.model, points, rates, values, lower, adjoint[None])
+    assert_close(found, torch.autograd.grad(total, rates)[0], rtol=1e-4, atol=1e-4)
+
+
+@torch.no_grad()
+def test_among_many_columns_the_defaults_find_a_sharp_edge_that_the_papers_prior_blurs():
+    points, columns = randomness.uniform(generator(), 1200, 10), tuple("abcdefghij")
+    success, briers = (points[:, 0] < 0.9) & (points[:, 1] > 0.1), []
+    for options in ({"lengths": "paper"}, {}):
+        classifier = ProbitGP(Runs(points[:200], success[:200], columns, (1,) * 10), options, {})
+        classifier.fitted = classifier.fit(generator())
+        briers.append(
+            (classifier.quick_probability(points[200:], generator()) - success[200:].double()).square().mean()
+        )
+    assert briers[1] < 0.7 * briers[0]
+    assert classifier.notes()[0].startswith("The classifier stretches the upper end of a, the lower end of b,")
 
 
 def test_the_compiled_normal_functions_far_into_both_tails():

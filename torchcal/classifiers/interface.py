@@ -55,6 +55,10 @@ class Classifier(ABC):
     """The default of `admissibility.rule`."""
     deterministic: ClassVar[bool] = False
     """True if the model cannot give two outcomes to one point."""
+    sweeps: ClassVar[int] = 1
+    """How many iterations one call of `advance` is worth. The warm-up and the fewest draws are divided by it."""
+    independent: bool = False
+    """True if `start` gives independent posterior draws. The chains are then made by it alone, with no warm-up."""
 
     def __init__(self, runs: Runs, options: Mapping[str, Any], priors: Mapping[str, Prior]) -> None:
         self.runs, self.options, self.priors = runs, {**self.defaults, **options}, dict(priors)

@@ -27,7 +27,9 @@ class QuickFit:
     def bank(self) -> Bank:
         """Realisations from the short chain. They take points that have all the classifier's coordinates."""
         sampler, like = ClassifierSampler(self.classifier, self.generator), self.classifier.runs.points
-        state = sampler.run(sampler.start(1, self.generator), sampler.warmup * 2 // 3, True, self.generator).state
+        state = sampler.start(1, self.generator)
+        if sampler.warmup:
+            state = sampler.run(state, sampler.warmup * 2 // 3, True, self.generator).state
         draws = sampler.run(state, min(200, sampler.fewest_draws), False, self.generator).kept
         stored, seeds = fill_bank(self.classifier, draws, REALISATIONS, self.seed, Workers())
         return Bank(self.classifier, stored, seeds, like.new_empty(1, 0), like.new_ones(1), 0.0, "predictive")

@@ -40,7 +40,10 @@ class ClassifierSampler(Sampler):
         self.classifier = classifier
         size = min(len(classifier.runs.points), 1200)
         self.round_size = max(4, min(100, 10_000_000 // size**2))
-        self.warmup, self.fewest_draws = (150, 600) if size <= 50 else (100, 300) if size <= 200 else (90, 125)
+        warmup, fewest = (150, 600) if size <= 50 else (100, 300) if size <= 200 else (72, 125)
+        self.warmup, self.fewest_draws = warmup // classifier.sweeps, fewest // classifier.sweeps
+        if classifier.independent:
+            self.round_size, self.warmup, self.fewest_draws = 250, 0, max(fewest, 250)
         with blame(classifier.name), torch.no_grad():
             self.names = list(classifier.trace(self.start(1, generator)))
 
@@ -54,6 +57,8 @@ class ClassifierSampler(Sampler):
 
     def run(self, state: State, iterations: int, tuning: bool, generator: Generator) -> Round:
         classifier, chains = self.classifier, len(next(iter(kept(state).values())))
+        if classifier.independent:
+            return self._draw(state, chains, iterations, tuning, generator)
         draws, rows, reports = [], [], []
         with blame(classifier.name):
             for i in range(iterations):
@@ -73,6 +78,14 @@ class ClassifierSampler(Sampler):
             rates["count.failed_factorisations"] = float(sum(report["_failures"].sum() for report in reports))
         trace = check_numbers(classifier.name, "trace", torch.stack(rows, 1))
         return Round(state, trace, {} if tuning else states, rates)
+
+    def _draw(self, state: State, chains: int, iterations: int, tuning: bool, generator: Generator) -> Round:
+        drawn = self.start(chains * iterations, generator)
+        with blame(self.classifier.name):
+            trace = check_numbers(self.classifier.name, "trace", trace_row(self.classifier, drawn))
+        states = {name: value.unflatten(0, (chains, iterations)) for name, value in kept(drawn).items()}
+        last = state | {name: value[:, -1] for name, value in states.items()}
+        return Round(last, trace.unflatten(0, (chains, iterations)), {} if tuning else states, {})
 
     def report(self, trace: Tensor) -> tuple[list[str], Tensor]:
         return self.names, trace

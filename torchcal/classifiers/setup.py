@@ -17,7 +17,7 @@ from torchcal.errors import InputError, TorchcalError, is_out_of_memory
 from torchcal.mcmc.types import State
 from torchcal.study import Column, Prior, Study
 
-SHARED_OPTIONS = ("kernel", "basis", "approximation", "rank")
+SHARED_OPTIONS = ("kernel", "basis", "approximation", "rank", "lengths", "warp")
 
 
 @contextmanager
@@ -52,7 +52,7 @@ class Recipe:
     def of(cls, study: Study, depends_on_x: bool, device: torch.device, name: Any = None) -> "Recipe":
         """The study's classifier; or the plugin `name`, with those of the study's options that it knows."""
         settings = study.settings.classifier
-        plugin = registry.find(settings.name if name is None else name)
+        plugin = registry.find(study.classifier if name is None else name)
         extra = settings.model_extra or {}
         for key in extra:
             if name is None and key not in plugin.defaults:

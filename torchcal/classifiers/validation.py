@@ -20,7 +20,7 @@ from torchcal.mcmc.types import State
 from torchcal.mcmc.workers import Workers
 
 FOLDS = 5
-_LOOCV_DRAWS = 200
+_LOOCV_DRAWS = 100
 
 
 @dataclass(frozen=True)

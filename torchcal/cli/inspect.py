@@ -66,10 +66,10 @@ def init(
 def _check_classifier(study: Study) -> None:
     classifier = study.settings.classifier
     installed = sorted(entry_points(group="torchcal.classifiers").names)
-    if classifier.name not in installed:
+    if study.classifier not in installed:
         hint = suggest(classifier.name, installed, "installed classifiers")
         raise InputError(f"classifier.name: no plugin named {quote(classifier.name)} is installed.\n{hint}")
-    if classifier.name == "clipped_gp" and study.settings.sampler.coupling != "none":
+    if study.classifier == "clipped_gp" and study.settings.sampler.coupling != "none":
         # "auto" turns to C2 where C1 has conflicts, so only C2's conflicts stop it.
         study.require_separable(classifier.depends_on_x is not False)
 

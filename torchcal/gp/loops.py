@@ -2,7 +2,7 @@
 
 Points arrive already divided by their lengths: `a` as `batch x n x coordinates` and `b` transposed, as
 `batch x coordinates x m`, so that inner loops run over contiguous memory. With `half`, `a` and `b` are
-the same points and only entries with j >= i are touched.
+the same points and only entries with j >= i are touched. Sums are in the precision of `a`.
 """
 
 import math
@@ -37,7 +37,8 @@ def _decay(x: float) -> float:
 @compiled(**_OPTIONS)
 def correlate(family: int, a: Array, b: Array, half: bool, out: Array) -> None:
     """Fill `out`, `batch x n x m`."""
-    exponents, factors = np.empty(b.shape[2]), np.empty(b.shape[2])
+    exponents, factors = np.empty(b.shape[2], a.dtype), np.empty(b.shape[2], a.dtype)
+    one, third = a.dtype.type(1), a.dtype.type(1 / 3)
     for batch in range(a.shape[0]):
         for i in range(a.shape[1]):
             first = i if half else 0
@@ -53,12 +54,12 @@ def correlate(family: int, a: Array, b: Array, half: bool, out: Array) -> None:
                     for j in range(size):
                         r = abs(centre - others[j])
                         exponents[j] += r
-                        factors[j] *= 1.0 + r
+                        factors[j] *= one + r
                 else:
                     for j in range(size):
                         r = abs(centre - others[j])
                         exponents[j] += r
-                        factors[j] *= 1.0 + r + r * r * (1 / 3)
+                        factors[j] *= one + r + r * r * third
             out[batch, i, :first] = 0.0
             row = out[batch, i, first:]
             for j in range(size):
@@ -70,7 +71,8 @@ def contract(
     family: int, a: Array, b: Array, half: bool, value: Array, adjoint: Array, lengths: bool, out: Array
 ) -> None:
     """Fill `out`, shaped like `a`, with each row's gradient by the log lengths, or else by `a` itself."""
-    weights = np.empty(b.shape[2])
+    weights = np.empty(b.shape[2], a.dtype)
+    one, two, three = a.dtype.type(1), a.dtype.type(2), a.dtype.type(3)
     for batch in range(a.shape[0]):
         for i in range(a.shape[1]):
             first = i if half else 0
@@ -80,18 +82,18 @@ def contract(
                 weights[j] = values[j] * adjoints[j]
             for d in range(a.shape[2]):
                 centre, others = a[batch, i, d], b[batch, d, first:]
-                total = 0.0
+                total = a.dtype.type(0)
                 if family == SQUARED_EXPONENTIAL:
                     for j in range(size):
                         gap = centre - others[j]
-                        total += 2.0 * weights[j] * gap * (gap if lengths else -1.0)
+                        total += two * weights[j] * gap * (gap if lengths else -one)
                 elif family == MATERN32:
                     for j in range(size):
                         gap = centre - others[j]
-                        total += weights[j] * gap * (gap if lengths else -1.0) / (1.0 + abs(gap))
+                        total += weights[j] * gap * (gap if lengths else -one) / (one + abs(gap))
                 else:
                     for j in range(size):
                         gap = centre - others[j]
                         r = abs(gap)
-                        total += weights[j] * gap * (gap if lengths else -1.0) * (1.0 + r) / (3.0 + r * (3.0 + r))
+                        total += weights[j] * gap * (gap if lengths else -one) * (one + r) / (three + r * (three + r))
                 out[batch, i, d] = total

@@ -44,16 +44,17 @@ def for_classifier(study: Study, depends_on_x: bool, device: torch.device) -> tu
             f'admissibility.rule: the classifier "{classifier.name}" has no rule "mean". Use "predictive".'
         )
     choices: Choices = {"classifier.depends_on_x": depends_on_x, "admissibility.rule": rule}
-    choices |= {
-        f"classifier.{key}": classifier.options[key] for key in ("approximation", "rank") if key in classifier.options
-    }
+    if settings.classifier.name == "auto":
+        choices["classifier.name"] = classifier.name
+    resolved = [key for key in ("approximation", "rank", "lengths", "warp") if key in classifier.options]
+    choices |= {f"classifier.{key}": classifier.options[key] for key in resolved}
     if settings.admissibility.slice == "auto":
         choices["admissibility.slice"] = slice_size(study) if depends_on_x else 1
     given = settings.classifier.model_fields_set
     notes = [
         f'The classifier "{classifier.name}" has no {key}, and ignores classifier.{key}.'
         for key in SHARED_OPTIONS
-        if key in given and key not in classifier.defaults
+        if key in given and key not in classifier.defaults and getattr(settings.classifier, key) != "paper"
     ]
     if not depends_on_x and (settings.admissibility.slice != "auto" or settings.admissibility.p_tol > 0):
         notes.append("The classifier does not depend on the inputs (C1), so the slice and p_tol have no effect.")

@@ -18,7 +18,8 @@ _REALISATIONS = 48
 def with_usable_classifier(study: Study) -> Study:
     """The study, with "probit_gp" in place of the default if one point has both failed and succeeded."""
     settings = study.settings.classifier
-    if "name" in settings.model_fields_set or not study.label_conflicts(settings.depends_on_x is not False):
+    strict = settings.name == "auto" and study.classifier == "clipped_gp"
+    if not (strict and study.label_conflicts(settings.depends_on_x is not False)):
         return study
     study = study.with_settings({"classifier.name": "probit_gp"})
     study.notes = [*study.notes, 'A repeated run both failed and succeeded, so the classifier is "probit_gp".']
@@ -36,7 +37,7 @@ class Chances:
         if self.on_x and len(study.inputs) > 1:  # failures lie towards the edges
             rows = torch.cat([rows[::2], x.argmin(0), x.argmax(0)]).unique()
         self.x, self.weights, self.fit = x[rows], weights[rows] / weights[rows].sum().clamp(min=1e-300), None
-        self.deterministic = registry.find(study.settings.classifier.name).deterministic
+        self.deterministic = registry.find(study.classifier).deterministic
         if not study.success.all():
             study.require_objects("classifier.", "hyperparameters.classifier.")
             if self.deterministic:

@@ -79,7 +79,7 @@ def _to_repeat(belief: Belief, pending: np.ndarray) -> np.ndarray:
     waiting = any(np.isclose(points, point, 0, 1e-9).all(1).any() for point in pending)
     estimated = "emulator.nugget" in belief.model.emulator.component_space.names
     # A repeat that failed by chance would be more than this classifier can take.
-    strict = "name" in study.settings.classifier.model_fields_set and belief.chances.deterministic
+    strict = study.settings.classifier.name != "auto" and belief.chances.deterministic
     risky = strict and not study.success.all()
     if wanted <= 0 or waiting or risky or not estimated or len(points) < 4 * len(varied(study)):
         return points[:0]

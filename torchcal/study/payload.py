@@ -26,6 +26,8 @@ FORMAT_1_DEFAULTS: dict[str, Any] = {
     "emulator.lengths": "paper",
     "emulator.far_runs": "full",
     "discrepancy.priors": "paper",
+    "classifier.name": "clipped_gp",
+    "classifier.lengths": "paper",
 }
 _ARRAYS = ("run_x", "run_t", "run_y", "success", "run_rows", "field_rows", "field_x", "field_y", "field_noise")
 _OPTIONAL_ARRAYS = ("noise_covariance", "slice_x", "slice_weights", "field_cells")

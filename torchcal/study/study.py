@@ -16,7 +16,7 @@ from torchcal.study.assembly.extend import extend
 from torchcal.study.columns import Column, encode
 from torchcal.study.data import StudyData
 from torchcal.study.objects import MissingObject, missing_objects_error
-from torchcal.study.schema.settings import SECTIONS, build_settings
+from torchcal.study.schema.settings import MANY_COLUMNS, SECTIONS, build_settings
 from torchcal.study.schema.simulator import parse_campaign, parse_simulator
 from torchcal.study.schema.studyfile import read_study_file
 from torchcal.study.schema.validation import given_keys
@@ -171,6 +171,15 @@ class Study(StudyData):
     @property
     def has_runs(self) -> bool:
         return bool(len(self.success))
+
+    @property
+    def classifier(self) -> Any:
+        """Internal. The classifier's name or class, with "auto" resolved."""
+        settings = self.settings.classifier
+        if settings.name != "auto":
+            return settings.name
+        columns = len(self.parameters) + len(self.inputs) * (settings.depends_on_x is not False)
+        return "probit_gp" if columns >= MANY_COLUMNS else "clipped_gp"
 
     def describe(self) -> dict[str, Any]:
         """What was understood, as `torchcal check --json` prints it."""

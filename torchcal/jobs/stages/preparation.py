@@ -33,7 +33,7 @@ def prepare(context: Context) -> Prepared:
     ignored = kind == "calibrate" and study.settings.sampler.coupling == "none"
     if kind == "compare" or ignored or study.success.all():
         return Prepared(study, [], require_memory(context, study, None), remarks)
-    options = choices.possible_dependence(study, registry.find(study.settings.classifier.name))
+    options = choices.possible_dependence(study, registry.find(study.classifier))
     for option in options:
         choices.for_classifier(study, option, context.device)
     classifier = Recipe.of(study, options[-1], context.device).build()

@@ -15,6 +15,8 @@ Choices = dict[str, Setting]
 """What some "auto" settings became, by dotted key."""
 
 BUILT_IN_CLASSIFIERS = ("clipped_gp", "probit_gp", "probit_regression")
+MANY_COLUMNS = 8
+"""From this many columns on, the classifier's defaults are no longer the paper's."""
 
 
 def _device(value: Any) -> str:
@@ -72,8 +74,10 @@ class ClassifierSettings(Section):
 
     model_config = ConfigDict(extra="allow")
 
-    name: Annotated[Any, one_of(*BUILT_IN_CLASSIFIERS, other=_is_plugin, described="a plugin")] = "clipped_gp"
+    name: Annotated[Any, one_of("auto", *BUILT_IN_CLASSIFIERS, other=_is_plugin, described="a plugin")] = "auto"
     kernel: Kernel = "matern32"
+    lengths: Annotated[Literal["auto", "paper", "scaled"], one_of("auto", "paper", "scaled")] = "auto"
+    warp: AutoFlag = "auto"
     depends_on_x: AutoFlag = "auto"
     basis: Annotated[
         Any, one_of("linear", "quadratic", "interactions", other=callable, described="in Python a function")
@@ -137,6 +141,6 @@ def build_settings(sections: Mapping[str, Any]) -> Settings:
     settings = Settings(**built)
     known = list(ClassifierSettings.model_fields)
     for key in settings.classifier.model_extra or ():
-        if settings.classifier.name in BUILT_IN_CLASSIFIERS or nearest(key, known, cutoff=0.8):
+        if settings.classifier.name in ("auto", *BUILT_IN_CLASSIFIERS) or nearest(key, known, cutoff=0.8):
             raise unknown_key(f"classifier.{key}", known)
     return settings
