@@ -4,7 +4,7 @@ LOWEST ?= .venv-lowest
 TORCH ?= pinned
 TESTS ?= -n 2 --dist worksteal
 
-.PHONY: demo test test-slow test-slurm test-lowest lint
+.PHONY: demo test test-slow test-cuda test-slurm test-lowest lint
 
 demo: .venv/.installed
 	$(BIN)/torchcal demo --out demo --force
@@ -15,6 +15,12 @@ test: lint
 
 test-slow: .venv/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
+
+# For a machine with a GPU, and a CUDA build of PyTorch: the device tests, then what a draw asks of the device.
+test-cuda: .venv/.installed-dev
+	$(BIN)/python -c "import sys, torch; sys.exit(0 if torch.cuda.is_available() else 'PyTorch finds no GPU here.')"
+	$(BIN)/pytest -m cuda
+	$(BIN)/python experiments/device_traffic.py --device cuda
 
 # The Slurm engine, against a private one-node Slurm. It needs Debian's slurmctld, slurmd, slurm-client and munge.
 test-slurm: .venv/.installed-dev

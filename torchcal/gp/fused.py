@@ -5,6 +5,7 @@ They are the kernels of section 2 and equation 5.
 """
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -14,19 +15,35 @@ from torchcal.gp import loops
 
 FAMILIES = {"squared_exponential": loops.SQUARED_EXPONENTIAL, "matern32": loops.MATERN32, "matern52": loops.MATERN52}
 RATE = {"squared_exponential": 1.0, "matern32": math.sqrt(6), "matern52": math.sqrt(10)}
+_MOST_GAPS = 2**24
+
+
+def load_loops() -> None:
+    """Compile the CPU's loops, or read them from the disk, ahead of their first use."""
+    one = torch.ones(1, 1, 1, dtype=torch.float64, device="cpu")
+    contract("matern32", one, one, correlate("matern32", one, one), one, False, False)
+
+
+def _gaps(a: Tensor, b: Tensor) -> Iterator[Tensor]:
+    """`... x coordinates x n x m` differences, for as many coordinates at a time as fit in a few hundred MB."""
+    pairs = math.prod(torch.broadcast_shapes(a.shape[:-2], b.shape[:-2])) * a.shape[-2] * b.shape[-2]
+    width = max(1, _MOST_GAPS // max(1, pairs))
+    for left, right in zip(a.mT.split(width, -2), b.mT.split(width, -2), strict=True):
+        yield left.unsqueeze(-1) - right.unsqueeze(-2)
 
 
 def correlate_tensors(family: str, a: Tensor, b: Tensor) -> Tensor:
     """The `... x n x m` correlations, on any device and open to autograd."""
-    shape = (*torch.broadcast_shapes(a.shape[:-2], b.shape[:-2]), a.shape[-2], b.shape[-2])
-    total = a.new_zeros(shape)
-    for d in range(a.shape[-1]):
-        r = (a[..., :, None, d] - b[..., None, :, d]).abs()
+    total: Tensor | float = 0.0
+    for gap in _gaps(a, b):
+        r = gap.abs()
         if family == "squared_exponential":
-            total = total - r * r
+            total = total - r.square().sum(-3)
         else:
-            total = total + torch.log1p(r if family == "matern32" else r + r * r / 3) - r
-    return total.exp()
+            total = total + (torch.log1p(r if family == "matern32" else torch.addcmul(r, r, r, value=1 / 3)) - r).sum(
+                -3
+            )
+    return torch.exp(total)  # type: ignore[arg-type]
 
 
 def correlate(family: str, a: Tensor, b: Tensor, half: bool = False) -> Tensor:
@@ -49,13 +66,12 @@ def contract(family: str, a: Tensor, b: Tensor, value: Tensor, adjoint: Tensor, 
         )
         return out
     weights = (value * adjoint).triu() if half else value * adjoint
-    rows = torch.empty_like(a)
-    for d in range(a.shape[-1]):
-        gap = a[..., :, None, d] - b[..., None, :, d]
-        r = gap.abs()
+    rows = []
+    for gap in _gaps(a, b):
         if family == "squared_exponential":
             slope = 2 * gap
         else:
+            r = gap.abs()
             slope = gap / (1 + r) if family == "matern32" else gap * (1 + r) / (3 + r * (3 + r))
-        rows[..., d] = (weights * slope * (gap if lengths else -1.0)).sum(-1)
-    return rows
+        rows.append((slope.mul_(weights.unsqueeze(-3)).mul_(gap if lengths else -1.0)).sum(-1))
+    return torch.cat(rows, -2).mT

@@ -6,7 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-_PANEL = 96  # below this size, skipping a triangle's zeros saves less than the extra calls cost
+from torchcal import host
+
+_PANEL = 96  # below this size, and on a GPU at any size, skipping a triangle's zeros saves less than the calls cost
 
 
 def cholesky(matrix: Tensor) -> Tensor:
@@ -52,42 +54,42 @@ def invert_lower(factor: Tensor) -> Tensor:
     This is block inversion, applied recursively (Du Croz and Higham 1992).
     """
     size = factor.shape[-1]
-    if size <= _PANEL:
+    if size <= _PANEL or not host.shares_memory(factor):
         return solve_lower(factor, identity(size, factor))
     inverse = factor.new_zeros(factor.shape).mT
-
-    def fill(start: int, stop: int) -> None:
-        if stop - start <= _PANEL:
-            whole = slice(start, stop)
-            inverse[:, whole, whole] = solve_lower(factor[:, whole, whole], identity(stop - start, factor))
-            return
-        middle = (start + stop) // 2
-        fill(start, middle)
-        fill(middle, stop)
-        top, bottom = slice(start, middle), slice(middle, stop)
-        corner = (inverse[:, top, top].mT @ factor[:, bottom, top].mT) @ inverse[:, bottom, bottom].mT
-        inverse[:, bottom, top] = corner.neg_().mT
-
-    fill(0, size)
+    _fill_inverse(factor, inverse)
     return inverse
 
 
-def _panels(size: int, width: int) -> list[tuple[int, int]]:
-    count = max(1, min(8, round(size / width)))
+def _fill_inverse(factor: Tensor, inverse: Tensor) -> None:
+    size = factor.shape[-1]
+    if size <= _PANEL:
+        inverse.copy_(solve_lower(factor, identity(size, factor)))
+        return
+    top, bottom = slice(size // 2), slice(size // 2, None)
+    _fill_inverse(factor[:, top, top], inverse[:, top, top])
+    _fill_inverse(factor[:, bottom, bottom], inverse[:, bottom, bottom])
+    corner = (inverse[:, top, top].mT @ factor[:, bottom, top].mT) @ inverse[:, bottom, bottom].mT
+    inverse[:, bottom, top] = corner.neg_().mT
+
+
+def _panels(triangle: Tensor, width: int) -> list[tuple[int, int]]:
+    size = triangle.shape[-1]
+    count = max(1, min(8, round(size / width))) if host.shares_memory(triangle) else 1
     return [(size * i // count, size * (i + 1) // count) for i in range(count)]
 
 
 def lower_product(triangle: Tensor, right: Tensor) -> Tensor:
     """triangle^T right for a lower `triangle`, column-major. Only the result's lower triangle is meaningful."""
     out = right.new_zeros(right.shape)
-    for start, stop in _panels(right.shape[-1], _PANEL):
+    for start, stop in _panels(right, _PANEL):
         out[:, :stop, start:stop] = right[:, start:, :stop].mT @ triangle[:, start:, start:stop]
     return out.mT
 
 
 def times_lower(left: Tensor, triangle: Tensor, transposed: bool) -> Tensor:
     """left @ triangle, or left @ triangle^T, skipping most of the zeros of a lower `triangle`."""
-    panels = _panels(triangle.shape[-1], 2 * _PANEL)
+    panels = _panels(triangle, 2 * _PANEL)
     if len(panels) == 1:
         return left @ (triangle.mT if transposed else triangle)
     if transposed:

@@ -34,32 +34,48 @@ def _decay(x: float) -> float:
     return float(total * np.int64((1023 - np.int64(halvings)) << 52).view(np.float64))
 
 
+@numba.njit(inline="always")
+def _rise(distance: float, one: float, bend: float) -> float:
+    """A Matern's polynomial, in the precision of its arguments."""
+    return one + distance * (one + distance * bend)
+
+
 @compiled(**_OPTIONS)
 def correlate(family: int, a: Array, b: Array, half: bool, out: Array) -> None:
     """Fill `out`, `batch x n x m`."""
     exponents, factors = np.empty(b.shape[2], a.dtype), np.empty(b.shape[2], a.dtype)
-    one, third = a.dtype.type(1), a.dtype.type(1 / 3)
+    whole, one, bend = a.shape[2] // 4 * 4, a.dtype.type(1), a.dtype.type((family == MATERN52) / 3)
     for batch in range(a.shape[0]):
         for i in range(a.shape[1]):
             first = i if half else 0
             size = b.shape[2] - first
             exponents[:size] = 0.0
             factors[:size] = 1.0
-            for d in range(a.shape[2]):
-                centre, others = a[batch, i, d], b[batch, d, first:]
+            # Four coordinates a pass, since the passes are bound by their loads and stores.
+            for d in range(0, whole, 4):
+                p, q, r, s = a[batch, i, d], a[batch, i, d + 1], a[batch, i, d + 2], a[batch, i, d + 3]
+                ps, qs = b[batch, d, first:], b[batch, d + 1, first:]
+                rs, ss = b[batch, d + 2, first:], b[batch, d + 3, first:]
                 if family == SQUARED_EXPONENTIAL:
                     for j in range(size):
-                        exponents[j] += (centre - others[j]) ** 2
-                elif family == MATERN32:
-                    for j in range(size):
-                        r = abs(centre - others[j])
-                        exponents[j] += r
-                        factors[j] *= one + r
+                        exponents[j] += (p - ps[j]) ** 2 + (q - qs[j]) ** 2 + (r - rs[j]) ** 2 + (s - ss[j]) ** 2
                 else:
                     for j in range(size):
-                        r = abs(centre - others[j])
-                        exponents[j] += r
-                        factors[j] *= one + r + r * r * third
+                        w, x, y, z = abs(p - ps[j]), abs(q - qs[j]), abs(r - rs[j]), abs(s - ss[j])
+                        exponents[j] += w + x + y + z
+                        factors[j] *= (
+                            _rise(w, one, bend) * _rise(x, one, bend) * _rise(y, one, bend) * _rise(z, one, bend)
+                        )
+            for d in range(whole, a.shape[2]):
+                p, ps = a[batch, i, d], b[batch, d, first:]
+                if family == SQUARED_EXPONENTIAL:
+                    for j in range(size):
+                        exponents[j] += (p - ps[j]) ** 2
+                else:
+                    for j in range(size):
+                        w = abs(p - ps[j])
+                        exponents[j] += w
+                        factors[j] *= _rise(w, one, bend)
             out[batch, i, :first] = 0.0
             row = out[batch, i, first:]
             for j in range(size):

@@ -37,8 +37,10 @@ class Waves:
     def draw(cls, family: str, coordinates: int, seeds: list[int], device: torch.device) -> "Waves":
         """Fresh waves for each seed. They are the same on every device and in every release."""
         parts = np.empty((len(seeds), coordinates, WAVES)), np.empty((len(seeds), WAVES)), np.empty((len(seeds), WAVES))
+        random = np.random.RandomState(0)  # NumPy has frozen its stream. Making one takes far longer than seeding it.
         for i, seed in enumerate(seeds):
-            parts[0][i], parts[1][i], parts[2][i] = _draw_waves(family, coordinates, seed)
+            random.seed([seed % 2**32, seed >> 32])
+            parts[0][i], parts[1][i], parts[2][i] = _draw_waves(family, coordinates, random)
         return cls(*(host.from_numpy(part, device) for part in parts))
 
     def __call__(self, scaled: Tensor) -> Tensor:
@@ -51,10 +53,9 @@ class Waves:
         return Waves(self.frequencies[index], self.phases[index], self.amplitudes[index])
 
 
-def _draw_waves(family: str, coordinates: int, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _draw_waves(family: str, coordinates: int, random: np.random.RandomState) -> tuple[np.ndarray, ...]:
     # Between close runs, all the remaining variance is in frequencies that plain sampling rarely reaches.
     # So some come from a wide Cauchy, and importance weights keep the covariance exact.
-    random = np.random.RandomState([seed % 2**32, seed >> 32])  # NumPy has frozen this generator's stream
     shape, share = (coordinates, WAVES), min(0.6, 1.5 / coordinates)
     degrees = _DEGREES.get(family)
     if degrees is None:
