@@ -14,6 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchcal
 from torchcal import randomness
 from torchcal.calibration import blocks
+from torchcal.calibration.hastened import HastenedSampler
 from torchcal.calibration.model import Model
 from torchcal.calibration.sampler import CalibrationSampler
 from torchcal.classifiers.sampler import ClassifierSampler
@@ -125,6 +126,18 @@ def test_transfers_per_iteration(plugin, as_on_a_gpu):
     count, state = transfers_per_iteration(ClassifierSampler(bank.classifier, torch.Generator()))
     gradients = 1 + torchcal.plugin.Hamiltonian(torchcal.plugin.part(state, "_hmc.")).steps
     assert count <= (1 if plugin == "probit_regression" else 4 * gradients + 6)
+
+
+@pytest.mark.slow
+def test_a_shortcut_crosses_to_the_host_and_back_once(as_on_a_gpu):
+    sampler = HastenedSampler(case("one_output").model)
+    generator = randomness.stream(torch.device("cpu"), 0)
+    with torch.no_grad(), forbid_default_device():
+        state = sampler.pool([sampler.start(8, generator)], None, generator)[0]
+        warm = sampler.run(state, 16, True, generator)
+        state = sampler.pool([warm.state], warm.trace, generator)[0]
+    short, long = (transfers(lambda n=n: sampler.run(state, n, False, generator)) for n in (4, 8))
+    assert (long - short) / 4 == 2
 
 
 def test_bounces_need_no_transfer(as_on_a_gpu, bounces):

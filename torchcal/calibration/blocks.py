@@ -163,6 +163,17 @@ class EmulatorBlock(Block):
         return runs.view(shape).sum(-1) + field, by_values
 
 
+class WholeBlock(Block):
+    """Every quantity at once."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model.space)
+        self.model = model
+
+    def log_likelihood(self, values: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
+        return log_likelihood(self.model, values, gradient)
+
+
 def log_likelihood(model: Model, values: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
     """The whole log likelihood at `rows x all values`, and its gradient, put together from the blocks."""
     theta, errors, hyper = model.split(values)

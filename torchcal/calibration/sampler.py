@@ -33,6 +33,7 @@ class Effort:
         jumps: there is a jump once in this many sweeps.
         every: the costly blocks move once in this many sweeps.
         bounces: theta moves in a box. That pays where it can lie on a ridge, and gradients cost more than bounces.
+        batch: positions at which the whole density's gradient can be taken at once, in little memory.
     """
 
     tries: int
@@ -40,6 +41,7 @@ class Effort:
     every: int
     bounces: bool
     particles: int
+    batch: int
     round_size: int
     warmup: int
     fewest_draws: int
@@ -64,6 +66,7 @@ class Effort:
             every=every,
             bounces=not cheap and model.theta_space.size > 1,
             particles=int(min(128, max(32, 1e9 // flops))),
+            batch=int(min(32, max(1, min(1e9 // flops, 5e5 // max(slow, 1) ** (2 / 3))))),
             round_size=unit * int(min(200 // unit, max(1, 8e9 // (unit * (5 * flops + slow))))),
             warmup=160,
             fewest_draws=600 if cheap else 150,

@@ -39,6 +39,14 @@ class Round(NamedTuple):
     rates: dict[str, float]
 
 
+def combined_rates(rounds: list[Round]) -> dict[str, float]:
+    """The sum of each count, and the mean of each rate over the rounds that have it."""
+    found: dict[str, list[float]] = {}
+    for name, value in (pair for each in rounds for pair in each.rates.items()):
+        found.setdefault(name, []).append(value)
+    return {name: sum(own) / (1 if name.startswith("count.") else len(own)) for name, own in found.items()}
+
+
 class Sampler(ABC):
     """A Markov kernel for a batch of chains. It holds nothing that changes: that is all in the state."""
 
@@ -229,10 +237,7 @@ class _Runner:
         traces = [torch.cat([result.trace for result in results])]
         chains.trace = torch.cat(traces if chains.trace is None else [chains.trace, *traces], 1)
         entry = {"warmup": float(tuning), "iteration": iterations + (chains.history or [{}])[-1].get("iteration", 0)}
-        for name in results[0].rates:
-            total = sum(result.rates[name] for result in results)
-            entry[name] = total if name.startswith("count.") else total / len(results)
-        chains.history.append(entry)
+        chains.history.append(entry | combined_rates(results))
         return results
 
     def _log(self, iterations: int) -> None:

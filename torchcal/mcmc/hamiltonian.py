@@ -59,13 +59,14 @@ def leapfrog_move(
     log_weight: LogWeight | None = None,
     guide: LogDensity | None = None,
     drift: Drift = _straight,
+    known: tuple[Tensor, Tensor] | None = None,
 ) -> Step:
     """One move of `chains x size` positions, with `chains x 1` step sizes and covariance root @ root.T.
 
     A `guide` is a cheaper density whose gradient steers the path. The move stays exact whatever it is
-    (Neal 2011, section 5.5).
+    (Neal 2011, section 5.5). `known` is what `log_density` gives at `position`, if that is in hand.
     """
-    start, gradient = log_density(position, guide is None)
+    start, gradient = known or log_density(position, guide is None)
     guided, gradient = guide(position, True) if guide else (start, gradient)
     first = gradient = gradient.nan_to_num(0.0, 0.0, 0.0)
     momentum = randomness.normal(generator, *position.shape)

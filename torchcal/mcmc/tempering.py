@@ -49,12 +49,13 @@ def temper(
         particles = particles[resample((1 - power) * fraction * likelihood, count, generator)]
         power += (1 - power) * fraction
         density = tempered(power)
-        gradients = density(particles, True)[1].nan_to_num(0.0, 0.0, 0.0)
+        known = density(particles, True)
+        gradients = known[1].nan_to_num(0.0, 0.0, 0.0)
         spread = particles + 1e-4 * randomness.normal(generator, count, size)
         root = fisher_root(spread.unsqueeze(0), gradients.unsqueeze(0), walls=log_weight is not None)
-        for _ in range(3 if fraction == 1 else 1):
+        for i in range(3 if fraction == 1 else 1):
             steps = step * (0.2 + 1.3 * randomness.uniform(generator, count, 1))
-            moved = leapfrog_move(density, particles, root, steps, 4, generator, log_weight)
+            moved = leapfrog_move(density, particles, root, steps, 4, generator, log_weight, known=None if i else known)
             particles = moved.position
             step = min(1.0, step * math.exp(1.5 * (float(moved.accepted.double().mean()) - 0.65)))
         if fraction == 1:

@@ -8,8 +8,8 @@ from torch import Tensor
 from torchcal.calibration import search
 from torchcal.calibration.ceilings import make_model
 from torchcal.calibration.cut import CutAccount
+from torchcal.calibration.hastened import HastenedSampler
 from torchcal.calibration.model import Model
-from torchcal.calibration.sampler import CalibrationSampler
 from torchcal.emulator.account import account
 from torchcal.emulator.basis import make_basis
 from torchcal.emulator.emulator import Emulator, EmulatorFit
@@ -27,7 +27,7 @@ from torchcal.study import Study
 class FittedModel:
     study: Study
     model: Model
-    sampler: CalibrationSampler
+    sampler: HastenedSampler
     remarks: Remarks
 
 
@@ -66,7 +66,9 @@ def fit_model(context: Context, prepared: Prepared) -> FittedModel:
             'posterior short here. discrepancy.priors = "paper" keeps that one.'
         )
     found, notes = account(study, model.emulator)
-    return FittedModel(study, model, CalibrationSampler(model), remarks + Remarks(found=found) + context.note(*notes))
+    if model.emulator.form.at_mode:  # so that the result's study gives the same model again
+        remarks += Remarks(chosen={"emulator.fit": "runs_only"})
+    return FittedModel(study, model, HastenedSampler(model), remarks + Remarks(found=found) + context.note(*notes))
 
 
 def sample_ordinary(context: Context, fitted: FittedModel, time_share: float) -> Posterior:

@@ -1,0 +1,98 @@
+"""Simulation-based calibration of single moves, on thousands of studies at once.
+
+Each chain is a study of its own: three parameters from a uniform prior, and two measurements that leave a curved
+ridge running into the bounds. The truth is a draw from that study's posterior, so a reversible chain is run both ways
+from it, with the truth at a random place. Its rank is then uniform however slowly the chain moves (Gandy and Scott
+2020). The exit status is 1 if a z-score is beyond 4, or if a move that is known to be wrong passes.
+"""
+
+import argparse
+import sys
+from collections.abc import Callable
+
+import pandas as pd
+import torch
+from sampler_checks import LIMIT, uniformity
+from torch import Tensor
+
+from torchcal.mcmc.billiards import Billiards
+from torchcal.mcmc.shortcut import Shortcut
+
+NOISE = 0.25
+BOXED = torch.ones(3, dtype=torch.bool)
+Move = Callable[[Tensor], Tensor]
+
+
+def simulator(free: Tensor) -> Tensor:
+    a, b, c = torch.special.ndtr(free).unbind(-1)
+    return torch.stack([a + b * b, (2 * c).sin() - a * b], -1)
+
+
+def posterior(measured: Tensor) -> Callable:
+    """A `LogDensity` in probit coordinates, with a row of `measured` for each chain."""
+
+    def log_density(free: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            free = free.detach().requires_grad_()
+            misfit = (simulator(free) - measured.repeat_interleave(len(free) // len(measured), 0)) / NOISE
+            density = -0.5 * (free.square().sum(-1) + misfit.square().sum(-1))
+            return density.detach(), torch.autograd.grad(density.sum(), free)[0] if gradient else free.detach()
+
+    return log_density
+
+
+def billiards(density: Callable, start: Tensor, generator: torch.Generator) -> Move:
+    move = Billiards(Billiards.boxed_state(len(start), 0.6 * torch.eye(3).double(), BOXED, start))
+    return lambda free: move.move(density, free, generator, False).position
+
+
+def shortcut(density: Callable, start: Tensor, generator: torch.Generator, counted: int = 1) -> Move:
+    """All studies share one surrogate, which is wrong for each: that of a faint measurement of the wrong value."""
+    points = start[:200]
+    value, gradient = posterior(torch.tensor([[1.2, 0.3]]))(points, True)
+    prior = -0.5 * points.square().sum(-1)
+    lessons = torch.column_stack([points, torch.lerp(prior, value, 0.15), torch.lerp(-points, gradient, 0.15)])
+    move = Shortcut(Shortcut.learn(lessons, points[None], BOXED, generator), generator)
+
+    def target(free: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
+        extra = torch.from_numpy(move.surrogate(free.numpy())[0] + 0.5 * free.square().sum(-1).numpy())
+        return density(free, False)[0] + (counted - 1) * extra, free
+
+    return lambda free: move.move(target, free, None, generator)[0]
+
+
+def shortcut_uncorrected(density: Callable, start: Tensor, generator: torch.Generator) -> Move:
+    """What a shortcut samples if its acceptance does not divide the surrogate's likelihood out."""
+    return shortcut(density, start, generator, counted=2)
+
+
+def move_scores(make: Callable[..., Move], studies: int, length: int, seed: int) -> pd.Series:
+    """Z-scores for the ranks of the parameters and of the misfit, in chains of this length."""
+    generator = torch.Generator().manual_seed(seed)
+    truth, prior = torch.randn(2, studies, 3, generator=generator, dtype=torch.float64)
+    measured = simulator(truth) + NOISE * torch.randn(studies, 2, generator=generator)
+    move, free, draws = make(posterior(measured), prior, generator), truth, [truth]
+    turn = torch.randint(length, (studies, 1), generator=generator)
+    for i in range(length - 1):
+        free = move(torch.where(turn == i, truth, free))
+        draws.append(free)
+    stacked = torch.stack(draws)
+    values = torch.cat([stacked, (simulator(stacked) - measured).square().sum(-1, keepdim=True)], -1)
+    ranks = (values < values[0]).sum(0) + (values == values[0]).sum(0) * torch.rand(studies, 4, generator=generator)
+    return uniformity(pd.DataFrame(ranks.numpy() / length, columns=["a", "b", "c", "misfit"]))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--studies", type=int, default=10_000)
+    parser.add_argument("--length", type=int, default=40)
+    options, largest = parser.parse_args(), []
+    for make in (billiards, shortcut, shortcut_uncorrected):
+        scores = move_scores(make, options.studies, options.length, 1000).abs()
+        print(f"{make.__name__}: the largest of {len(scores)} z-scores is {scores.max():.2f}, for {scores.idxmax()}")
+        largest.append(scores.max())
+    sys.exit(bool(max(largest[:2]) > LIMIT or largest[2] < LIMIT))
+
+
+if __name__ == "__main__":
+    main()
