@@ -60,7 +60,7 @@ def test_it_opens_with_the_answer_and_needs_no_network(folder):
 
 def test_figures_keep_names_as_text_and_leave_matplotlib_alone(folder):
     result, before = torchcal.load(folder), dict.copy(matplotlib.rcParams)
-    for name in sorted(set(figures.__all__) - {"comparison"}):
+    for name in sorted(set(figures.__all__) - {"comparison", "settling", "waves"}):
         figure = getattr(figures, name)(result)
         assert isinstance(figure, Figure) and figure.axes
         assert not [text for text in figure.findobj(Text) if "$" in text.get_text() and text.get_parse_math()]

@@ -118,7 +118,7 @@ def test_suggest_prints_runs_near_the_boundary(first_run, result):
 
 def test_report_draws_it_again_and_changes_nothing_else(folder, monkeypatch):
     before = snapshot(folder)
-    monkeypatch.setattr("torchcal.report.export.render", lambda result: ("<html>new</html>", {}))
+    monkeypatch.setattr("torchcal.report.export.render", lambda *_: ("<html>new</html>", {}))
     assert cli("report", folder)[:2] == (0, "")
     assert snapshot(folder) == before | {"report.html": b"<html>new</html>"}
 

@@ -64,7 +64,7 @@ def short(*settings):
 
 
 def without_report():
-    return mock.patch("torchcal.report.export.render", lambda result: ("<html></html>", {}))
+    return mock.patch("torchcal.report.export.render", lambda *_: ("<html></html>", {}))
 
 
 def summary(folder):

@@ -9,6 +9,7 @@ from typing import Annotated
 
 import typer
 
+from torchcal import process
 from torchcal.errors import TorchcalError, is_out_of_memory
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -34,6 +35,8 @@ def _options(
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. The exit status is 2 for bad input, 130 after Ctrl-C, and 1 if the output's reader has gone."""
+    if arguments is None:
+        process.own()
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
         sys.stdout.reconfigure(encoding="utf-8")  # tables and study files are UTF-8 whatever the locale
     try:

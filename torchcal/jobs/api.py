@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from torchcal import process
 from torchcal.errors import InputError, TorchcalError, TorchcalWarning
 from torchcal.mcmc.store import Store
 from torchcal.results import folder as folders
@@ -141,7 +142,8 @@ def start_in(
 
 def _run(store: Store, study: Study, work: Path | None, progress: bool, cluster: "Cluster | None") -> "Result":
     try:
-        from torchcal.jobs.session import run_job
+        with process.importing():
+            from torchcal.jobs.session import run_job
 
         return run_job(store, study, work, progress, cluster)
     except Exception as error:

@@ -4,8 +4,10 @@ from pathlib import Path
 
 import torch
 
+from torchcal import process
 from torchcal.devices import choose_device
 from torchcal.errors import InputError, TorchcalError, is_out_of_memory
+from torchcal.gp import fused
 from torchcal.jobs.context import Context
 from torchcal.jobs.pipelines import PIPELINES
 from torchcal.jobs.progress import Narrator
@@ -13,7 +15,7 @@ from torchcal.jobs.result import Result
 from torchcal.mcmc.chains import Chains, Job
 from torchcal.mcmc.distributed import Cluster
 from torchcal.mcmc.store import Store
-from torchcal.mcmc.workers import Pool, Workers, available_cores
+from torchcal.mcmc.workers import ForkedPool, Pool, Workers, available_cores
 from torchcal.report.logs import Logs
 from torchcal.results import folder as folders
 from torchcal.results import stored
@@ -40,7 +42,16 @@ def _hire(study: Study, device: torch.device) -> Workers:
     settings = study.settings.sampler
     cores = available_cores() if settings.workers == "auto" else int(settings.workers)
     processes = min(cores, settings.chains)
-    return Workers() if processes == 1 or device.type == "cuda" else Pool(processes, cores // processes)
+    if processes == 1 or device.type == "cuda":
+        process.reuse_memory()
+        return Workers()
+    if cores // processes > 1 or not process.may_fork():
+        return Pool(processes, cores // processes)
+    with process.importing():  # once here, for all workers
+        import torchcal.report.export  # noqa: F401
+
+        fused.load_loops()
+    return ForkedPool(processes)
 
 
 def run_job(store: Store, study: Study, folder: Path | None, progress: bool, cluster: Cluster | None) -> Result:
@@ -68,7 +79,7 @@ def run_job(store: Store, study: Study, folder: Path | None, progress: bool, clu
             from torchcal.report.export import export
 
             narrator.begin("Writing the result and the report")
-            export(result, folder, replay=False)
+            export(result, folder, replay=False, workers=None if cluster else workers)
             stored.seal(store, record.revision)
         abandon = False
         return result

@@ -1,6 +1,7 @@
 """Where tasks run: in this process, or in a pool of them."""
 
 import io
+import multiprocessing
 import os
 import shutil
 import signal
@@ -9,13 +10,16 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Sequence
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import cloudpickle
 import loky
 import torch
+from threadpoolctl import threadpool_limits
 
+from torchcal import process
 from torchcal.errors import InputError, TorchcalError
 
 Task = Callable[..., Any]
@@ -69,17 +73,20 @@ class Pool(Workers):
 
     def __init__(self, count: int, threads: int) -> None:
         self.count = count
-        environment = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads))
-        environment["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e15"  # a worker that holds a bank has not leaked
-        # glibc otherwise hands each freed matrix back to the system, and faults its pages in again.
-        environment |= {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**28)}
-        self._executor = loky.get_reusable_executor(
-            max_workers=count, timeout=120, env=environment, initializer=_start_worker, initargs=(os.getpid(),)
-        )
+        self._executor = self._start(count, threads)
         self._executor.submit(int)  # the workers start, and import torch, while the caller sets up
         self._folder = tempfile.TemporaryDirectory(prefix="torchcal-", ignore_cleanup_errors=True)
         self._shared: Any = None
         self._path: Path | None = None
+
+    def _start(self, count: int, threads: int) -> Any:
+        environment = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads))
+        environment["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e15"  # a worker that holds a bank has not leaked
+        environment["MALLOC_MMAP_THRESHOLD_"] = str(process.MMAP_THRESHOLD)
+        environment["MALLOC_TRIM_THRESHOLD_"] = str(process.TRIM_THRESHOLD)
+        return loky.get_reusable_executor(
+            max_workers=count, timeout=120, env=environment, initializer=_start_worker, initargs=(os.getpid(),)
+        )
 
     def map(self, task: Task, shared: Any, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
         if self._path is None or shared is not self._shared:
@@ -96,7 +103,7 @@ class Pool(Workers):
         try:
             futures = [self._executor.submit(_run, task, self._path, pack(each)) for each in arguments]
             return [unpack(future.result(), torch.device("cpu")) for future in futures]
-        except loky.BrokenProcessPool as error:
+        except BrokenExecutor as error:
             raise TorchcalError(
                 "A worker process died, most often for lack of memory. If the job has a folder, continue it with "
                 "`torchcal resume`; fewer sampler.workers need less memory."
@@ -105,6 +112,24 @@ class Pool(Workers):
     def close(self, abandon: bool = False) -> None:
         if abandon:
             self._executor.shutdown(wait=True, kill_workers=True)
+        self._folder.cleanup()
+
+
+class ForkedPool(Pool):
+    """Copies of this process, which need import nothing. Each has one thread, since OpenMP's do not survive a fork."""
+
+    def __init__(self, count: int) -> None:
+        others = set(multiprocessing.active_children())
+        super().__init__(count, 1)
+        self._processes = set(multiprocessing.active_children()) - others
+
+    def _start(self, count: int, threads: int) -> Any:
+        return ProcessPoolExecutor(count, multiprocessing.get_context("fork"), _start_fork, (os.getpid(),))
+
+    def close(self, abandon: bool = False) -> None:
+        for worker in self._processes if abandon else ():
+            worker.kill()
+        self._executor.shutdown(cancel_futures=True)
         self._folder.cleanup()
 
 
@@ -117,6 +142,14 @@ def _run(task: Task, path: Path, arguments: bytes) -> bytes:
         _held.clear()
         _held[path] = unpack(path.read_bytes(), device)
     return pack(task(_held[path], *unpack(arguments, device)))
+
+
+def _start_fork(parent: int) -> None:
+    _start_worker(parent)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    torch.set_num_threads(1)
+    threadpool_limits(1)
+    process.reuse_memory()
 
 
 def _start_worker(parent: int) -> None:

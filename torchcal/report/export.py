@@ -14,6 +14,7 @@ import xarray as xr
 from torchcal.errors import TorchcalError
 from torchcal.files import atomically
 from torchcal.mcmc.diagnostics import Row
+from torchcal.mcmc.workers import Workers
 from torchcal.report.logs import Logs
 from torchcal.report.page import render
 from torchcal.report.wave_logs import WaveLogs
@@ -60,7 +61,7 @@ def _dataset(chains: Draws) -> xr.Dataset:
     return xr.Dataset(variables, coordinates, {"inference_library": "torchcal"})
 
 
-def export(result: Findings, folder: Path, replay: bool) -> None:
+def export(result: Findings, folder: Path, replay: bool, workers: Workers | None = None) -> None:
     """Write every file. With `replay`, write the logs that a live job writes as it goes.
 
     A file that cannot be made does not keep the others from the user. But a shorter result is left whole.
@@ -84,7 +85,7 @@ def export(result: Findings, folder: Path, replay: bool) -> None:
         with making("posterior.nc"):
             files["posterior.nc"] = _netcdf(stages)
     with making("report.html"):
-        html, pictures = render(result)
+        html, pictures = render(result, workers)
         files["report.html"] = html.encode()
     with making(folders.LOGS):
         _log(result, pictures, folder, replay)

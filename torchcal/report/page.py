@@ -9,6 +9,7 @@ from functools import partial
 import jinja2
 import torch
 
+from torchcal.mcmc.workers import Workers
 from torchcal.report import tables, verdict, waves
 from torchcal.report.answer import answer, parameter_values
 from torchcal.report.figures import campaign, canvas, checks, classifier, design, fit, posterior, selection
@@ -47,6 +48,7 @@ class Picture:
     png: bytes
     width: int
     height: int
+    lacks_glyphs: bool
 
     @property
     def encoded(self) -> str:
@@ -62,47 +64,55 @@ class Fault:
     picture: Picture | None
 
 
+Maker = Callable[[Findings], canvas.Plate]
+
+
+@torch.no_grad()
+def _draw(result: Findings, name: str, make: Maker) -> Picture | None:
+    """A character that the font lacks is one note in the report, instead of a warning for each label."""
+    try:
+        plate = make(result)
+    except canvas.NothingToDraw:
+        return None
+    width, height = (round(100 * inches) for inches in plate.figure.get_size_inches())
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", _MISSING_GLYPH)
+        png = canvas.png(plate.figure)
+    others = [warning for warning in caught if not str(warning.message).startswith(_MISSING_GLYPH)]
+    for warning in others:
+        warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+    return Picture(name, plate.caption, png, width, height, len(others) < len(caught))
+
+
 class _Page:
     """Collects the sections, and leaves out whatever this result has no part for."""
 
     def __init__(self, result: Findings) -> None:
-        self.result, self.notes = result, list(result.outcome.summary.notes)
+        self.result = result
         self.sections: dict[str, list[Picture | tables.Table]] = {}
+        self.pictures: dict[str, Picture] = {}
+        self._planned: list[tuple[str, tables.Table | Maker]] = []
 
     def table(self, section: str, table: tables.Table) -> None:
         if table.rows:
-            self.sections.setdefault(section, []).append(table)
+            self._planned.append((section, table))
 
-    def figures(self, section: str, *makers: Callable[[Findings], canvas.Plate]) -> None:
-        for make in makers:
-            if picture := self.draw(make.__name__, make):
-                self.sections.setdefault(section, []).append(picture)
+    def figures(self, section: str, *makers: Maker) -> None:
+        self._planned += [(section, make) for make in makers]
 
-    def draw(self, name: str, make: Callable[[Findings], canvas.Plate]) -> Picture | None:
-        try:
-            plate = make(self.result)
-        except canvas.NothingToDraw:
-            return None
-        width, height = (round(100 * inches) for inches in plate.figure.get_size_inches())
-        return Picture(name, plate.caption, self._png(plate), width, height)
+    def draw(self, workers: Workers) -> None:
+        """Fill `sections` and `pictures`."""
+        tasks = [(block.__name__, block) for _, block in self._planned if not isinstance(block, tables.Table)]
+        drawn = iter(workers.map(_draw, self.result, tasks))
+        for section, planned in self._planned:
+            if block := planned if isinstance(planned, tables.Table) else next(drawn):
+                self.sections.setdefault(section, []).append(block)
+                self.pictures |= {block.name: block} if isinstance(block, Picture) else {}
 
     @property
-    def pictures(self) -> dict[str, Picture]:
-        blocks = (block for section in self.sections.values() for block in section)
-        return {block.name: block for block in blocks if isinstance(block, Picture)}
-
-    def _png(self, plate: canvas.Plate) -> bytes:
-        """A character that the font lacks is one note in the report, instead of a warning for each label."""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.filterwarnings("always", _MISSING_GLYPH)
-            png = canvas.png(plate.figure)
+    def notes(self) -> list[str]:
         note = "The figures' font lacks some characters of the column names. The tables have the names in full."
-        for warning in caught:
-            if not str(warning.message).startswith(_MISSING_GLYPH):
-                warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
-            elif note not in self.notes:
-                self.notes.append(note)
-        return png
+        return self.result.outcome.summary.notes + [note] * any(each.lacks_glyphs for each in self.pictures.values())
 
 
 def _fill(page: _Page, ranked: list[selection.Standing]) -> None:
@@ -142,7 +152,7 @@ def _faults(page: _Page) -> Iterator[Fault]:
         if name == "failures" and (own := outcome.summary.classifier) and own.held_out and own.held_out.patternless:
             picture = pictures.get("held_out")
         elif parameters := at_fault.get(name):
-            picture = page.draw("posteriors", partial(posterior.posteriors, names=parameters[:4]))
+            picture = _draw(page.result, "posteriors", partial(posterior.posteriors, names=parameters[:4]))
         yield Fault(name, check.message, picture)
 
 
@@ -154,11 +164,12 @@ def _facts(result: Findings) -> str:
 
 
 @torch.no_grad()
-def render(result: Findings) -> tuple[str, dict[str, bytes]]:
+def render(result: Findings, workers: Workers | None = None) -> tuple[str, dict[str, bytes]]:
     """The page, and its figures as PNG files by name."""
     page, summary = _Page(result), result.outcome.summary
     ranked = selection.standings(result) if result.outcome.coupled is not None else []
     _fill(page, ranked)
+    page.draw(workers or Workers())
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("torchcal.report"),
         autoescape=True,
