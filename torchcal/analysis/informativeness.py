@@ -131,7 +131,7 @@ def summarise(matrix: Matrix, model: Model, ordinary: Tensor) -> Informativeness
     levels = {"q05": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
     weights, kept = matrix.column_means, matrix.plug_in
     shortcut = model.theta_space.report(matrix.columns(ordinary)[kept][:, model.theta])
-    names = model.theta_space.names if len(shortcut) else []
+    numbers = [(i, q.name) for i, q in enumerate(model.theta_space.free) if not (q.prior and q.prior.names)]
     return Informativeness(
         row_means=quantiles(matrix.row_means, levels),
         column_means=quantiles(weights, levels),
@@ -142,7 +142,7 @@ def summarise(matrix: Matrix, model: Model, ordinary: Tensor) -> Informativeness
         plug_in=PlugIn(
             share=float(kept.double().mean()),
             adequate=bool(matrix.row_means.quantile(0.05) > ALMOST_ALWAYS),
-            parameters={name: quantiles(shortcut[:, i], levels) for i, name in enumerate(names)},
+            parameters={name: quantiles(shortcut[:, i], levels) for i, name in numbers if len(shortcut)},
         ),
         p_admissible_at_best_fit=matrix.at_best_fit,
     )

@@ -90,6 +90,9 @@ class Regression:
         def rest(white: np.ndarray) -> np.ndarray:
             return white - absorbed @ (absorbed.T @ white)
 
+        if not len(start):
+            residual = rest(self._gap(start))[:, 0]
+            return LocalFit(start, dropped, residual, np.empty((len(residual), 0)), absorbed, residual @ residual)
         found = optimize.least_squares(
             lambda theta: np.concatenate([rest(self._gap(theta))[:, 0], (self.centre - theta) / self.spread]),
             start.clip(own.low, own.high),

@@ -1,6 +1,7 @@
 """The measurements against the emulator over the posterior, in the form that the checks work on.
 
 Everything is in scaled units, with the hyperparameters at their posterior medians. A cell is as in `Field`.
+Categories are held at their commonest levels, and do not count among the free parameters.
 """
 
 import math
@@ -21,6 +22,7 @@ from torchcal.emulator.basis import scaled
 from torchcal.emulator.kriging import Conditioned
 from torchcal.gp.correlation import join
 from torchcal.study import Study
+from torchcal.study.columns import coordinates
 from torchcal.study.neighbours import shared_points
 
 _DRAWS = 120
@@ -99,8 +101,11 @@ def confront(study: Study, model: Model, values: Tensor, left_out: LeftOut) -> R
     groups, weights = typical.tensor_split([len(errors.quantities)], 1)
     weights = torch.where(weights < math.log(_DISCOUNTED), weights + math.log(_DISCOUNTED), weights)
     typical = torch.cat([groups, weights], 1)
-    theta = model.split(values[randomness.spread(len(values), min(len(values), _DRAWS), model.device)])[0]
-    fit, free = emulator.conditioned(hyper), [i for i, q in enumerate(space.quantities) if not q.fixed]
+    places = {c.name: own for c, own in zip(study.parameters, coordinates(study.parameters), strict=True)}
+    theta = _at_commonest_levels(model.split(values)[0], [places[c.name] for c in study.parameters if c.levels])
+    theta = theta[randomness.spread(len(theta), min(len(theta), _DRAWS), model.device)]
+    columns = [column for column in study.parameters if column.name in space.names and column.levels is None]
+    fit, free = emulator.conditioned(hyper), [places[column.name].start for column in columns]
 
     def at(points: np.ndarray) -> np.ndarray:
         full = theta[:1].repeat(len(points), 1)
@@ -120,13 +125,14 @@ def confront(study: Study, model: Model, values: Tensor, left_out: LeftOut) -> R
     scatter = nugget * np.outer(inherent, inherent)
     understated = _understated(study, model, fit, theta, left_out)
     factor = np.maximum(1, understated)[output]
-    columns = [study.parameters[i] for i in free]
     with np.errstate(all="ignore"):
-        ends = np.array([c.to_unit(np.array([c.prior.low, c.prior.high]))[:, 0] for c in columns if c.prior])
+        # An integer stands for the numbers that round to it.
+        reach = [np.array([p.low - p.integer / 2, p.high + p.integer / 2]) for c in columns if (p := c.prior)]
+        ends = np.array([c.to_unit(own)[:, 0] for c, own in zip(columns, reach, strict=True)]).reshape(-1, 2)
     prior = space.values(space.sample(2000, randomness.stream(model.device, 0, "checks")))
     return Residuals(
         measured=_measurements(study, model, typical),
-        names=space.names,
+        names=[column.name for column in columns],
         theta=host.to_numpy(theta)[:, free],
         prior=host.to_numpy(prior)[:, free],
         low=np.where(np.isnan(ends[:, 0]), -np.inf, ends[:, 0]),
@@ -139,6 +145,13 @@ def confront(study: Study, model: Model, values: Tensor, left_out: LeftOut) -> R
         trend=np.empty((len(output), 0)) if trend is None else host.to_numpy(trend),
         understated=understated,
     )
+
+
+def _at_commonest_levels(theta: Tensor, categories: list[slice]) -> Tensor:
+    if not categories:
+        return theta
+    labels = torch.cat([theta[:, own] for own in categories], 1).unique(dim=0, return_inverse=True)[1]
+    return theta[labels == labels.bincount().argmax()]
 
 
 def _measurements(study: Study, model: Model, errors: Tensor) -> Measurements:

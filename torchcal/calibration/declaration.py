@@ -11,8 +11,10 @@ from torch import Tensor
 from torchcal.calibration import blocks, tails
 from torchcal.calibration.model import Model
 from torchcal.calibration.weight import Weight, call_weight
+from torchcal.priors.discrete import Atoms, DiscretePrior
 from torchcal.priors.distributions import Rescaled, distribution
 from torchcal.priors.general import CPU
+from torchcal.priors.joint import JointDistribution
 from torchcal.priors.space import Quantity, uniform
 
 
@@ -35,6 +37,8 @@ def _native_prior(quantity: Quantity, device: torch.device) -> Any:
     """The prior in the units that users see. Priors of sds are declared relative to the output's scale."""
     prior, factor = quantity.prior, quantity.factor
     assert prior is not None
+    if prior.discrete:
+        return DiscretePrior(Atoms(prior, device))
     if factor == 1 and prior.kind != "object":
         return distribution(prior, device)
     if prior.kind == "uniform":
@@ -46,7 +50,8 @@ def _native_prior(quantity: Quantity, device: torch.device) -> Any:
 class PyroModel:
     """A Pyro model with one sample site for each column of the draws, and factors "weight" and "likelihood".
 
-    Heavy-tailed measurements add the site "noise.weights", with an entry for each.
+    Heavy-tailed measurements add the site "noise.weights", with an entry for each. The parameters of a joint prior
+    share one site, named like "a,b", and each is a deterministic site too.
 
     A factor whose name a parameter has taken gets underscores after it. The model can be pickled, as Pyro's parallel
     chains require, if the user's own objects can.
@@ -54,16 +59,28 @@ class PyroModel:
 
     def __init__(self, model: Model, weights: Sequence[Weight]) -> None:
         self.model, self.weights = model, weights
-        self.priors = {q.name: _native_prior(q, model.device) for q in model.space.free[: model.tails.start]}
+        own = {q.name: q for q in model.space.free[: model.tails.start]}
+        joints = {q.prior.joint.name: q.prior.joint.parameters for q in own.values() if q.prior and q.prior.joint}
+        self.priors = {
+            name: _native_prior(q, model.device) for name, q in own.items() if not (q.prior and q.prior.joint)
+        }
+        self.joints = {
+            site: JointDistribution([prior for name in names if (prior := own[name].prior)], model.device)
+            for site, names in joints.items()
+        }
 
     def _factor(self, name: str, log_value: Tensor) -> None:
-        while name in self.priors:
+        while name in self.model.names:
             name += "_"
         pyro.factor(name, log_value)
 
     def __call__(self) -> dict[str, Tensor]:
         model = self.model
         sites = {name: pyro.sample(name, prior) for name, prior in self.priors.items()}
+        for site, joint in self.joints.items():
+            members = zip(joint.names, pyro.sample(site, joint).unbind(-1), strict=True)
+            sites |= {name: pyro.deterministic(name, value, 0) for name, value in members}
+        sites = {name: sites[name] for name in model.names}
         native = torch.stack(torch.broadcast_tensors(*(v.to(model.device, torch.float64) for v in sites.values())), -1)
         if model.heavy:
             half = native.new_full((model.heavy,), tails.DEGREES / 2)

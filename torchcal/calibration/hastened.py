@@ -38,7 +38,7 @@ class HastenedSampler(CalibrationSampler):
 
     def start(self, chains: int, generator: Generator) -> State:
         state, size = super().start(chains, generator), self.model.space.size
-        learnable = self.parameters and size <= _MOST_QUANTITIES and not self.model.heavy
+        learnable = self.parameters and size <= _MOST_QUANTITIES and self.model.smooth and not self.model.heavy
         return state | ({"lessons": state["free"].new_empty(0, 2 * size + 1)} if learnable else {})
 
     def _whole(self, free: Tensor) -> Block:

@@ -60,7 +60,7 @@ class Model:
     @property
     def smooth(self) -> bool:
         """Whether the ordinary posterior's gradient tells its whole shape, apart from any weight of the user's."""
-        return self.targets is None
+        return self.targets is None and not self.theta_space.stairs
 
     def split(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """All of `space`'s values as theta, the errors' with the weights, and the emulator's (none unless joint)."""
@@ -75,17 +75,19 @@ class Model:
         """The quantities in `names`, in the user's units, from `... x size` free positions."""
         return self._reported.report(free[..., : self.tails.start])
 
+    def monitored(self, free: Tensor) -> Tensor:
+        """`report`, for diagnostics. A discrete parameter may rightly never change: its free coordinate stands in."""
+        values, stairs = self.report(free), list(self.theta_space.stairs)
+        values[..., stairs] = free[..., stairs]
+        return values
+
     def theta_of(self, free: Tensor) -> Tensor:
         """The `... x t` parameters on the unit cube, from free positions that start with theirs."""
         return self.theta_space.values(free[..., self.theta].flatten(0, -2)).unflatten(0, free.shape[:-1])
 
     def values_of(self, native: Tensor) -> Tensor:
         """All of `space`'s values, from `draws x sampled quantities` in the user's units. Open to autograd."""
-        space = self.space
-        index = torch.tensor([i for i, q in enumerate(space.quantities) if not q.fixed], device=self.device)
-        constants = space.values(native.new_zeros(1, space.size))
-        filled = space.from_native(space.to_native(constants).expand(len(native), -1).index_copy(1, index, native))
-        return constants.expand(len(native), -1).index_copy(1, index, filled[:, index])
+        return self.space.from_report(native)
 
 
 def _check_hyperparameters(study: Study, emulator_names: list[str], errors: ErrorModel) -> None:

@@ -45,7 +45,7 @@ class PaperSampler(Sampler):
 
     def diagnose(self, trace: Tensor) -> list[Diagnosis]:
         """Algorithm 1's own hyperparameters are not held to the rule; the bank's are."""
-        return diagnose(host.to_numpy(self.model.report(trace)), self.model.names, self.parameters)
+        return diagnose(host.to_numpy(self.model.monitored(trace)), self.model.names, self.parameters)
 
     def start(self, chains: int, generator: Generator) -> State:
         free = self.starts[randomness.integers(generator, len(self.starts), chains)]

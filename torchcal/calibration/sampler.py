@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Generator, Tensor
 
-from torchcal import randomness
+from torchcal import host, randomness
 from torchcal.calibration.blocks import Block, EmulatorBlock, ErrorBlock, FieldEmulator, MainBlock, redraw_weights
 from torchcal.calibration.model import Model
 from torchcal.calibration.search import settle_errors, settle_weights, survey
@@ -17,6 +17,8 @@ from torchcal.gp import linalg
 from torchcal.mcmc import tempering
 from torchcal.mcmc.billiards import Billiards
 from torchcal.mcmc.chains import Round, Sampler
+from torchcal.mcmc.diagnostics import Diagnosis, diagnose
+from torchcal.mcmc.discrete import Held, step_stairs
 from torchcal.mcmc.hamiltonian import Hamiltonian, adjusted_path
 from torchcal.mcmc.jump import jump
 from torchcal.mcmc.metric import laplace_root
@@ -110,6 +112,9 @@ class CalibrationSampler(Sampler):
     def report(self, trace: Tensor) -> tuple[list[str], Tensor]:
         return self.model.names, self.model.report(trace)
 
+    def diagnose(self, trace: Tensor) -> list[Diagnosis]:
+        return diagnose(host.to_numpy(self.model.monitored(trace)), self.model.names, self.parameters)
+
     def start(self, chains: int, generator: Generator) -> State:
         model = self.model
         free, state = self._start_other_blocks(chains, generator)
@@ -162,16 +167,19 @@ class CalibrationSampler(Sampler):
     def pool(self, states: list[State], trace: Tensor | None, generator: Generator) -> list[State]:
         """Fit the path, and the jumps' mixture. That keeps every mode that the survey saw, and some of the prior."""
         like, size = states[0]["free"], self.model.main_space.size
+        configurations = self.model.main_space.configurations
         sufficient = like.new_zeros((), dtype=torch.bool)
         if trace is None:
             particles = torch.cat([state["particles"] for state in states])
             surveyed = learnt = fit_mixture(
-                particles + 1e-5 * randomness.normal(generator, *particles.shape), generator
+                particles + 1e-5 * randomness.normal(generator, *particles.shape),
+                generator,
+                groups=configurations(particles),
             )
         else:
             surveyed = Mixture(**part(states[0], "surveyed."))
             draws = trace[..., self.model.main].flatten(0, 1)
-            learnt = fit_mixture(draws, generator)
+            learnt = fit_mixture(draws, generator, groups=configurations(draws))
             # An independent draw moves by twice the variance, in mean square.
             sufficient = (
                 torch.stack([state["jumped"] for state in states]).mean(0) > 0.55 * draws.var(0, correction=0)
@@ -191,7 +199,7 @@ class CalibrationSampler(Sampler):
             | _mixture_state(blend(*parts), "jump.")
         )
         # Where a weight has edges, a longer path would only end beyond them more often.
-        smooth = self.bank is None and self.model.weight is None and self.model.targets is None
+        smooth = self.bank is None and self.model.weight is None and self.model.smooth
         if smooth and self.parameters and trace is not None and trace.shape[1] >= 40:
             shared["main.path"] = adjusted_path(
                 states[0]["main.path"], trace[:, trace.shape[1] // 2 :, self.model.theta]
@@ -217,8 +225,10 @@ class CalibrationSampler(Sampler):
 
         def move(name: str, block: Block) -> None:
             span, weight = self.blocks[name], gate.log_weight if name == "main" else None
-            step = moves[name].move(block, free[:, span].clone(), generator, tuning, weight, block.guide)
-            free[:, span] = step.position
+            held = Held(free[:, span].clone(), block.space.stairs, generator)
+            density, guide = held.density(block), held.density(block.guide)
+            step = moves[name].move(density, held.start, generator, tuning, held.weight(weight), guide)
+            free[:, span] = held.restored(step.position)
             accepted[name].append(step.accepted)
 
         for i in range(iterations):
@@ -241,7 +251,10 @@ class CalibrationSampler(Sampler):
                 gate = gate.refreshed(free, gate.members.shape[1], generator)
             if i % 4 == 0 or not jumps_suffice:
                 move("main", main)
-            if i % self.effort.jumps == 0 or walls or jumps_suffice:
+            if stairs := main.space.stairs:
+                stepped = step_stairs(main, free[:, model.main], stairs, generator, gate.log_weight)
+                free[:, model.main] = main.space.shaken(stepped, generator)
+            if i % self.effort.jumps == 0 or walls or jumps_suffice or stairs:
                 before = free[:, model.main].clone()
                 free[:, model.main], moved = jump(main, before, mixture, self.effort.tries, generator, gate.log_weight)
                 accepted["jump"].append(moved)

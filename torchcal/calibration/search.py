@@ -8,12 +8,13 @@ from torch import Generator, Tensor
 
 from torchcal import randomness
 from torchcal.calibration import tails
-from torchcal.calibration.blocks import ErrorBlock, FieldEmulator, MainBlock, redraw_weights
+from torchcal.calibration.blocks import Block, ErrorBlock, FieldEmulator, MainBlock, redraw_weights
 from torchcal.calibration.model import Model
 from torchcal.calibration.weight import Gate
 from torchcal.classifiers.admissibility import Bank
 from torchcal.errors import InputError
 from torchcal.mcmc import tempering
+from torchcal.mcmc.discrete import Held
 from torchcal.mcmc.metric import find_mode
 
 _SURVEY_MEMBERS = 48
@@ -59,6 +60,12 @@ def allowed_by_user(model: Model, generator: Generator) -> Tensor:
     return points[randomness.spread(len(points), min(len(points), _PRIOR_DRAWS + 500), points.device)]
 
 
+def _climb(block: Block, candidates: Tensor, iterations: int) -> Tensor:
+    """The mode near the best of the candidates, with its discrete values."""
+    held = Held(candidates[block(candidates, False)[0].nan_to_num(-math.inf).argmax()][None], block.space.stairs, None)
+    return held.restored(find_mode(held.density(block), held.start, iterations)[0])
+
+
 def settle_errors(model: Model, free: Tensor, count: int, generator: Generator) -> ErrorBlock:
     """Put the errors' block of `free` at its mode given a theta that fits, which the best of `count` draws leads to."""
     free[:, model.error] = -1.0
@@ -66,8 +73,7 @@ def settle_errors(model: Model, free: Tensor, count: int, generator: Generator) 
     candidates = model.main_space.sample(count, generator)
     for _ in range(2):
         main = MainBlock(model, model.space.values(free[:1]), emulator)
-        best = main(candidates, False)[0].nan_to_num(-math.inf).argmax()
-        free[:, model.main] = find_mode(main, candidates[best][None], 30)[0]
+        free[:, model.main] = _climb(main, candidates, 30)
         errors = ErrorBlock(model, model.space.values(free[:1]), emulator)
         free[:, model.error] = find_mode(errors, free[:1, model.error], 20)[0]
     return errors
@@ -86,7 +92,7 @@ def settle_weights(model: Model, free: Tensor, count: int, generator: Generator)
     row[:, model.tails] = tails.before_fitting(model, emulator(model.theta_of(candidates))[0], errors)
     for _ in range(_WEIGHT_ROUNDS):
         main, tried = MainBlock(model, model.space.values(row), emulator), torch.cat([row[:, model.main], candidates])
-        row[:, model.main] = find_mode(main, tried[main(tried, False)[0].nan_to_num(-math.inf).argmax()][None], 15)[0]
+        row[:, model.main] = _climb(main, tried, 15)
         if model.linked and model.error_space.size:
             block = ErrorBlock(model, model.space.values(row), emulator)
             row[:, model.error] = find_mode(block, row[:, model.error], 4)[0]
@@ -103,8 +109,7 @@ def typical_position(model: Model, count: int, generator: Generator) -> Tensor:
         settle_errors(model, free, count, generator)
     elif model.error_space.size:
         main, candidates = MainBlock(model, model.space.values(free)), model.main_space.sample(count, generator)
-        best = main(candidates, False)[0].nan_to_num(-math.inf).argmax()
-        free[:, model.main] = find_mode(main, candidates[best][None], 40)[0]
+        free[:, model.main] = _climb(main, candidates, 40)
     return free
 
 
@@ -149,7 +154,8 @@ def survey(
             "The likelihood cannot be computed anywhere in the prior: a covariance matrix is singular. Set "
             'emulator.nugget = "estimate", and check any noise_sd or fixed hyperparameter that is nearly zero.'
         )
-    return Survey(*tempering.temper(block.tempered, log_likelihood, particles, generator, gate.log_weight), gate)
+    found = tempering.temper(block.tempered, log_likelihood, particles, generator, gate.log_weight, block.space.stairs)
+    return Survey(block.space.shaken(found[0], generator), found[1], gate)
 
 
 def _search_bank(

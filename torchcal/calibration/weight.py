@@ -21,7 +21,7 @@ def call_weight(weight: Weight, space: Space, theta: Tensor) -> Tensor:
     """A user's weight at `rows x t` values on the unit cube, which it sees by name and in native units."""
     native = space.to_native(theta)
     try:
-        result = weight({quantity.name: native[:, i] for i, quantity in enumerate(space.quantities)})
+        result = weight({q.name: native[:, i] for i, q in enumerate(space.quantities) if not q.filler})
         values = torch.as_tensor(result, device=theta.device).to(theta.dtype)
     except Exception as error:
         raise InputError(

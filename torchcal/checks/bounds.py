@@ -24,6 +24,7 @@ class Pile:
     """A parameter at its `upper` or lower bound. The measurements point to `wanted`, on the unit cube."""
 
     index: int
+    name: str
     upper: bool
     share: float
     wanted: float
@@ -40,7 +41,7 @@ class Piles:
 def find_piles(regression: Regression, fit: LocalFit) -> Piles:
     """For each piled parameter, a score test of the linearised fit in which that one is let past its bound."""
     own, edges = regression.residuals, np.quantile(regression.residuals.prior, [EDGE, 1 - EDGE], 0)
-    shares = np.stack([(own.theta < edges[0]).mean(0), (own.theta > edges[1]).mean(0)])
+    shares = np.stack([(own.theta <= edges[0]).mean(0), (own.theta >= edges[1]).mean(0)])
     shares *= np.isfinite([own.low, own.high])
     piled, freedom = shares.max(0) > PILED, float(regression.freedom(fit).sum())
 
@@ -60,7 +61,7 @@ def find_piles(regression: Regression, fit: LocalFit) -> Piles:
         if regression.adaptive.any() and freedom > 1:
             chance = min(chance, stats.t.sf(beyond / np.sqrt(max(squares, 1e-12) / freedom), freedom))
         if chance < stats.norm.sf(BEYOND):
-            found.append(Pile(int(k), upper, float(shares[:, k].max()), float(wanted[k])))
+            found.append(Pile(int(k), own.names[k], upper, float(shares[:, k].max()), float(wanted[k])))
     return Piles(found, release(np.isin(np.arange(len(piled)), [pile.index for pile in found]))[2])
 
 
@@ -90,7 +91,7 @@ def check_bounds(study: Study, model: Model, values: Tensor, piles: Piles) -> Ch
     """`values` are posterior draws of all the model's values."""
     faults = []
     for pile in piles.parameters:
-        column = next(c for c in study.parameters if c.name == model.theta_space.names[pile.index])
+        column = next(c for c in study.parameters if c.name == pile.name)
         assert column.prior is not None
         side, bound = ("upper", column.prior.high) if pile.upper else ("lower", column.prior.low)
         faults.append(

@@ -41,7 +41,7 @@ def best_draw(regression: Regression, outliers: Outliers) -> BestDraw:
     """At a posterior draw the sum of squares is chi-squared (Johnson 2007), so at the best one it is no larger."""
     fit, whiten = outliers.fit, regression.whiten
     draws = regression.draws - fit.absorbed @ (fit.absorbed.T @ regression.draws)
-    white = fit.residual if np.abs(outliers.shifts).max() > 0 else draws[:, (draws**2).sum(0).argmin()]
+    white = fit.residual if fit.dropped else draws[:, (draws**2).sum(0).argmin()]
     errors = whiten.transposed(white[:, None])[:, 0] / np.sqrt(whiten.precision.clip(1e-300))
     errors *= np.sqrt(regression.measured.stretch)
     errors[list(fit.dropped)] = outliers.gaps

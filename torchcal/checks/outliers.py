@@ -28,9 +28,11 @@ def check_outliers(study: Study, residuals: Residuals, found: Outliers, errors: 
     )
     some = f"{count(len(dropped), 'measurement')} of {len(measured.value):,}"
     text = f"{some} cannot be squared with the rest: {places} ({limit})."
-    worst = int(np.abs(found.shifts).argmax())
-    shift, column = abs(found.shifts[worst]), next(c for c in study.parameters if c.name == residuals.names[worst])
-    if shift > MOST_SHIFT:
+    if not residuals.names:
+        effect = "That may decide which levels fit."
+    elif (shift := np.abs(found.shifts).max()) > MOST_SHIFT:
+        worst = int(np.abs(found.shifts).argmax())
+        column = next(c for c in study.parameters if c.name == residuals.names[worst])
         (without,) = column.from_unit([found.fit.theta[worst]])
         effect = f"That moves {quote(column.name)} by {shift:,.1f} sd: the others alone put it near {without:.4g}."
     elif found.widening > MOST_WIDENING:

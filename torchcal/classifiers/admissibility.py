@@ -40,6 +40,9 @@ def spread_over(columns: list[Column] | tuple[Column, ...], fractions: NDArray[A
         if column.levels is not None:
             level = np.minimum((fraction * column.width).astype(int), column.width - 1)
             parts.append(column.to_unit(np.array(column.levels, dtype=object)[level]))
+        elif column.prior is not None and column.stepped:
+            values = column.prior.values
+            parts.append(column.to_unit(values[np.minimum((fraction * len(values)).astype(int), len(values) - 1)]))
         else:
             low, high = np.nan_to_num(column.to_unit(np.array(column.bounds))[:, 0], posinf=1.0, neginf=0.0)
             parts.append((low + fraction * (high - low))[:, None])

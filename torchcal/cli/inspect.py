@@ -117,7 +117,12 @@ def _columns(study: Study, facts: dict[str, Any]) -> Iterator[tuple[str, str, di
         remark = f"levels {listing(map(quote, column.levels))}" if column.levels else bounds
         yield column.label, "input", facts["columns"].get(column.name, {}), remark
     for column in study.parameters:
-        yield column.label, "parameter", facts["columns"][column.name], str(column.prior)
+        yield (
+            column.label,
+            "parameter",
+            facts["columns"].get(column.name, {}),
+            "".join(c if c.isprintable() else " " for c in str(column.prior)),
+        )
     for name, value in study.constants.items():
         yield name, "constant", {}, quote(value) if isinstance(value, str) else f"{value:g}"
     groups: dict[str, list[int]] = {name: [] for name in study.recipe.outputs}

@@ -9,6 +9,7 @@ from pathlib import Path
 from torchcal.classifiers.validation import Scores
 from torchcal.jobs.result import Result
 from torchcal.mcmc.diagnostics import PARAMETER_RULE, Row
+from torchcal.report.answer import is_named, likeliest
 from torchcal.report.verdict import headline, next_step
 from torchcal.results.campaign import describe
 from torchcal.results.outcome import ClassifierSummary, Entrant, Summary
@@ -25,6 +26,10 @@ def _print_table(rows: Sequence[Sequence[str]]) -> None:
 
 def _interval(row: Row) -> str:
     """With enough digits to show the interval's width."""
+    if is_named(row):
+        return quote(likeliest(row))[1:-1]
+    if row.mode is not None:
+        return f"{row.q50:.12g} [{row.q05:.12g}, {row.q95:.12g}]"
     size, width = max(abs(row.q05), abs(row.q95)), row.q95 - row.q05
     digits = min(15, 3 + max(0, math.floor(math.log10(size / width)))) if width > 0 else 6
     median, low, high = (f"{float(f'{q:.{digits}g}'):.15g}" for q in (row.q50, row.q05, row.q95))

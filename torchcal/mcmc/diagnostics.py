@@ -81,7 +81,11 @@ def describe_slowest(diagnoses: Sequence[Diagnosis], most: int = 5) -> str:
 
 @dataclass(frozen=True)
 class Row:
-    """One quantity's posterior, and its diagnostics. Those are NaN if it never varied."""
+    """One quantity's posterior, and its diagnostics. Those are NaN if it never varied.
+
+    Attributes:
+        mode, probabilities: of a discrete parameter's values. A category has only these, and NaN for the figures.
+    """
 
     mean: float
     sd: float
@@ -91,6 +95,8 @@ class Row:
     r_hat: float
     ess_bulk: float
     ess_tail: float
+    mode: str | int | float | None = None
+    probabilities: dict[str, float] | None = None
 
 
 def tabulate(draws: NDArray[Any], names: Sequence[str], diagnoses: Sequence[Diagnosis]) -> dict[str, Row]:
@@ -99,5 +105,6 @@ def tabulate(draws: NDArray[Any], names: Sequence[str], diagnoses: Sequence[Diag
     for i, name in enumerate(names):
         values = draws[..., i]
         moments = values.mean(), (values - values.mean()).std(ddof=1), *np.quantile(values, [0.05, 0.5, 0.95])
-        rows[name] = Row(*map(float, (*moments, *judged.get(name, [np.nan] * 3))))
+        mean, sd, q05, q50, q95, r_hat, bulk, tail = map(float, (*moments, *judged.get(name, [np.nan] * 3)))
+        rows[name] = Row(mean, sd, q05, q50, q95, r_hat, bulk, tail)
     return rows

@@ -12,6 +12,8 @@ from torch import Generator, Tensor
 from torchcal import randomness
 from torchcal.gp import linalg
 
+_MOST_GROUPS = 24
+
 
 class Mixture(NamedTuple):
     """`components` log weights, `components x size` means, and lower Cholesky factors with their inverses."""
@@ -55,8 +57,17 @@ def _fit(points: Tensor, membership: Tensor) -> Mixture:
     return Mixture.of(counts, means, torch.lerp(covariances, torch.diag_embed(variances), shrink))
 
 
-def fit_mixture(points: Tensor, generator: Generator, most: int = 6) -> Mixture:
-    """Fit `n x size` points by splitting components for as long as that describes held-out points better."""
+def fit_mixture(points: Tensor, generator: Generator, most: int = 6, groups: Tensor | None = None) -> Mixture:
+    """Fit `n x size` points by splitting components for as long as that describes held-out points better.
+
+    Args:
+        groups: a label for each point, if some are known to lie apart. The commonest also get a component each.
+    """
+    if groups is not None:
+        counts, commonest = groups.bincount().topk(min(int(groups.max()) + 1, _MOST_GROUPS))
+        own = _fit(points, (groups == commonest.unsqueeze(1)).to(points))
+        own = own._replace(log_weights=(0.6 * counts.to(points).log()).log_softmax(0))
+        return blend((0.5, fit_mixture(points, generator, most)), (0.5, own))
     points = points[randomness.spread(len(points), min(len(points), 1500), points.device)]
     held_out = torch.arange(len(points), device=points.device) // max(1, len(points) // 24) % 4 == 0
     train, test = points[~held_out], points[held_out]

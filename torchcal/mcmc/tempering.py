@@ -11,6 +11,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchcal import host, randomness
+from torchcal.mcmc.discrete import Held, Stairs, step_stairs
 from torchcal.mcmc.hamiltonian import leapfrog_move
 from torchcal.mcmc.metric import fisher_root
 from torchcal.mcmc.types import LogDensity, LogWeight
@@ -31,12 +32,14 @@ def temper(
     particles: Tensor,
     generator: Generator,
     log_weight: LogWeight | None = None,
+    stairs: Stairs | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Carry `n x size` prior draws to the posterior. Returns them, and a root of their local covariance.
 
     Args:
         tempered: the prior times the likelihood raised to a given power.
         log_weight: a further factor, which the particles already follow.
+        stairs: any discrete coordinates.
     """
     count, size = particles.shape
     power, step = 0.0, 0.8 * size**-0.25
@@ -48,16 +51,19 @@ def temper(
         fraction = 1.0 if stage == _MOST_STAGES - 1 else float((fractions * enough).max().clamp(min=1e-18))
         particles = particles[resample((1 - power) * fraction * likelihood, count, generator)]
         power += (1 - power) * fraction
-        density = tempered(power)
+        particles = step_stairs(tempered(power), particles, stairs or {}, generator, log_weight)
+        held = Held(particles, stairs or {}, generator)
+        density, weight, particles = held.density(tempered(power)), held.weight(log_weight), held.start
         known = density(particles, True)
         gradients = known[1].nan_to_num(0.0, 0.0, 0.0)
         spread = particles + 1e-4 * randomness.normal(generator, count, size)
         root = fisher_root(spread.unsqueeze(0), gradients.unsqueeze(0), walls=log_weight is not None)
         for i in range(3 if fraction == 1 else 1):
             steps = step * (0.2 + 1.3 * randomness.uniform(generator, count, 1))
-            moved = leapfrog_move(density, particles, root, steps, 4, generator, log_weight, known=None if i else known)
+            moved = leapfrog_move(density, particles, root, steps, 4, generator, weight, known=None if i else known)
             particles = moved.position
             step = min(1.0, step * math.exp(1.5 * (float(moved.accepted.double().mean()) - 0.65)))
+        particles = held.restored(particles)
         if fraction == 1:
             break
     return particles, root

@@ -153,7 +153,12 @@ class Belief:
 
     def _temper(self, block: MainBlock, start: Tensor) -> Tensor:
         return tempering.temper(
-            block.tempered, lambda free: self._height(block, free), start, self.generator, self._weight
+            block.tempered,
+            lambda free: self._height(block, free),
+            start,
+            self.generator,
+            self._weight,
+            block.space.stairs,
         )[0]
 
     def _bridge(self, widened: MainBlock) -> Tensor:
@@ -169,13 +174,16 @@ class Belief:
         def log_ratio(free: Tensor) -> Tensor:
             return self._height(self.block, free) - self._height(widened, free)
 
-        return tempering.temper(between, log_ratio, self.wide.free, self.generator, self._weight)[0]
+        return tempering.temper(between, log_ratio, self.wide.free, self.generator, self._weight, widened.space.stairs)[
+            0
+        ]
 
     def _mixed(self, block: MainBlock, free: Tensor) -> Tensor:
         """Jumps between the modes, whose shares tempering alone leaves to chance."""
         for _ in range(_JUMPS):
+            free = block.space.shaken(free, self.generator)
             spread = free + 1e-5 * randomness.normal(self.generator, *free.shape)
-            mixture = fit_mixture(spread, self.generator).widened(1.1)
+            mixture = fit_mixture(spread, self.generator, groups=block.space.configurations(free)).widened(1.1)
             free = jump(block, free, mixture, 2, self.generator, self._weight)[0]
         return free
 

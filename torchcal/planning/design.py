@@ -16,9 +16,9 @@ from torchcal.calibration.weight import call_weight
 from torchcal.classifiers.admissibility import spread_over
 from torchcal.errors import InputError
 from torchcal.priors.general import CPU
-from torchcal.priors.space import parameter_space
+from torchcal.priors.space import is_shaped, parameter_space
 from torchcal.study import Study
-from torchcal.study.columns import encode
+from torchcal.study.columns import decode, encode
 from torchcal.tables.reading import as_table
 
 MOST_RUNS = 100_000
@@ -36,9 +36,8 @@ def require_count(count: Any, what: str = "The number of runs") -> int:
 def to_table(study: Study, points: np.ndarray) -> pd.DataFrame:
     """Points of the unit cube as runs to make: every input and parameter in native units, constant ones too."""
     columns = [*study.inputs, *study.parameters]
-    parts = np.split(points, np.cumsum([column.width for column in columns])[:-1], axis=1)
     fixed = {c.name: c.prior.value for c in study.parameters if c.prior and c.prior.kind == "fixed"}
-    table = pd.DataFrame({c.name: c.from_unit(part) for c, part in zip(columns, parts, strict=True)})
+    table = pd.DataFrame(decode(columns, points))
     for name, value in (fixed | study.constants).items():
         table[name] = value
     return table
@@ -53,20 +52,31 @@ def to_points(study: Study, table: pd.DataFrame) -> np.ndarray:
 
 
 class _Priors:
-    """Takes `n x size` fractions to the unit cube: through each parameter's quantiles, and evenly over each input."""
+    """Takes `n x size` fractions to the unit cube: through each parameter's quantiles, and evenly over each input.
 
-    def __init__(self, study: Study) -> None:
+    The parameters of joint priors are those of the draw that has the first one's quantile.
+    """
+
+    def __init__(self, study: Study, count: int = 1) -> None:
         study.require_objects("parameters.", "weight")
         self.study, self.space = study, parameter_space(study.parameters, CPU)
         self.size = len(study.inputs) + self.space.size
-        self.sorted = host.to_numpy(self.space.sample(_PRIOR_DRAWS, randomness.stream(CPU, 0)).sort(0).values)
+        draws = self.space.sample(max(_PRIOR_DRAWS, 20 * count * bool(self.space.joint)), randomness.stream(CPU, 0))
+        self.sorted, self.joint = host.to_numpy(draws.sort(0).values), self.space.joint
+        order = self.space.report(draws)[:, self.joint[0]].argsort() if self.joint else slice(0)
+        self.draws = host.to_numpy(draws[order])[:, self.joint]
 
-    def __call__(self, fractions: np.ndarray) -> np.ndarray:
+    def __call__(self, fractions: np.ndarray, apart: bool = False) -> np.ndarray:
+        """With `apart`, each coordinate of a joint prior is at its own quantile."""
         inputs, own = np.hsplit(fractions, [len(self.study.inputs)])
         free = special.ndtri(own.clip(1e-9, 1 - 1e-9))
         for i, quantity in enumerate(self.space.free):
-            if quantity.prior and quantity.prior.kind not in ("uniform", "log_uniform"):
+            if is_shaped(quantity) or (apart and i in self.joint):
                 free[:, i] = np.quantile(self.sorted[:, i], own[:, i])
+        if self.joint and not apart:
+            free[:, self.joint] = self.draws[
+                (own[:, self.joint[0]] * len(self.draws)).astype(int).clip(max=len(self.draws) - 1)
+            ]
         theta = self.space.values(host.to_tensor(free, CPU))
         return np.hstack([spread_over(self.study.inputs, inputs), host.to_numpy(theta)])
 
@@ -89,9 +99,11 @@ def filling(
     Args:
         chance: of success, at points on the CPU. It is a further weight.
     """
-    priors = _Priors(study)
+    priors = _Priors(study, count)
     random = np.random.default_rng(randomness.derive_seed(study.settings.sampler.seed, "design", len(taken)))
-    if study.weight is None and not len(taken):
+    # A hypercube knows nothing of a joint prior's shape, and repeats combinations if there are only so many.
+    awkward = priors.joint or len(priors.space.stairs) == priors.size
+    if study.weight is None and not len(taken) and not (awkward and count <= _MOST_OPTIMISED):
         tries = _HYPERCUBES if 2 < count <= _MOST_OPTIMISED else 1
         hypercubes = [qmc.LatinHypercube(priors.size, seed=random).random(count) for _ in range(tries)]
         return priors(min(hypercubes, key=qmc.discrepancy) if tries > 1 else hypercubes[0])
@@ -145,7 +157,7 @@ def first_design(study: Study, count: int) -> pd.DataFrame:
 def prior_medians(study: Study) -> pd.DataFrame:
     """One run, at the parameters' medians and the middle of the inputs. With a weight, the nearest that it allows."""
     priors = _Priors(study)
-    point = priors(np.full((1, priors.size), 0.5))
+    point = priors(np.full((1, priors.size), 0.5), apart=True)
     if not priors.weight(point)[0] > 0:
         pool = _weighted_draws(priors, 1, np.random.default_rng(0))
         point = pool[[np.square(pool - point).sum(1).argmin()]]

@@ -3,10 +3,11 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal import randomness
+from torchcal import host, randomness
 from torchcal.gp import linalg
 from torchcal.gp.correlation import join
 from torchcal.planning.belief import Belief
@@ -77,11 +78,11 @@ def measure_doubt(belief: Belief, inflation: float = 1.0) -> Doubt:
     chance = belief.wide.chance[rows].clamp(min=1e-12)
     by_failures = torch.where(chance > levels, -chance.log(), -math.inf)
 
-    free = [i for i, quantity in enumerate(model.theta_space.quantities) if not quantity.fixed]
+    free = [i for i, quantity in enumerate(model.theta_space.quantities) if not quantity.fixed or quantity.filler]
     weights = log_ratio.softmax(0)
     if not weights.square().sum() < 0.2:  # the widened posterior lies elsewhere
         return Doubt(LARGEST, LARGEST, 0.0 if belief.chances.fit is None else LARGEST / 2, 0.0)
-    distance = _Distance(theta[:, free], weights)
+    distance = _Distance((theta + _blur(belief, len(theta), generator))[:, free], weights)
     nugget = (model.emulator.at_mode.nugget - belief.scatter).view(-1, 1, 1) * same
     return Doubt(
         total=math.hypot(distance(by_outputs + by_failures), _truncated(belief)),
@@ -89,6 +90,17 @@ def measure_doubt(belief: Belief, inflation: float = 1.0) -> Doubt:
         boundary=distance(log_ratio + by_failures),
         nugget=max(distance((base + height(mean, covariance - nugget))[None]), _truncated(belief)),
     )
+
+
+def _blur(belief: Belief, count: int, generator: torch.Generator) -> Tensor | float:
+    """Noise of about a step for discrete parameters. One that is all but certain has no sd to measure a move by."""
+    steps = []
+    for column in belief.study.parameters:
+        own = np.median(np.diff(column.to_unit(column.prior.values)[:, 0])) if column.prior and column.stepped else 0.0
+        steps += [0.7 if column.levels else own] * column.width
+    if not any(steps):
+        return 0.0
+    return 0.5 * host.to_tensor(steps, belief.device) * randomness.normal(generator, count, len(steps))
 
 
 def _errors(belief: Belief, theta: Tensor, generator: torch.Generator) -> Tensor:

@@ -68,6 +68,7 @@ def match(study: Study, told: Sequence[Told], asked: Sequence[Mapping[str, float
         size = np.abs(values) if column.log else column.high - column.low
         digits = np.array([[_last_digit(float(value))] for value in ours])
         gaps = np.abs(values - np.array(theirs, float))
-        cost += np.where(gaps <= np.maximum(digits, _LEEWAY * size), gaps / np.maximum(size, 1e-300), np.inf)
+        leeway = 1e-6 * np.abs(values) if column.stepped else np.maximum(digits, _LEEWAY * size)
+        cost += np.where(gaps <= leeway, gaps / np.maximum(size, 1e-300), np.inf)
     rows, columns = linear_sum_assignment(cost.clip(max=1e6))
     return [(int(i), int(j)) for i, j in zip(rows, columns, strict=True) if np.isfinite(cost[i, j])]

@@ -14,6 +14,7 @@ from torchcal.planning.doubt import Doubt, measure_doubt
 from torchcal.planning.records import Asked, Forecast, Interval, PlannerState, Progress, Purpose, Verification, Wave
 from torchcal.planning.verification import MOST_SURPRISE, Outcome, judge
 from torchcal.study import Study
+from torchcal.study.columns import decode
 from torchcal.study.schema.simulator import RUNS_PER_PARAMETER
 
 SETTLED = 0.1  # the most doubt, in posterior sds, at which an answer is put to the test
@@ -160,7 +161,7 @@ class WavePlanner:
             return None
         intervals = {
             str(name): Interval(float(own.mean()), float(own.std()), *own.quantile([0.05, 0.5, 0.95]).tolist())
-            for name, own in self.quick_draws().items()
+            for name, own in self.quick_draws().select_dtypes("number").items()
         }
         success, p_failure = self._study.success, 1 - float(self._believed().draws.chance.mean())
         return Progress(len(success), int((~success).sum()), intervals, self._doubted().total, p_failure)
@@ -168,8 +169,8 @@ class WavePlanner:
     def quick_draws(self) -> pd.DataFrame:
         """A few hundred draws of the free parameters from that posterior. They are no substitute for a result."""
         belief = self._believed()
-        space = belief.model.theta_space
-        return pd.DataFrame(host.to_numpy(space.report(belief.draws.free[:, belief.model.theta])), columns=space.names)
+        values = decode(self._study.parameters, host.to_numpy(belief.draws.theta))
+        return pd.DataFrame({name: values[name] for name in belief.model.theta_space.names})
 
     def require_result(self) -> None:
         """Refuse, with the reason, if the runs so far cannot be calibrated."""

@@ -141,9 +141,14 @@ class _Mended:
         return result
 
 
+def in_float64(own: Any) -> Any:
+    """A copy of a user's distribution on the CPU. Some, such as Gamma, would round their argument to their float32."""
+    with _CopyAsFloat64():
+        return copy.deepcopy(own)
+
+
 def _own(prior: Prior) -> Any:
-    with _CopyAsFloat64():  # some, such as Gamma, would round their argument to their own float32
-        own = copy.deepcopy(prior.distribution)
+    own = in_float64(prior.distribution)
     if not isinstance(own, torch.distributions.Distribution):
         return own
     margin = min(1.0, (prior.high - prior.low) / 2)

@@ -12,8 +12,10 @@ from torch import Generator, Tensor
 from torchcal import host, randomness
 from torchcal.errors import InputError
 from torchcal.gp.declared import DeclaredPrior
+from torchcal.priors.discrete import Atoms
 from torchcal.priors.distributions import distribution
 from torchcal.priors.general import CPU, GeneralPrior, draw
+from torchcal.priors.joint import JointMap
 from torchcal.study import Column, Prior
 
 
@@ -24,6 +26,7 @@ class Quantity:
     Attributes:
         prior: None for a flat prior on the whole line.
         factor: takes v to the units that users see.
+        filler: it only holds the place of a category's coordinate after the first.
     """
 
     name: str
@@ -32,6 +35,7 @@ class Quantity:
     unit: float = 1.0
     log: bool = False
     factor: float = 1.0
+    filler: bool = False
 
     @property
     def fixed(self) -> bool:
@@ -60,8 +64,10 @@ def log_normal(median: float, log_sd: float) -> Prior:
 def _closed_form(quantity: Quantity) -> dict[str, float] | None:
     """The model value is start + width * u, or its exponential, where u is Phi(w), or w itself if `linear`."""
     prior = quantity.prior
-    if prior is None:
+    if prior is None or prior.joint is not None:
         return {"start": 0.0, "width": 1.0, "linear": 1, "flat": 1}
+    if prior.discrete:
+        return {"start": 0.0, "width": 0.0}
     kind, mean, sd, alpha, beta = prior.kind, prior.mean, prior.sd, prior.alpha, prior.beta
     own: Any = prior.distribution
     if quantity.log and kind not in ("log_uniform", "log_normal"):
@@ -98,6 +104,12 @@ class Space:
 
     A bounded quantity is probit-transformed, as in the paper, so that a uniform prior becomes N(0, 1). The
     built-in priors are evaluated together in closed form; any other goes through its own `log_prob`.
+
+    A category has one free coordinate, and a value for each level as in `Column.to_unit`. In the user's units the first
+    of them is the level's position.
+
+    Attributes:
+        stairs: for each free coordinate of a discrete quantity, how many values it has.
     """
 
     def __init__(self, quantities: Sequence[Quantity], device: torch.device) -> None:
@@ -127,6 +139,15 @@ class Space:
             host.to_tensor([getattr(q, key) for q in quantities], device) for key in ("offset", "unit", "factor", "log")
         )
         self._log = logs > 0
+        self._places = [i for i, q in enumerate(quantities) if not q.fixed]
+        priors = {i: q.prior for i, q in enumerate(self.free) if q.prior is not None}
+        self._atoms = {i: Atoms(prior, device) for i, prior in priors.items() if prior.discrete}
+        self._widths = {i: len(priors[i].names) for i in self._atoms}
+        self.stairs = {i: len(atoms) for i, atoms in self._atoms.items()}
+        joints = {prior.joint.parameters for prior in priors.values() if prior.joint}
+        members = sorted([self.names.index(name) for name in names] for names in joints)
+        self._joints = [(own, JointMap([priors[i] for i in own])) for own in members]
+        self.joint = sorted(i for own in members for i in own)
 
     @property
     def device(self) -> torch.device:
@@ -163,10 +184,56 @@ class Space:
                 values[:, i] = quantity.from_own(value)
                 slope[:, i] = (rate / value if quantity.log else rate) / quantity.unit
                 penalty[:, i], force[:, i] = -density, -gradient
-        if self.size == len(self.quantities):
-            return values, -penalty.sum(-1), lambda gradient: gradient * slope - force
-        values = self._constants.expand(len(free), -1).index_copy(1, self._index, values)
-        return values, -penalty.sum(-1), lambda gradient: gradient.index_select(1, self._index) * slope - force
+        pulls = []
+        for members, joint in self._joints:
+            native, density, to_free = joint.evaluate(free[:, members].to(CPU))
+            native, penalty[:, members[0]] = native.to(free), -density.to(free)
+            for i, own in zip(members, native.T, strict=True):
+                values[:, i] = self.free[i].from_own(own)
+                slope[:, i] = (1 / own if self.free[i].log else 1) / self.free[i].unit
+            pulls.append((members, to_free))
+        whole = self.size == len(self.quantities)
+        if not whole:
+            values = self._constants.expand(len(free), -1).index_copy(1, self._index, values)
+        for i, atoms in self._atoms.items():
+            self._put(values, i, atoms.codes(free[:, i]))
+
+        def to_posterior(gradient: Tensor) -> Tensor:
+            by_free = (gradient if whole else gradient.index_select(1, self._index)) * slope - force
+            for members, to_free in pulls:
+                by_free[:, members] = to_free(by_free[:, members].to(CPU)).to(by_free)
+            return by_free
+
+        return values, -penalty.sum(-1), to_posterior
+
+    def _put(self, values: Tensor, i: int, codes: Tensor) -> None:
+        """Write the values of the discrete quantity `i`."""
+        place, width = self._places[i], self._widths[i]
+        if width:
+            levels = torch.arange(width, device=codes.device)
+            values[..., place : place + width] = (codes.unsqueeze(-1) == levels).to(values) / math.sqrt(2)
+        else:
+            values[..., place] = self.free[i].from_own(self._atoms[i].values[codes])
+
+    def _codes(self, values: Tensor, i: int) -> Tensor:
+        """Those of the values of the discrete quantity `i` that are nearest."""
+        place, width, quantity = self._places[i], self._widths[i], self.free[i]
+        if width:
+            return values[..., place : place + width].argmax(-1)
+        own = values[..., place] * quantity.unit + quantity.offset
+        return self._atoms[i].nearest(own.exp() if quantity.log else own)
+
+    def shaken(self, free: Tensor, generator: Generator) -> Tensor:
+        """The same values, with each discrete coordinate drawn afresh within its interval."""
+        free = free.clone()
+        for i, atoms in self._atoms.items():
+            free[:, i] = atoms.to_free(atoms.codes(free[:, i]), randomness.uniform(generator, len(free)))
+        return free
+
+    def configurations(self, free: Tensor) -> Tensor | None:
+        """For each row, a label that tells its discrete values from other rows'. None if there are none."""
+        codes = [atoms.codes(free[:, i]) for i, atoms in self._atoms.items()]
+        return torch.stack(codes, 1).unique(dim=0, return_inverse=True)[1] if codes else None
 
     def values(self, free: Tensor) -> Tensor:
         """The model values alone."""
@@ -174,23 +241,41 @@ class Space:
 
     def to_free(self, values: Tensor) -> Tensor:
         """The inverse of `values`. A value on or beyond a bound moves just inside it."""
-        values = values.index_select(1, self._index)
+        every, values = values, values.index_select(1, self._index)
         u = (torch.where(self._exponential, values.log(), values) - self._start) / self._width
         free = torch.where(self._linear, u, torch.special.ndtri(u.clamp(1e-15, 1 - 1e-15)))
         for i, prior in self._general.items():
             own = values[:, i] * self.free[i].unit + self.free[i].offset
             free[:, i] = prior.to_free((own.exp() if self.free[i].log else own).to(CPU)).to(free)
+        for i, atoms in self._atoms.items():
+            free[:, i] = atoms.to_free(self._codes(every, i))
+        for members, joint in self._joints:
+            native = self.to_native(every).index_select(1, self._index)[:, members]
+            free[:, members] = joint.to_free(native.to(CPU)).to(free)
         return free
 
     def to_native(self, values: Tensor) -> Tensor:
         """Model values in the user's units."""
         own = values * self._unit + self._offset
-        return torch.where(self._log, own.exp(), own) * self._factor
+        native = torch.where(self._log, own.exp(), own) * self._factor
+        for i, atoms in self._atoms.items():
+            native[..., self._places[i]] = atoms.values[self._codes(values, i)]
+        return native
 
     def from_native(self, native: Tensor) -> Tensor:
         """The inverse of `to_native`, open to autograd."""
         own = native / self._factor
-        return (torch.where(self._log, torch.where(self._log, own, 1.0).log(), own) - self._offset) / self._unit
+        values = (torch.where(self._log, torch.where(self._log, own, 1.0).log(), own) - self._offset) / self._unit
+        for i, atoms in self._atoms.items():
+            self._put(values, i, atoms.nearest(native[..., self._places[i]]))
+        return values
+
+    def from_report(self, native: Tensor) -> Tensor:
+        """The model values, from `draws x size` sampled quantities in the user's units. Open to autograd."""
+        constants = self._constants.expand(len(native), -1)
+        filled = self.from_native(self.to_native(constants).index_copy(1, self._index, native))
+        fixed = host.to_tensor([q.fixed and not q.filler for q in self.quantities], self.device, np.bool_)
+        return torch.where(fixed, constants, filled)
 
     def report(self, free: Tensor) -> Tensor:
         """The sampled quantities in the user's units, `... x size`."""
@@ -200,18 +285,25 @@ class Space:
     def sample(self, count: int, generator: Generator) -> Tensor:
         """`count` free draws from the prior. A quantity with a flat prior is drawn from N(0, 1)."""
         free = randomness.normal(generator, count, self.size)
-        shaped = {
-            i: quantity.prior
-            for i, quantity in enumerate(self.free)
-            if quantity.prior is not None and quantity.prior.kind not in ("uniform", "log_uniform")
-        }
-        if not shaped:
-            return free
-        values, seeds = self.values(free), randomness.integers(generator, 2**62, len(shaped)).tolist()
-        for (i, prior), seed in zip(shaped.items(), seeds, strict=True):
-            own = draw(self.names[i], distribution(prior, CPU), count, seed).to(free)
-            values[:, self.quantities.index(self.free[i])] = self.free[i].from_own(own)
-        return self.to_free(values)
+        shaped = {i: quantity.prior for i, quantity in enumerate(self.free) if quantity.prior and is_shaped(quantity)}
+        normals = free
+        if shaped:
+            values, seeds = self.values(free), randomness.integers(generator, 2**62, len(shaped)).tolist()
+            for (i, prior), seed in zip(shaped.items(), seeds, strict=True):
+                own = draw(self.names[i], distribution(prior, CPU), count, seed).to(free)
+                values[:, self._places[i]] = self.free[i].from_own(own)
+            free = self.to_free(values)
+            free[:, list(self._atoms)] = normals[:, list(self._atoms)]
+        for members, joint in self._joints:
+            drawn = joint.draw(count, int(randomness.integers(generator, 2**62)))
+            free[:, members] = joint.to_free(drawn, normals[:, members].to(CPU)).to(free)
+        return free
+
+
+def is_shaped(quantity: Quantity) -> bool:
+    """Whether it has a prior of its own under which its free coordinate need not be a standard normal."""
+    prior = quantity.prior
+    return not (prior is None or prior.kind in ("uniform", "log_uniform") or prior.discrete or prior.joint)
 
 
 def labelled(name: str, label: str | None) -> str:
@@ -226,6 +318,7 @@ def parameter_space(columns: Sequence[Column], device: torch.device) -> Space:
     for column in columns:
         low, high = np.log([column.low, column.high]) if column.log else (column.low, column.high)
         quantities.append(Quantity(column.name, column.prior, float(low), float(high - low) or 1.0, column.log))
+        quantities += [Quantity(column.name, fixed(0.0), filler=True)] * (column.width - 1)
     return Space(quantities, device)
 
 

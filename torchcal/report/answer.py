@@ -26,8 +26,29 @@ def number(value: float, spread: float) -> str:
     return f"{value:.{min(16, max(0, math.floor(math.log10(abs(value))) - place))}e}" if value else "0"
 
 
+def is_named(row: Row) -> bool:
+    """Whether it is a category's."""
+    return isinstance(row.mode, str)
+
+
+def likeliest(row: Row) -> str:
+    """The fewest levels that hold nine tenths of a discrete parameter's posterior, up to four."""
+    said, total = [], 0.0
+    for level, share in sorted((row.probabilities or {}).items(), key=lambda item: -item[1])[:4]:
+        said += [f"{level} {percent(min(share, 0.999))}"] * (total < 0.9)
+        total += share
+    return ", ".join(said)
+
+
 def estimate(row: Row) -> tuple[str, str]:
-    """A median and its 90% interval. A positive quantity that spans decades keeps its small end's digits."""
+    """A median and its 90% interval. A positive quantity that spans decades keeps its small end's digits.
+
+    For a category, its likeliest level and the probabilities of the likely ones.
+    """
+    if is_named(row):
+        return str(row.mode), likeliest(row)
+    if row.mode is not None:
+        return f"{row.q50:.12g}", f"{row.q05:.12g} to {row.q95:.12g}"
     spread = (row.q95 - row.q05) / 2
     decades = 0 < 20 * row.q05 < row.q95
     low, middle, high = (number(q, min(spread, q) if decades else spread) for q in (row.q05, row.q50, row.q95))
@@ -50,7 +71,11 @@ def parameter_values(result: Findings, ranked: list[Standing]) -> str:
     shown = ranked if len(ranked) <= _MOST_NAMED else sorted(ranked, key=lambda s: -s.learned)[:_MOST_NAMED]
     for standing in shown:
         middle, interval = estimate(rows[standing.column.name])
-        said.append(f"{standing.column.name} is about {middle} ({'' if said else '90% interval '}{interval})")
+        if (row := rows[standing.column.name]).probabilities:
+            said.append(f"{standing.column.name} is most likely {row.mode} ({likeliest(row)})")
+        else:
+            first = not any(" is about " in text for text in said)
+            said.append(f"{standing.column.name} is about {middle} ({'90% interval ' * first}{interval})")
     text, vague = f"{_and(said)}.", sum(standing.learned < _INFORMED for standing in ranked)
     if len(shown) < len(ranked):
         text = f"Of the {len(ranked)} parameters, these are furthest from their priors: {text}"

@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -53,10 +54,15 @@ def write_report(result: Findings, path: Path) -> None:
 
 
 def _dataset(chains: Draws) -> xr.Dataset:
-    draws, variables = chains.draws, {}
+    draws = chains.draws
+    variables: dict[str, tuple[tuple[str, str], np.ndarray, dict[str, object]]] = {}
     for i, name in enumerate(chains.names):
         key = name.replace("/", "\N{DIVISION SLASH}")  # a slash would open a netCDF group
-        variables[key] = (("chain", "draw"), draws[..., i], {"long_name": name})
+        whole = name in (*(chains.levels or ()), *(chains.whole or ()))
+        variables[key] = (("chain", "draw"), draws[..., i].astype(np.int64 if whole else float), {"long_name": name})
+        if levels := (chains.levels or {}).get(name):  # as the CF conventions have it, so that ArviZ sees numbers
+            meanings = " ".join("_".join(level.split()) for level in levels)
+            variables[key][2].update(flag_values=np.arange(len(levels)), flag_meanings=meanings)
     coordinates = {"chain": range(draws.shape[0]), "draw": range(draws.shape[1])}
     return xr.Dataset(variables, coordinates, {"inference_library": "torchcal"})
 

@@ -178,7 +178,8 @@ class Findings:
             return _table(summary.classifier.hyperparameters if summary.classifier else None)
         table = _table(summary.rows if hyperparameters else summary.parameters).rename_axis("parameter")
         ordinary = _table(summary.ignoring_failures)
-        return table.join(ordinary[["mean", "sd", "q05", "q50", "q95"]].add_suffix("_ignoring_failures"))
+        shown = ordinary.columns.drop(["r_hat", "ess_bulk", "ess_tail"])
+        return table.join(ordinary[shown].add_suffix("_ignoring_failures"))
 
     def sensitivity(self) -> pd.DataFrame:
         """First-order and total Sobol indices with 90% intervals, for each output and for "(failure)"."""

@@ -22,17 +22,24 @@ class Draws:
 
     Attributes:
         log_weights: `chains x draws x measurements`, for those with heavy tails.
+        levels: the names of each category's levels. Its draws are their positions.
+        whole: the parameters that are integers.
     """
 
     names: list[str]
     draws: np.ndarray
     history: list[dict[str, float]] = field(default_factory=list)
     log_weights: np.ndarray | None = None
+    levels: dict[str, list[str]] | None = None
+    whole: list[str] | None = None
 
     def frame(self) -> pd.DataFrame:
         """`chain`, `draw` and one column for each name."""
         count, length, size = self.draws.shape
         frame = pd.DataFrame(self.draws.reshape(count * length, size).copy(), columns=self.names)
+        for name, levels in (self.levels or {}).items():
+            frame[name] = np.array(levels, dtype=object)[frame[name].to_numpy(int)]
+        frame = frame.astype(dict.fromkeys(self.whole or (), np.int64))
         frame.insert(0, "chain", np.repeat(np.arange(count), length))
         frame.insert(1, "draw", np.tile(np.arange(length), count))
         return frame

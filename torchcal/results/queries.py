@@ -20,6 +20,7 @@ from torchcal.classifiers.admissibility import Bank, spread_over
 from torchcal.errors import InputError, TorchcalWarning
 from torchcal.priors.space import parameter_space
 from torchcal.study import Column, Study
+from torchcal.study.columns import coordinates, decode
 from torchcal.tables import RawTable, as_frame
 from torchcal.tables.reading import as_array, as_table
 
@@ -167,14 +168,23 @@ def _allowed(study: Study, points: Tensor) -> Tensor:
     return call_weight(study.weight, parameter_space(study.parameters, points.device), theta) > 0
 
 
+def _possible(columns: Sequence[Column], points: Tensor) -> Tensor:
+    """The nearest points that discrete and joint priors allow."""
+    if not any(column.prior and (column.prior.discrete or column.prior.joint) for column in columns):
+        return points
+    values = decode(columns, host.to_numpy(points))
+    return host.to_tensor(np.hstack([column.to_unit(values[column.name]) for column in columns]), points.device)
+
+
 def _candidates(study: Study, design: qmc.QMCEngine, size: int, device: torch.device) -> Tensor:
     """`size` points that fill the space. The design goes on until the weight allows them all, or for long enough."""
-    columns, inputs, allowed = [*study.inputs, *study.parameters], study.run_x.shape[1], []
+    columns, allowed = [*study.inputs, *study.parameters], []
     for _ in range(_MOST_DESIGNS):
         points = host.to_tensor(spread_over(columns, design.random(size)), device)
-        for i, column in enumerate(study.parameters):
+        for column, own in zip(columns, coordinates(columns), strict=True):
             if column.prior is not None and _is_fixed(column):
-                points[:, inputs + i] = float(column.to_unit([column.prior.value])[0, 0])
+                points[:, own] = float(column.to_unit([column.prior.value])[0, 0])
+        points = _possible(columns, points)
         keep = _allowed(study, points)
         allowed.append(points[keep])
         if (lacking := size - sum(map(len, allowed))) <= 0:
@@ -205,7 +215,7 @@ def suggest(study: Study, bank: Bank, theta: Tensor | None, count: int, seed: in
         low, high = candidates[:, inputs:].amin(0), candidates[:, inputs:].amax(0)
         near = theta[randomness.integers(generator, len(theta), size // 2)]
         near = near + 0.3 * theta.std(0) * randomness.normal(generator, *near.shape)
-        candidates[: size // 2, inputs:] = near.clamp(low, high)
+        candidates[: size // 2, inputs:] = _possible(study.parameters, near.clamp(low, high))
         rows = randomness.categorical(generator, bank.weights.log().expand(1500, -1))
         reference = torch.cat([bank.x[rows], theta[randomness.spread(len(theta), 1500, device)]], 1)
     candidates = candidates[_allowed(study, candidates)]
@@ -217,7 +227,4 @@ def suggest(study: Study, bank: Bank, theta: Tensor | None, count: int, seed: in
     chosen = choose_runs(bank, candidates[:, first:], count, reference, generator)
     # Where the classifier ignores the inputs, they fill their space, for the emulator's sake.
     points = host.to_numpy(torch.cat([candidates[:count, :first], candidates[chosen, first:]], 1))
-    edges = np.cumsum([0, *(column.width for column in columns)])
-    return pd.DataFrame(
-        {c.name: c.from_unit(points[:, a:b]) for c, a, b in zip(columns, edges, edges[1:], strict=False)}
-    )
+    return pd.DataFrame(decode(columns, points))

@@ -273,7 +273,7 @@ def _copy(source: Path, target: Path) -> None:
 
 
 def _typed(value: Any, column: Column | None) -> Value:
-    """Levels are text unless all are numbers. A fixed value that is whole is an integer."""
+    """Levels are text unless all are numbers. A whole value is an integer if it is fixed, or all others are whole."""
     value = value.item() if hasattr(value, "item") else value
     if column is not None and column.levels is not None:
         level = next((level for level in column.levels if cells.word(level) == cells.word(value)), str(value))
@@ -284,5 +284,9 @@ def _typed(value: Any, column: Column | None) -> Value:
         return level
     if isinstance(value, str):
         return value
-    whole = column is None and float(value).is_integer() and abs(value) < 1e15
+    whole = (
+        (column is None or bool(column.prior and column.prior.whole))
+        and float(value).is_integer()
+        and abs(value) < 1e15
+    )
     return int(value) if whole else float(value)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchcal.study.columns import Column
+from torchcal.study.columns import Column, coordinates
 from torchcal.study.data import StudyData
 from torchcal.study.neighbours import shared_points
 from torchcal.study.priors import mass_within
@@ -42,7 +42,13 @@ def about_repeats(data: StudyData) -> list[str]:
 
 
 def simulated_range(data: StudyData, index: int) -> tuple[float, float]:
-    low, high = data.parameters[index].from_unit([data.run_t[:, index].min(), data.run_t[:, index].max()])
+    """That of the levels' positions, for a category."""
+    column, own = data.parameters[index], data.run_t[:, coordinates(data.parameters)[index]]
+    if column.levels is not None:
+        return 0.0, column.width - 1.0
+    low, high = column.from_unit([own.min(), own.max()])
+    if column.stepped:  # rounding must not leave an end's value out
+        low, high = low - 1e-9 * (high - low), high + 1e-9 * (high - low)
     return float(low), float(high)
 
 
@@ -120,7 +126,7 @@ def uncovered_priors(data: StudyData) -> Iterator[Uncovered]:
         coverage = prior_coverage(column, low, high)
         fixed = column.prior.value if column.prior else np.nan
         if (coverage is not None and coverage < 0.6) or abs(fixed - (low + high) / 2) > 0.55 * (high - low):
-            n, share = len(np.unique(data.run_t[:, index])), coverage or 0.0
+            n, share = len(np.unique(data.run_t[:, coordinates(data.parameters)[index].start])), coverage or 0.0
             chance = n * share ** (n - 1) - (n - 1) * share**n  # of so small a range among n uniform values
             yield Uncovered(
                 index,

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, Literal
 
 import numpy as np
@@ -12,9 +13,36 @@ from torchcal.study.schema.entries import Transform
 from torchcal.tables import cells
 from torchcal.tables.raw import RawTable
 from torchcal.tables.reading import as_array
-from torchcal.wording import quote, suggest, with_unit
+from torchcal.wording import listing, quote, suggest, with_unit
 
-PriorKind = Literal["uniform", "normal", "beta", "log_uniform", "log_normal", "fixed", "object"]
+PriorKind = Literal["uniform", "normal", "beta", "log_uniform", "log_normal", "fixed", "object", "levels"]
+
+
+@dataclass(frozen=True)
+class JointPrior:
+    """One prior for several parameters. What its kind does not use is empty.
+
+    Attributes:
+        surface: What its values are confined to, if they have one dimension fewer than there are parameters.
+    """
+
+    kind: Literal["multivariate_normal", "dirichlet", "object"]
+    parameters: tuple[str, ...]
+    surface: Literal["simplex", "sphere"] | None = None
+    mean: tuple[float, ...] = ()
+    covariance: tuple[tuple[float, ...], ...] = ()
+    concentration: tuple[float, ...] = ()
+    distribution: Any = None
+
+    @property
+    def name(self) -> str:
+        return ",".join(self.parameters)
+
+    def __str__(self) -> str:
+        own = self.mean or self.concentration
+        numbers = ", ".join([*(f"{value:g}" for value in own[:4]), *["..."] * (len(own) > 4)])
+        label = getattr(self.distribution, "type_name", type(self.distribution).__name__)
+        return f"{label if self.kind == 'object' else f'{self.kind}({numbers})'} of {listing(self.parameters, 4)}"
 
 
 @dataclass(frozen=True)
@@ -24,6 +52,9 @@ class Prior:
     Attributes:
         low, high: The support, which may be infinite for "normal" and "object". For "fixed", both are the value.
         distribution: The user's own Pyro or torch distribution, for "object".
+        integer: Whether it is confined to whole numbers, each in proportion to the density there.
+        numbers, names: The equally likely values of "levels", whichever they are. A name's value is its position.
+        joint: The prior that it has with other parameters. The rest then only describes it roughly.
     """
 
     kind: PriorKind
@@ -35,8 +66,37 @@ class Prior:
     beta: float = math.nan
     value: float = math.nan
     distribution: Any = None
+    integer: bool = False
+    numbers: tuple[float, ...] = ()
+    names: tuple[str, ...] = ()
+    joint: JointPrior | None = None
+
+    @property
+    def discrete(self) -> bool:
+        return self.integer or self.kind == "levels"
+
+    @property
+    def whole(self) -> bool:
+        """Whether all its values are whole numbers."""
+        return self.integer or (bool(self.numbers) and all(v.is_integer() and abs(v) < 2**53 for v in self.numbers))
+
+    @property
+    def values(self) -> np.ndarray:
+        """Those of a discrete prior, in ascending order."""
+        return np.array(self.numbers) if self.numbers else np.arange(self.low, self.high + 1)
+
+    def nearest(self, values: np.ndarray) -> np.ndarray:
+        """The values of a discrete prior that are nearest to these, as integers if they all are."""
+        own = self.values
+        found: np.ndarray = own[np.searchsorted((own[1:] + own[:-1]) / 2, values)]
+        return found.astype(np.int64) if self.whole else found
 
     def __str__(self) -> str:
+        if self.kind == "levels":
+            return f"one of {', '.join(self.names or (f'{value:.12g}' for value in self.numbers))}"
+        if self.joint is not None:
+            cut = self.joint.surface is None or (self.low, self.high) not in ((0, 1), (-1, 1))
+            return f"{self.joint}" + f", on [{self.low:g}, {self.high:g}]" * (cut and self.high - self.low < math.inf)
         if self.kind == "fixed":
             return f"fixed at {self.value:g}"
         if self.kind == "log_normal":
@@ -46,7 +106,7 @@ class Prior:
             "beta": f"beta({self.alpha:g}, {self.beta:g})",
             "object": getattr(self.distribution, "type_name", type(self.distribution).__name__),
         }.get(self.kind, self.kind)
-        return f"{label} on [{self.low:g}, {self.high:g}]"
+        return f"{label} on {'the integers in ' * self.integer}[{self.low:g}, {self.high:g}]"
 
 
 @dataclass(frozen=True)
@@ -57,7 +117,7 @@ class Column:
         low, high: The native values that map to 0 and 1.
         bounds: The declared bounds, with the range of the data wherever none is finite.
         log: Whether the map is linear in the logarithm.
-        levels: The levels of a categorical input.
+        levels: The levels of a category.
         prior: None for an input.
     """
 
@@ -78,6 +138,11 @@ class Column:
     def width(self) -> int:
         """How many coordinates of the unit cube the column takes."""
         return 1 if self.levels is None else len(self.levels)
+
+    @property
+    def stepped(self) -> bool:
+        """Whether it is a number that its prior confines to some values."""
+        return self.levels is None and self.prior is not None and self.prior.discrete
 
     def to_unit(self, values: Any) -> np.ndarray:
         """`n` native values as `n x width` coordinates. Two different levels are a distance of 1 apart."""
@@ -106,6 +171,8 @@ class Column:
         values = table.complete_numbers(self.name)
         if self.log:
             require_positive(table, self.name, values)
+        if self.prior is not None and self.prior.integer:
+            require_whole(table, self.name, values)
         return self.to_unit(values)
 
     def _codes(self, values: list[Any], table: RawTable | None = None) -> list[int]:
@@ -159,6 +226,34 @@ def encode(table: RawTable, columns: Sequence[Column]) -> np.ndarray:
     """The columns of a table side by side, as `n x total width` coordinates."""
     table.require_distinct([column.name for column in columns])
     return np.hstack([np.empty((len(table), 0)), *(column.read(table) for column in columns)])
+
+
+def coordinates(columns: Sequence[Column]) -> list[slice]:
+    """Where each column is among the coordinates of them all."""
+    edges = np.cumsum([0, *(column.width for column in columns)]).tolist()
+    return [slice(start, stop) for start, stop in pairwise(edges)]
+
+
+def decode(columns: Sequence[Column], points: np.ndarray) -> dict[str, np.ndarray]:
+    """Points of the unit cube as the nearest native values that discrete and joint priors allow, by column."""
+    values = {c.name: c.from_unit(points[:, own]) for c, own in zip(columns, coordinates(columns), strict=True)}
+    for column in columns:
+        if column.prior is not None and column.stepped:
+            values[column.name] = column.prior.nearest(values[column.name])
+        elif column.prior and (joint := column.prior.joint) and joint.surface and column.name == joint.parameters[0]:
+            own = np.array([values[name] for name in joint.parameters])
+            own = own.clip(1e-300) if joint.surface == "simplex" else own
+            own = own / np.linalg.norm(own, 1 if joint.surface == "simplex" else 2, 0)
+            values |= dict(zip(joint.parameters, own, strict=True))
+    return values
+
+
+def require_whole(table: RawTable, name: str, values: np.ndarray) -> None:
+    for position in np.flatnonzero(np.abs(values - values.round()) > 1e-9 * np.abs(values))[:1]:
+        raise InputError(
+            f"{table.where(position, name)}: {values[position]:.12g} is not a whole number, and this parameter has "
+            "integer = true.\nWrite the value that the simulator used, if it rounds."
+        )
 
 
 def require_positive(table: RawTable, name: str, values: np.ndarray) -> None:

@@ -108,7 +108,7 @@ def draws_of(distribution: Any, count: int) -> Any:
     try:
         with torch.random.fork_rng(devices=[]), torch.no_grad():
             torch.default_generator.manual_seed(0)
-            return distribution.sample(torch.Size([count])).reshape(count)
+            return distribution.sample(torch.Size([count])).reshape(count, *getattr(distribution, "event_shape", ()))
     except (AttributeError, TypeError, ValueError, RuntimeError):
         return None
 

@@ -1,14 +1,16 @@
 """A study as plain JSON and arrays. This is a stored format: later releases must go on reading it."""
 
 import copy
+import json
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from torchcal.errors import InputError
-from torchcal.study.columns import Column, Output, Prior
+from torchcal.study.columns import Column, JointPrior, Output, Prior
 from torchcal.study.data import StudyData
 from torchcal.study.objects import MissingObject, format_of, in_format, restored, tensors_of, type_name
 from torchcal.study.probes import Probe, take_probe
@@ -40,6 +42,8 @@ def named_objects(data: StudyData) -> dict[str, Any]:
     priors = {f"parameters.{column.name}": column.prior for column in data.parameters}
     priors |= {f"hyperparameters.{name}": prior for name, prior in data.hyperparameters.items()}
     objects = {name: prior.distribution for name, prior in priors.items() if prior and prior.kind == "object"}
+    joints = [prior.joint for prior in priors.values() if prior and prior.joint and prior.joint.kind == "object"]
+    objects |= {f"parameters.{joint.name}": joint.distribution for joint in joints}
     for section, values in data.settings.given().items():
         objects |= {f"{section}.{key}": value for key, value in values.items() if not _is_json(value)}
     return objects if data.weight is None else objects | {"weight": data.weight}
@@ -163,12 +167,28 @@ def _dump_prior(prior: Prior) -> dict[str, Any]:
     """Unused numbers are left out, and infinite ones are the text "inf" or "-inf"."""
     numbers = {name: float(getattr(prior, name)) for name in _PRIOR_NUMBERS}
     used = {name: str(v) if math.isinf(v) else v for name, v in numbers.items() if not math.isnan(v)}
-    return {"kind": prior.kind, **used}
+    discrete = {"integer": prior.integer, "numbers": list(prior.numbers), "names": list(prior.names)}
+    joint = prior.joint and json.loads(json.dumps(vars(prior.joint) | {"distribution": None}))
+    return {"kind": prior.kind, **used} | {key: value for key, value in (discrete | {"joint": joint}).items() if value}
 
 
 def _load_prior(stored: Mapping[str, Any], distribution: Any) -> Prior:
     numbers = {name: float(stored[name]) for name in _PRIOR_NUMBERS if name in stored}
-    return Prior(stored["kind"], distribution=distribution, **numbers)
+    prior = Prior(stored["kind"], distribution=distribution, **numbers)  # type: ignore[arg-type]
+    levels = {key: tuple(stored.get(key, ())) for key in ("numbers", "names")}
+    return replace(prior, integer=stored.get("integer", False), numbers=levels["numbers"], names=levels["names"])
+
+
+def _load_joint(stored: Mapping[str, Any], objects: Mapping[str, Any]) -> JointPrior:
+    joint = JointPrior(
+        stored["kind"],
+        tuple(stored["parameters"]),
+        stored["surface"],
+        tuple(stored["mean"]),
+        tuple(map(tuple, stored["covariance"])),
+        tuple(stored["concentration"]),
+    )
+    return replace(joint, distribution=objects.get(f"parameters.{joint.name}"))
 
 
 def _dump_column(column: Column) -> dict[str, Any]:
@@ -199,4 +219,6 @@ def _load_column(stored: dict[str, Any], objects: Mapping[str, Any]) -> Column:
         "levels": stored["levels"] and tuple(stored["levels"]),
         "prior": stored["prior"] and _load_prior(stored["prior"], objects.get(f"parameters.{stored['name']}")),
     }
+    if joint := (stored["prior"] or {}).get("joint"):
+        restored["prior"] = replace(restored["prior"], joint=_load_joint(joint, objects))
     return Column(**stored | restored)

@@ -2,6 +2,7 @@
 
 import math
 import sys
+from dataclasses import replace
 from statistics import NormalDist
 from typing import Any
 
@@ -10,7 +11,8 @@ import numpy as np
 from torchcal.errors import InputError
 from torchcal.study.columns import Prior
 from torchcal.study.distributions import draws_of, require_density, support_of
-from torchcal.study.schema.entries import PriorEntry
+from torchcal.study.schema.entries import ParameterEntry, PriorEntry
+from torchcal.tables import cells, limits
 from torchcal.wording import listing
 
 _NEEDS = {
@@ -21,11 +23,63 @@ _NEEDS = {
     "log_normal": ("median", "factor"),
 }
 _TAIL = 1e-3
+_MOST_INTEGERS = 1_000_000
 
 
 def build_prior(entry: PriorEntry, key: str, data_range: tuple[float, float] | None = None) -> Prior:
     """The prior that an entry declares. A kind that needs bounds and has none takes `data_range`."""
-    given = entry.model_fields_set - {"unit"}
+    if isinstance(entry.prior, Prior):
+        return entry.prior
+    given = entry.model_fields_set - {"unit", "integer", "categorical"}
+    if isinstance(entry, ParameterEntry) and (entry.levels is not None or entry.categorical):
+        _refuse_extras(given - {"levels"} | ({"integer"} if entry.integer else set()), key, "levels")
+        return _levels(entry, key)
+    prior = _continuous(entry, given, key, data_range)
+    return _integers(prior, key) if getattr(entry, "integer", False) and prior.kind != "fixed" else prior
+
+
+def _levels(entry: ParameterEntry, key: str) -> Prior:
+    levels = entry.levels or []
+    if len({cells.word(level) for level in levels}) < max(2, len(levels)):
+        raise InputError(f"{key}.levels must list two or more levels, each once.\nUse `fixed` for one value.")
+    if not entry.is_category:
+        numbers = sorted(map(float, levels))
+        return Prior("levels", numbers[0], numbers[-1], numbers=tuple(numbers))
+    if len(levels) > limits.MAX_LEVELS:
+        raise InputError(
+            f"{key} has {len(levels):,} levels, and the limit is {limits.MAX_LEVELS}.\n"
+            "If the column labels the runs, remove it from [parameters]."
+        )
+    return Prior("levels", 0.0, len(levels) - 1.0, names=tuple(levels))
+
+
+def _integers(prior: Prior, key: str) -> Prior:
+    if prior.kind not in ("uniform", "log_uniform", "normal") or math.isinf(prior.high - prior.low):
+        raise InputError(
+            f'{key}: integer = true needs finite bounds, and a "uniform", "log_uniform" or "normal" prior.\n'
+            "Write it like { integer = true, bounds = [1, 8] }."
+        )
+    low, high = float(math.ceil(prior.low)), float(math.floor(prior.high))
+    if not 1 <= high - low < _MOST_INTEGERS:
+        advice = "Widen them, or use `fixed`." if high - low < 1 else "Leave `integer` out, and round in the simulator."
+        raise InputError(
+            f"{key}: the bounds must hold from 2 to {_MOST_INTEGERS:,} whole numbers, not {high - low + 1:,.0f}.\n"
+            + advice
+        )
+    return replace(prior, low=low, high=high, integer=True)
+
+
+def masses(prior: Prior) -> np.ndarray:
+    """The probabilities of a discrete prior's `values`."""
+    values = prior.values
+    logs = -np.log(values) if prior.kind == "log_uniform" else np.zeros(len(values))
+    if prior.kind == "normal":
+        logs = -0.5 * ((values - prior.mean) / prior.sd) ** 2
+    weights = np.exp(logs - logs.max())
+    return np.asarray(weights / weights.sum())
+
+
+def _continuous(entry: PriorEntry, given: set[str], key: str, data_range: tuple[float, float] | None) -> Prior:
     if entry.fixed is not None:
         _refuse_extras(given - {"fixed", "bounds"}, key, "a fixed value")
         if entry.bounds and not entry.bounds[0] <= entry.fixed <= entry.bounds[1]:
@@ -54,6 +108,8 @@ def build_prior(entry: PriorEntry, key: str, data_range: tuple[float, float] | N
 
 def mass_within(prior: Prior, low: float, high: float) -> float | None:
     """Roughly the prior's probability of [low, high], or None if that cannot be told."""
+    if prior.discrete:
+        return float(masses(prior)[(prior.values >= low) & (prior.values <= high)].sum())
     low, high = max(low, prior.low), min(high, prior.high)
     if low >= high:
         return 0.0
@@ -130,9 +186,13 @@ def _refuse_extras(extras: set[str], key: str, what: str) -> None:
 def _from_distribution(distribution: Any, key: str) -> Prior:
     shape = (*getattr(distribution, "batch_shape", ()), *getattr(distribution, "event_shape", ()))
     if shape:
-        raise InputError(f"{key}: the distribution has the shape {shape}.\nGive each name a scalar distribution.")
+        raise InputError(
+            f"{key}: the distribution has the shape {shape}.\nGive each name a scalar one, or use `joint_priors`."
+        )
     if getattr(getattr(distribution, "support", None), "is_discrete", False):
-        raise InputError(f"{key}: {type(distribution).__name__} is discrete.\nGive a continuous distribution.")
+        raise InputError(
+            f"{key}: {type(distribution).__name__} is discrete.\nGive a continuous one, or use `integer` or `levels`."
+        )
     cls = type(distribution)
     if cls.__name__ == "Uniform" and cls.__module__.startswith(("torch.", "pyro.")):
         low, high = _as_written(distribution.low), _as_written(distribution.high)

@@ -42,14 +42,17 @@ def take_probe(name: str, value: Any, parameters: Sequence[Column]) -> Probe | N
         return None
     if is_distribution(value):
         draws = draws_of(value, 101)
-        candidates = () if draws is None else [np.sort(draws.tolist())[5::10]]
+        candidates = (
+            () if draws is None else [np.sort(draws.tolist())[5::10] if draws.ndim == 1 else draws[:10].tolist()]
+        )
     elif name == "weight":
         unit = _spread(256, len(parameters))
-        candidates = [np.stack([column.from_unit(own) for column, own in zip(parameters, unit.T, strict=True)], 1)]
+        pairs = zip(parameters, unit.T, strict=True)
+        candidates = [np.stack([np.floor(own * c.width) if c.levels else c.from_unit(own) for c, own in pairs], 1)]
     elif name == "classifier.basis" or hasattr(value, "named_priors"):
         # How many coordinates it takes is known only to itself.
         candidates = (_spread(8, size) for size in (3, 2, 1, *range(4, _MOST_COORDINATES)))
-    for points in candidates:
+    for points in map(np.array, candidates):
         if (values := _computed(name, value, points, parameters)) is not None:
             probe = Probe(points, values)
             return probe if probe.matches(name, value, parameters) else None

@@ -45,6 +45,8 @@ class Study(StudyData):
         inputs: The paper's x: a list of column names, or a mapping from names to entries.
         parameters: The paper's t, likewise. An entry may be a scalar Pyro distribution.
         outputs: The paper's y, likewise. A name may hold `*`.
+        joint_priors: A list of mappings, each with `parameters` and a `prior`, which may be a Pyro distribution with
+            one event dimension.
         id: The column that names a run, on which tables are joined.
         lost: `{"column": ..., "values": [...]}`, for runs that say nothing either way.
         success: `{"column": ..., "values": [...]}`, the name of a true/false column, or one flag per run.
@@ -67,6 +69,7 @@ class Study(StudyData):
         inputs: Any = None,
         parameters: Any = None,
         outputs: Any = None,
+        joint_priors: Any = None,
         id: str | None = None,
         success: Any = None,
         lost: Mapping[str, Any] | None = None,
@@ -93,6 +96,7 @@ class Study(StudyData):
             inputs=inputs,
             parameters=parameters,
             outputs=outputs,
+            joint_priors=joint_priors,
             id=id,
             success=success,
             lost=lost,

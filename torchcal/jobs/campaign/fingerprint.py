@@ -56,6 +56,9 @@ def of_study(simulator: Simulator, study: Study) -> Fingerprint:
         meaning[f"the range of {column.name}"] = str(list(column.levels or map(float, column.bounds)))
     for column in study.parameters:
         meaning[f"the prior of {column.name}"] = str(column.prior)
+        if column.prior and (joint := column.prior.joint):
+            numbers = joint.mean, joint.covariance, joint.concentration, column.prior.low, column.prior.high
+            meaning[f"the joint prior of {column.name}"] = digest(numbers)
     for name, entry in recipe.outputs.items():
         meaning |= {f"outputs.{name}.{key}": json.dumps(value) for key, value in given_keys(entry).items()}
     tables = {"the measurements": recipe.field, "field.noise_covariance": recipe.covariance}
@@ -68,7 +71,7 @@ def of_study(simulator: Simulator, study: Study) -> Fingerprint:
     for section, values in study.settings.given().items():
         settings |= {f"{section}.{key}": _object(value) for key, value in values.items()}
     for name, value in study.user_objects().items():
-        (meaning if name.startswith(("weight", "parameters.", "joint")) else settings)[name] = _object(value)
+        (meaning if name.startswith(("weight", "parameters.")) else settings)[name] = _object(value)
     return Fingerprint(own.columns, meaning, {key: text for key, text in settings.items() if key not in _OF_MACHINE})
 
 

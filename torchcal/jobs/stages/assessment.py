@@ -1,6 +1,8 @@
 """What the classifier and the posteriors show, once they are sampled."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from torchcal import host
 from torchcal.analysis import emulator_scores, informativeness, sensitivity
@@ -16,7 +18,9 @@ from torchcal.jobs.stages.classification import Failures, cross_validate, cross_
 from torchcal.jobs.stages.coupling import Overlap
 from torchcal.mcmc.diagnostics import Row, tabulate
 from torchcal.results.outcome import ClassifierSummary, Draws, EmulatorSummary, Margins
+from torchcal.study import Prior
 
+_MOST_LISTED = 50
 NO_FAILURES = "No run failed, so there is no classifier, and both posteriors are the ordinary calibration."
 
 
@@ -87,6 +91,23 @@ def assess_classifier(context: Context, failures: Failures, error: float, refit:
     return Classified(failures, summary, draws, held_out, indices, remarks)
 
 
+def _discrete(row: Row, draws: np.ndarray, prior: Prior) -> Row:
+    """With the probability of each value, or among many of each that was drawn."""
+    values = prior.values if len(prior.values) <= _MOST_LISTED or prior.names else np.unique(draws)
+    shares = np.bincount(np.searchsorted(values, draws), minlength=len(values)) / len(draws)
+    labels = prior.names or prior.nearest(values).tolist()
+    listed = (
+        dict(zip(map(str, labels), shares.tolist(), strict=True))
+        if len(values) <= _MOST_LISTED or prior.names
+        else None
+    )
+    row = replace(row, mode=labels[shares.argmax()], probabilities=listed)
+    if prior.names:
+        return replace(row, mean=np.nan, sd=np.nan, q05=np.nan, q50=np.nan, q95=np.nan)
+    low, middle, high = np.quantile(draws, [0.05, 0.5, 0.95], method="inverted_cdf").tolist()
+    return replace(row, q05=low, q50=middle, q95=high)
+
+
 def assess_calibration(
     context: Context, fitted: FittedModel, ordinary: Posterior, coupled: Posterior | None, overlap: Overlap | None
 ) -> Calibrated:
@@ -95,13 +116,24 @@ def assess_calibration(
     coupled = coupled or Posterior(ordinary.free, ordinary.verdicts)
     found = Remarks(found={"sampler.draws": coupled.free.shape[1], "sampler.warmup": ordinary.chains.warmup})
     remarks = fitted.remarks + context.note(*[NO_FAILURES] * bool(study.success.all())) + coupled.remarks + found
+    if any(column.prior and column.prior.joint for column in study.parameters):
+        remarks += context.note("The Sobol indices vary each parameter on its own, whatever the joint priors say.")
     job.monitor.begin("Checking the answer, and computing Sobol indices")
 
     def describe(posterior: Posterior) -> Described:
         names, draws = model.names, host.to_numpy(model.report(posterior.free))
         history = posterior.chains.history if posterior.chains else []
         weights = host.to_numpy(posterior.free[..., model.tails]) if model.heavy else None
-        return Described(posterior, Draws(names, draws, history, weights), tabulate(draws, names, posterior.verdicts))
+        rows, priors = (
+            tabulate(draws, names, posterior.verdicts),
+            {c.name: c.prior for c in study.parameters if c.prior},
+        )
+        for name, prior in priors.items():
+            if prior.discrete:
+                rows[name] = _discrete(rows[name], draws[..., names.index(name)].ravel(), prior)
+        levels = {name: list(prior.names) for name, prior in priors.items() if prior.names}
+        whole = [name for name, prior in priors.items() if prior.whole]
+        return Described(posterior, Draws(names, draws, history, weights, levels or None, whole or None), rows)
 
     margins = section = fixed = None
     if overlap is not None:

@@ -128,7 +128,7 @@ def _judge_posterior(calibrated: Calibrated) -> _OfPosterior:
         freedom=best.freedom,
         shift=doubt.shift,
         shifts=doubt.shifts,
-        piled=[residuals.names[pile.index] for pile in piles.parameters],
+        piled=[pile.name for pile in piles.parameters],
         absorbed=list(unlearnt.absorbed),
     )
     return _OfPosterior(checks, links, evidence, unlearnt.notes + notes_on_ranges(model))

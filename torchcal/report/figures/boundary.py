@@ -31,7 +31,10 @@ class _Cut:
         for column in self.study.parameters:
             if column.prior is not None and not selection.is_free(column):
                 self.held[column.name] = column.prior.value
-        self.held |= {name: row.q50 for name, row in (result.outcome.summary.parameters or {}).items()}
+        self.held |= {
+            name: row.q50 if row.mode is None else row.mode
+            for name, row in (result.outcome.summary.parameters or {}).items()
+        }
 
     def scale(self, column: Column) -> Scale:
         return Scale.of(column, self.runs[column.name])
@@ -86,6 +89,8 @@ def boundary(result: Findings, names: Sequence[str] | None = None) -> Plate:
     cut = _Cut(result)
     seen = {column.name for column in cut.columns if column.levels is None}
     ranked = [column for column in selection.by_failure(result) if column.name in seen]
+    if not ranked:
+        raise NothingToDraw("The boundary is drawn over numbers, and the classifier sees only categories.")
     plane = ranked[:2] if names is None else selection.named(names, ranked)
     if len(plane) > 2:
         raise NothingToDraw(f"The boundary is drawn over one or two columns, not {len(plane)}.")

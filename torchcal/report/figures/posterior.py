@@ -6,17 +6,20 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.ndimage import gaussian_filter1d
 
-from torchcal import host
+from torchcal import host, randomness
 from torchcal.priors.distributions import distribution
 from torchcal.priors.general import CPU
+from torchcal.priors.space import parameter_space
 from torchcal.report.figures import canvas, selection
 from torchcal.report.figures.canvas import BLUE, GREY, IGNORING, ORANGE, WITH, NothingToDraw, Plate, Sheet
 from torchcal.report.figures.scale import Scale, label
 from torchcal.report.figures.selection import left_out
 from torchcal.results.findings import Findings
-from torchcal.study import Column, Prior
+from torchcal.study import Column, Prior, Study
+from torchcal.study.priors import masses
 
 MOST_PARAMETERS, _MOST_PAIRED, _BINS = 8, 4, 160
+_MOST_BARS, _PRIOR_DRAWS = 30, 50_000
 
 
 class _Posteriors:
@@ -29,6 +32,12 @@ class _Posteriors:
 
     def scale(self, column: Column) -> Scale:
         """The prior's bounds, unless the draws fill little of them."""
+        if column.levels is not None:
+            return Scale.of(column)
+        if len(values := _few_values(column)):
+            margin = 0.4 * np.diff(np.log(values) if column.log else values).min() * np.array([-1, 1])
+            ends = values[[0, -1]] * np.exp(margin) if column.log else values[[0, -1]] + margin
+            return Scale(column.name, ends[0], ends[1], column.log, unit=column.unit, ticks=tuple(values.tolist()))
         draws = np.concatenate([frame[column.name] for frame, _, _ in self.layers])
         unit, prior = column.to_unit(draws), column.prior
         assert prior is not None
@@ -36,21 +45,44 @@ class _Posteriors:
         return Scale.covering(column.name, reach.clip(prior.low, prior.high), draws, log=column.log, unit=column.unit)
 
     def draw_densities(self, axes: Axes, x: Scale) -> None:
-        """Kernel estimates, reflected at the ends so that a posterior piled against a bound looks it."""
-        edges = x.grid(_BINS + 1)
-        for frame, colour, name in self.layers:
-            values = np.log(frame[x.name]) if x.log else x(frame[x.name])
-            ends = np.log([x.low, x.high]) if x.log else x([x.low, x.high])
-            place = ((values - ends[0]) / (ends[1] - ends[0])).clip(0, 1)
-            shares = np.histogram(place, _BINS, (0, 1))[0] / len(place)
-            height = gaussian_filter1d(shares, max(0.5, _BINS * np.std(place) * len(place) ** -0.2), mode="reflect")
-            centres = x(edges[:-1] + np.diff(edges) / 2)
+        for number, (frame, colour, name) in enumerate(self.layers):
+            if values := x.levels or x.ticks:
+                shares = [np.mean(frame[x.name] == value) for value in values]
+                thickness = max(1.5, min(12, 60 / len(values))) / (1 + number)
+                axes.vlines(x(values), 0, shares, color=colour, linewidth=thickness, label=name)
+                continue
+            centres, height = _smoothed(x, np.asarray(frame[x.name]))
             axes.fill_between(centres, height, color=colour, alpha=0.15, linewidth=0)
             axes.plot(centres, height, color=colour, linewidth=1.6, label=name)
 
 
-def _draw_prior(axes: Axes, prior: Prior, x: Scale) -> None:
+def _few_values(column: Column) -> np.ndarray:
+    """Those of a discrete number, if each can have a bar."""
+    few = column.prior is not None and column.stepped and len(column.prior.values) <= _MOST_BARS
+    return column.prior.values if column.prior and few else np.empty(0)
+
+
+def _smoothed(x: Scale, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A kernel estimate of each bin's probability, reflected at the ends so that a pile against a bound looks it."""
+    edges, values = x.grid(_BINS + 1), np.log(draws) if x.log else x(draws)
+    ends = np.log([x.low, x.high]) if x.log else x([x.low, x.high])
+    place = (values - ends[0]) / (ends[1] - ends[0])
+    shares = np.histogram(place, _BINS, (-1e-9, 1 + 1e-9))[0] / len(place)
+    height = gaussian_filter1d(shares, max(0.5, min(_BINS, _BINS * np.std(place) * len(place) ** -0.2)), mode="reflect")
+    return x(edges[:-1] + np.diff(edges) / 2), height
+
+
+def _draw_prior(axes: Axes, study: Study, prior: Prior, x: Scale) -> None:
     """As the probability of each bin, like the posteriors."""
+    if values := x.levels or x.ticks:
+        axes.plot(x(values), masses(prior), "_", color=GREY, markersize=10, label="prior")
+        return
+    if prior.discrete or prior.joint:
+        space = parameter_space(study.parameters, CPU)
+        draws = host.to_numpy(space.report(space.sample(_PRIOR_DRAWS, randomness.stream(CPU, 0, "report"))))
+        shape = _smoothed(x, draws[:, space.names.index(x.name)])
+        axes.plot(*shape, color=GREY, linestyle="--", linewidth=1.2, label="prior")
+        return
     edges = x.grid(_BINS + 1)
     centres = edges[:-1] + np.diff(edges) / 2
     inside = (centres > prior.low) & (centres < prior.high)
@@ -66,7 +98,7 @@ def posteriors(result: Findings, names: Sequence[str] | None = None) -> Plate:
     for column in columns:
         assert column.prior is not None
         axes, x = sheet.panel(), both.scale(column)
-        _draw_prior(axes, column.prior, x)
+        _draw_prior(axes, result.study, column.prior, x)
         both.draw_densities(axes, x)
         label(axes, x, None)
     return sheet.plate(
@@ -77,9 +109,10 @@ def posteriors(result: Findings, names: Sequence[str] | None = None) -> Plate:
 
 
 def _correlation(first: np.ndarray, second: np.ndarray) -> str:
-    if not (np.ptp(first) and np.ptp(second)):
+    """Of `draws x coordinates`. A category has no order, and so none."""
+    if first.shape[1] + second.shape[1] > 2 or not (np.ptp(first) and np.ptp(second)):
         return "undefined"
-    return f"{np.corrcoef(first, second)[0, 1]:+z.2f}".replace("-", "\N{MINUS SIGN}")
+    return f"{np.corrcoef(first.T, second.T)[0, 1]:+z.2f}".replace("-", "\N{MINUS SIGN}")
 
 
 def pairs(result: Findings, names: Sequence[str] | None = None) -> Plate:
@@ -98,10 +131,8 @@ def pairs(result: Findings, names: Sequence[str] | None = None) -> Plate:
             lines = [(pair, GREY, canvas.FONT)]
             for frame, colour, _ in both.layers:
                 few = frame.iloc[canvas.some(len(frame), 700)]
-                canvas.dots(axes, x(few[x.name]), y(few[y.name]), colour, size=2.2, alpha=0.6)
-                lines.append(
-                    (_correlation(*(c.to_unit(frame[c.name])[:, 0] for c in (columns[j], columns[i]))), colour, 13)
-                )
+                canvas.dots(axes, x.jittered(few[x.name]), y.jittered(few[y.name], 1), colour, size=2.2, alpha=0.6)
+                lines.append((_correlation(*(c.to_unit(frame[c.name]) for c in (columns[j], columns[i]))), colour, 13))
             for k, (text, colour, points) in enumerate(lines):
                 place = (left + width / 2, bottom + height * (0.7 - 0.25 * k))
                 sheet.figure.text(*place, text, color=colour, fontsize=points, ha="center", parse_math=False)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from torchcal.report.figures.canvas import FONT, shorten, some
 from torchcal.study import Column
@@ -27,6 +27,7 @@ class Scale:
 
     Attributes:
         low, high: the native range to show.
+        ticks: the only values that a number takes, if they are few.
     """
 
     name: str
@@ -35,6 +36,7 @@ class Scale:
     log: bool = False
     levels: tuple[str, ...] | None = None
     unit: str | None = None
+    ticks: tuple[float, ...] = ()
 
     @classmethod
     def covering(cls, name: str, *values: Any, log: bool = False, unit: str | None = None) -> "Scale":
@@ -94,6 +96,8 @@ class Scale:
             axis.set_major_locator(
                 LogLocator(subs=subs, numticks=5) if self.log else MaxNLocator(bins, steps=[1, 2, 2.5, 4, 5, 10])
             )
+            if self.ticks:
+                axis.set_major_locator(FixedLocator(self(self.ticks)[:: -(-len(self.ticks) // 8)].tolist()))
             axis.set_major_formatter(FuncFormatter(_tick))
         getattr(axes, f"set_{side}lim")(limits)
         shift = f" {'−' if self.offset > 0 else '+'} {abs(self.offset):.15g}" if self.offset else ""

@@ -12,6 +12,7 @@ from torchcal.priors.space import parameter_space
 from torchcal.results.findings import Findings
 from torchcal.results.outcome import Sensitivity
 from torchcal.study import Column, Study
+from torchcal.study.columns import coordinates
 from torchcal.wording import quote, suggest
 
 _NOISE = 1.95  # Kolmogorov's statistic exceeds this many standard errors once in a thousand
@@ -30,12 +31,16 @@ def is_coupled(result: Findings) -> bool:
 
 def native(columns: Sequence[Column], points: np.ndarray) -> dict[str, np.ndarray]:
     """Unit-cube points as native values by column."""
-    edges = np.cumsum([0, *(column.width for column in columns)])
-    return {c.name: c.from_unit(points[:, a:b]) for c, a, b in zip(columns, edges, edges[1:], strict=False)}
+    return {c.name: c.from_unit(points[:, own]) for c, own in zip(columns, coordinates(columns), strict=True)}
 
 
 def run_values(study: Study) -> dict[str, np.ndarray]:
     return native([*study.inputs, *study.parameters], np.hstack([study.run_x, study.run_t]))
+
+
+def numbers(column: Column, values: Any) -> np.ndarray:
+    """Native values, with levels as their positions."""
+    return np.asarray(values) if column.levels is None else column.to_unit(values).argmax(1)
 
 
 def typical(column: Column, values: np.ndarray) -> Any:
@@ -110,6 +115,14 @@ class Standing:
     width: float
 
 
+def _width(column: Column, values: np.ndarray) -> float:
+    """Of the 90% interval. For a discrete parameter, how many values hold nine tenths of the draws."""
+    if column.prior is not None and column.prior.discrete:
+        counts = np.sort(np.unique(values, return_counts=True)[1])[::-1]
+        return float((counts.cumsum() - counts < 0.9 * len(values)).sum())
+    return float(np.ptp(np.quantile(column.to_unit(values), [0.05, 0.95])))
+
+
 def standings(result: Findings) -> list[Standing]:
     """The sampled parameters. Those that the failures move come first, then those that the data inform."""
     draws, ordinary, summary = result.draws, result.ignoring_failures, result.outcome.summary
@@ -119,19 +132,20 @@ def standings(result: Findings) -> list[Standing]:
     priors = host.to_numpy(space.report(space.sample(4000, randomness.stream(device, 0, "report"))))
     weighted, found = result.weights if is_coupled(result) else None, []
     for column, prior in zip(columns, priors.T, strict=True):
-        own, moved = np.asarray(draws[column.name]), 0.0
+        own, moved = numbers(column, draws[column.name]), 0.0
         if weighted is not None:
             sizes = np.array([rows[column.name].ess_bulk for rows in (summary.rows, summary.ignoring_failures or {})])
-            direct = _distance(own, np.asarray(ordinary[column.name]))
+            direct = _distance(own, numbers(column, ordinary[column.name]))
             moved = direct if direct > _NOISE * np.sqrt((1 / sizes).sum()) else 0.0
             # Reweighting the same draws cancels most of their noise, and so sees smaller shifts.
-            weights = np.asarray(weighted.sort_values(column.name)["p_admissible"])
+            ordered = weighted.sort_values(column.name)
+            weights, ends = np.asarray(ordered["p_admissible"]), ~ordered[column.name].duplicated("last").to_numpy()
             if weights.sum() > 0:
                 excess = weights / weights.mean() - 1
-                paired = float(np.abs(excess.cumsum()).max() / len(excess))
+                paired = float(np.abs(excess.cumsum()[ends]).max() / len(excess))
                 if paired > _NOISE * excess.std() / np.sqrt(np.minimum(len(excess), sizes[1])):
                     moved = max(moved, paired)
-        widths = [np.ptp(np.quantile(column.to_unit(values), [0.05, 0.95])) for values in (own, prior)]
+        widths = [_width(column, values) for values in (own, prior)]
         found.append(Standing(column, _distance(own, prior), moved * (moved > _SMALLEST_SHIFT), widths[0] / widths[1]))
     return sorted(found, key=lambda standing: (-standing.moved, -standing.learned))
 

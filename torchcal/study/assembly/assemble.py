@@ -15,6 +15,7 @@ from torchcal.study.assembly.outcomes import Status, with_flags
 from torchcal.study.assembly.outputs import check_entries, expand_outputs, field_outputs
 from torchcal.study.assembly.runs import merge_copies, no_runs, set_aside_far
 from torchcal.study.data import StudyData
+from torchcal.study.joint import with_joint_priors
 from torchcal.study.recipe import Recipe
 from torchcal.study.schema.entries import InputEntry, LostEntry, OutputEntry, ParameterEntry, RunsEntry, parse_entries
 from torchcal.study.schema.validation import validate
@@ -30,6 +31,7 @@ def assemble(
     inputs: Any,
     parameters: Any,
     outputs: Any,
+    joint_priors: Any,
     id: Any,
     success: Any,
     lost: Any,
@@ -41,6 +43,7 @@ def assemble(
     input_entries = parse_entries(InputEntry, inputs, "inputs")
     parameter_entries = parse_entries(ParameterEntry, parameters, "parameters")
     output_entries = parse_entries(OutputEntry, outputs, "outputs")
+    parameter_entries = with_joint_priors(parameter_entries, joint_priors, [*input_entries, *output_entries])
     design_names = [*input_entries, *parameter_entries]
     if not design_names:
         raise InputError("The study has no inputs and no parameters.\nList the runs' columns under [parameters].")
@@ -81,6 +84,7 @@ def _read_runs(
 ) -> tuple[Recipe, Design]:
     names = [*inputs, *parameters]
     categorical = [name for name, entry in inputs.items() if entry.levels or entry.categorical]
+    categorical += [name for name, entry in parameters.items() if entry.is_category]
     lost = None if keys.lost is None else validate(LostEntry, keys.lost, "runs.lost")
     layout = Layout(names, list(inputs), categorical, recipe.outputs, keys.id, Status.of(keys.success), lost)
     tables = as_tables(given, "runs", [*layout.named, *recipe.outputs])
@@ -105,7 +109,7 @@ def _read_runs(
 
     field = _measured_rows(replace(recipe, runs=runs), names) if inputs else None
     extents = [Extent.of_input(name, entry.bounds, field) for name, entry in inputs.items() if name not in categorical]
-    extents += [parameter_range(name, entry, runs.table) for name, entry in parameters.items()]
+    extents += [parameter_range(name, entry, runs.table) for name, entry in parameters.items() if not entry.is_category]
     runs = set_aside_far(runs, extents)
     design = Design.of(
         {name: build_input(name, entry, runs.table, field, warnings) for name, entry in inputs.items()},

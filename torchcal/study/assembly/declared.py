@@ -3,11 +3,18 @@
 import math
 
 from torchcal.errors import InputError
-from torchcal.study.assembly.design import categorical_column, is_constant, levels_in, ranges, require_free_name
+from torchcal.study.assembly.design import (
+    categorical_column,
+    category_parameter,
+    is_constant,
+    levels_in,
+    ranges,
+    require_free_name,
+)
 from torchcal.study.assembly.spacing import on_log_scale
 from torchcal.study.columns import Column
 from torchcal.study.priors import build_prior, central_range, own_range
-from torchcal.study.schema.entries import InputEntry, PriorEntry
+from torchcal.study.schema.entries import InputEntry, ParameterEntry
 from torchcal.tables.raw import RawTable
 
 
@@ -24,10 +31,14 @@ def declare_input(name: str, entry: InputEntry, field: RawTable | None) -> Colum
     return float(values[0]) if is_constant(values) else Column(name, *ranges(values, entry.bounds))
 
 
-def declare_parameter(name: str, entry: PriorEntry) -> Column | float:
+def declare_parameter(name: str, entry: ParameterEntry) -> Column | float:
     """The parameter's column, or its value if it is fixed."""
     require_free_name(name)
     key = f"parameters.{name}"
+    if entry.is_category:
+        if entry.levels is None:
+            raise InputError(f"{key}: with no runs, its levels are unknown.\nList its `levels`.")
+        return category_parameter(name, entry)
     if entry.takes_range_of_runs:
         raise InputError(f"{key}: with no runs, its range is unknown.\nWrite {name} = {{ bounds = [low, high] }}.")
     prior = build_prior(entry, key)

@@ -8,9 +8,9 @@ import numpy as np
 from torchcal.errors import InputError
 from torchcal.study.assembly.far import Extent
 from torchcal.study.assembly.spacing import is_log_spaced, on_log_scale
-from torchcal.study.columns import Column, require_positive
+from torchcal.study.columns import Column, require_positive, require_whole
 from torchcal.study.priors import build_prior, central_range
-from torchcal.study.schema.entries import InputEntry, PriorEntry
+from torchcal.study.schema.entries import InputEntry, ParameterEntry
 from torchcal.tables import cells, limits
 from torchcal.tables.raw import RawTable
 from torchcal.wording import cite_rows, listing, quote
@@ -51,7 +51,7 @@ def build_input(
     return Column(name, *ranges(np.concatenate([simulated, measured]), entry.bounds))
 
 
-def parameter_range(name: str, entry: PriorEntry, runs: RawTable) -> Extent:
+def parameter_range(name: str, entry: ParameterEntry, runs: RawTable) -> Extent:
     """What the entry says of a parameter's range, on the scale that its runs are spread on."""
     if entry.fixed is not None:
         return Extent.of_input(name, entry.bounds, None) if entry.bounds else Extent(name, held=(entry.fixed,))
@@ -64,12 +64,16 @@ def parameter_range(name: str, entry: PriorEntry, runs: RawTable) -> Extent:
 
 
 def build_parameter(
-    name: str, entry: PriorEntry, runs: RawTable, warnings: list[str], notes: list[str]
+    name: str, entry: ParameterEntry, runs: RawTable, warnings: list[str], notes: list[str]
 ) -> Column | float:
     """The parameter's column, or its value if it is fixed at the one that every run has."""
     key = f"parameters.{name}"
     require_free_name(name)
+    if entry.is_category:
+        return _category(name, entry, runs, warnings)
     values = runs.complete_numbers(name)
+    if entry.integer:
+        require_whole(runs, name, values)
     if is_constant(values):
         if entry.fixed is not None and math.isclose(entry.fixed, values[0], rel_tol=1e-6):
             warnings.append(f"The parameter {quote(name)} is constant, at its fixed value, and was dropped.")
@@ -84,6 +88,11 @@ def build_parameter(
     if prior.kind == "fixed":
         low, high, bounds = ranges(values, entry.bounds)
         return Column(name, min(low, prior.value), max(high, prior.value), bounds, prior=prior)
+    if prior.numbers and len(stray := np.flatnonzero(~np.isclose(values, prior.nearest(values), 1e-6, 0))):
+        notes.append(
+            f"{runs.cite(runs.rows[stray])}: {quote(name)} is at none of its levels. Such runs inform the emulator, "
+            "and the posterior keeps to the levels."
+        )
     # The 0 at which a log-normal starts is no bound that the user chose, and would stretch the unit cube.
     declared = None if prior.kind == "object" and math.isinf(prior.high - prior.low) else (prior.low, prior.high)
     declared = None if prior.kind == "log_normal" else declared
@@ -91,6 +100,28 @@ def build_parameter(
         notes.append(f"The runs are spread evenly in the logarithm of {quote(name)}, so it is emulated on that scale.")
         declared = declared and (declared[0] or -math.inf, declared[1])
     return Column(name, *ranges(values, declared), log=log, prior=prior)
+
+
+def _category(name: str, entry: ParameterEntry, runs: RawTable, warnings: list[str]) -> Column:
+    simulated = levels_in(runs, name, entry, "parameters")
+    if len(simulated) == 1:
+        raise InputError(
+            f"{runs.name}: the parameter {quote(name)} is constant ({quote(*simulated.values())} in every run), so the "
+            "runs say nothing about other levels.\nRemove it from [parameters], or add runs that vary it."
+        )
+    levels = entry.levels or [simulated[word] for word in sorted(simulated)]
+    warnings += _unseen(name, levels, simulated)
+    return category_parameter(name, entry.model_copy(update={"levels": levels}))
+
+
+def category_parameter(name: str, entry: ParameterEntry) -> Column:
+    prior = build_prior(entry, f"parameters.{name}")
+    return Column(name, 0.0, 1.0, (0.0, 1.0), levels=prior.names, prior=prior)
+
+
+def _unseen(name: str, levels: list[str], simulated: dict[str, str]) -> list[str]:
+    unseen = [quote(level) for level in levels if cells.word(level) not in simulated]
+    return [f"No run has {quote(name)} at {listing(unseen)}, so the models can only guess there."] * bool(unseen)
 
 
 def is_reserved(name: str) -> bool:
@@ -131,8 +162,7 @@ def _categorical(
         warnings.append(f"The input {quote(name)} is constant ({quote(spelling)} in every run), and was dropped.")
         return spelling
     levels = entry.levels or [simulated[word] for word in sorted(simulated)]
-    if unseen := [quote(level) for level in levels if cells.word(level) not in simulated]:
-        warnings.append(f"No run has {quote(name)} at {listing(unseen)}, so the models can only guess there.")
+    warnings += _unseen(name, levels, simulated)
     return categorical_column(name, entry, levels)
 
 
@@ -150,7 +180,7 @@ def categorical_column(name: str, entry: InputEntry, levels: list[str]) -> Colum
     return Column(name, 0.0, 1.0, (0.0, 1.0), levels=tuple(levels))
 
 
-def levels_in(runs: RawTable, name: str, entry: InputEntry) -> dict[str, str]:
+def levels_in(runs: RawTable, name: str, entry: InputEntry | ParameterEntry, section: str = "inputs") -> dict[str, str]:
     """The spelling of each level in the runs, by the form in which levels are compared."""
     texts = runs.texts(name)
     declared = {cells.word(level) for level in entry.levels or ()}
@@ -159,7 +189,7 @@ def levels_in(runs: RawTable, name: str, entry: InputEntry) -> dict[str, str]:
         if text.casefold() in ("", "nan", "<na>", "na", "#n/a") and cells.word(text) not in declared:
             raise InputError(
                 f"{runs.where(texts.index(text), name)}: the cell is empty or marked as missing.\n"
-                f"Fill in the level. If {quote(text)} is one, list it in inputs.{name}.levels."
+                f"Fill in the level. If {quote(text)} is one, list it in {section}.{name}.levels."
             )
     return {cells.word(text): cells.word(text) if cells.is_number(text) else text for text in spellings}
 

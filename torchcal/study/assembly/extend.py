@@ -53,7 +53,7 @@ def _new_runs(data: StudyData, design: Design, table: RawTable, warnings: list[s
                 f"{table.where(int(np.argmax(codes == code)), 'status')}: {quote(words[code])} is not a status.\n"
                 'Write "ok", "failed" or "lost", or leave the column out to have the runs judged by their outputs.'
             )
-    categorical = [column.name for column in design.inputs if column.levels]
+    categorical = [column.name for column in design.columns if column.levels]
     categorical += [name for name, value in design.constants.items() if isinstance(value, str)]
     is_long = any(entry.along and table.find(name) is not None for name, entry in data.recipe.outputs.items())
     layout = Layout(design.names, [], categorical, data.recipe.outputs, ignored=own, partial=True)

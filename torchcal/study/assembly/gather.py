@@ -308,7 +308,7 @@ def _values(part: _Part, name: str, layout: Layout, passed: np.ndarray, levels: 
         ]
     advice = ""
     if name in layout.inputs and not any(cells.is_number(str(cell)) for cell in table.columns[table.index(name)][:50]):
-        advice = f"If the column holds categories, write {name} = {{ categorical = true }} under [inputs]."
+        advice = f"If the column holds categories, write {name} = {{ categorical = true }} in its section."
     return table.numbers(name, advice=advice)
 
 

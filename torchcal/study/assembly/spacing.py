@@ -30,6 +30,8 @@ def on_log_scale(prior: Prior, values: np.ndarray | None) -> bool:
     """The scale of a parameter with these values in its runs. With no runs, draws of its prior stand in for them."""
     if prior.kind in ("log_uniform", "log_normal", "fixed") or prior.low < 0:
         return prior.kind in ("log_uniform", "log_normal")
+    if prior.discrete:
+        return prior.low > 0 and is_log_spaced(prior.values)
     if values is None and prior.kind == "object" and (draws := draws_of(prior.distribution, 200)) is not None:
         values = np.array(draws.tolist())
     return values is not None and is_log_spaced(values)

@@ -50,6 +50,13 @@ def _numbers(value: Any) -> float | list[float]:
     return amounts if items else amounts[0]
 
 
+def _each_parameter(value: Any) -> float | list[float]:
+    try:
+        return _numbers(value)
+    except ValueError:
+        raise ValueError("It must be a list with a finite number for each parameter") from None
+
+
 def share(text: Any) -> float | None:
     """0.05 for "5%", and None for anything that is no percentage."""
     if not isinstance(text, str) or not text.rstrip().endswith("%"):
@@ -152,6 +159,29 @@ class PriorEntry(Section):
 
 class ParameterEntry(PriorEntry):
     unit: str | None = None
+    integer: bool = False
+    levels: Words = None
+    categorical: bool = False
+
+    @property
+    def takes_range_of_runs(self) -> bool:
+        return super().takes_range_of_runs and self.levels is None and not self.categorical
+
+    @property
+    def is_category(self) -> bool:
+        """Whether its levels are names. Numbers have an order, unless `categorical` says that they are names too."""
+        return self.categorical or not all(math.isfinite(as_number(level)) for level in self.levels or ())
+
+
+class JointEntry(Section):
+    parameters: Names
+    prior: Annotated[
+        Any,
+        one_of("multivariate_normal", "dirichlet", other=is_distribution, described="in Python a Pyro distribution"),
+    ]
+    mean: Annotated[float | list[float] | None, BeforeValidator(_each_parameter)] = None
+    covariance: Any = None
+    concentration: Annotated[float | list[float] | None, BeforeValidator(_each_parameter)] = None
 
 
 class OutputEntry(Section):

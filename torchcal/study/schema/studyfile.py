@@ -19,7 +19,8 @@ from torchcal.tables.raw import RawTable
 from torchcal.tables.reading import expand, named_apart, read_table
 from torchcal.wording import quote, suggest
 
-_KEYWORDS = ("inputs", "parameters", "outputs", "hyperparameters", *SECTIONS, "simulator", "campaign", "title")
+_MODEL = ("inputs", "parameters", "outputs", "joint_priors", "hyperparameters")
+_KEYWORDS = (*_MODEL, *SECTIONS, "simulator", "campaign", "title")
 _PATH = re.compile(r'(\b(?:file|slice|noise_covariance)\s*=\s*")([^"\n]*)')
 _PATHS = re.compile(r"\bfile\s*=\s*\[[^\]]*")
 _BACKSLASHES = re.compile(r"\\\\|\\(?!u[0-9a-fA-F]{4})")

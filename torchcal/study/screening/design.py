@@ -7,14 +7,14 @@ from itertools import combinations
 import numpy as np
 
 from torchcal.study.cautions import uncovered_priors
-from torchcal.study.columns import Column
+from torchcal.study.columns import Column, coordinates
 from torchcal.study.data import StudyData
 from torchcal.study.screening.reach import stranded
 from torchcal.study.screening.verdict import Verdict, verdict
 from torchcal.wording import listing, quote
 
 _CHANCE = 1e-4
-_TIED = 0.1
+_TIED, _UNTRIED = 0.1, 0.05
 _MOST_POINTS = 5000
 _REMEDY = "Add runs that vary them together over their priors: `torchcal design` proposes some."
 
@@ -22,33 +22,60 @@ _REMEDY = "Add runs that vary them together over their priors: `torchcal design`
 def screen_design(data: StudyData, theta: np.ndarray | None = None) -> Verdict:
     """The first cause that is found. With `theta`, a prior that reaches beyond the runs matters only if that does."""
     free = np.array([_is_free(column) for column in data.parameters], dtype=bool)
-    found = list(_structure(data, free))[:1]
-    if theta is not None and theta.shape[1] != len(free):
+    found, places = list(_structure(data, free))[:1], [own.start for own in coordinates(data.parameters)]
+    if theta is not None and theta.shape[1] != data.run_t.shape[1]:
         theta, given = np.tile(data.run_t[0], (len(theta), 1)), theta
-        theta[:, free] = given
-    beyond = np.ones(len(free))
+        sampled = [column.prior is not None and column.prior.kind != "fixed" for column in data.parameters]
+        theta[:, np.repeat(sampled, [column.width for column in data.parameters])] = given
+    runs, beyond = data.run_t[:, places], np.ones(len(free))
     if theta is not None:
-        beyond = np.where(free, ((theta < data.run_t.min(axis=0)) | (theta > data.run_t.max(axis=0))).mean(axis=0), 1)
+        found, theta = found or list(_untried(data, theta))[:1], theta[:, places]
+        beyond = np.where(free, ((theta < runs.min(axis=0)) | (theta > runs.max(axis=0))).mean(axis=0), 1)
     uncovered = [prior for prior in uncovered_priors(data) if prior.beyond_chance]
     if not found and any(beyond[prior.parameter] > 0.2 for prior in uncovered):
         found = [prior.message for prior in uncovered]
     if not found and theta is not None and free.any():
         columns = [column for column in data.parameters if _is_free(column)]
-        found = list(stranded(columns, np.unique(data.run_t[:, free], axis=0), theta[:, free]))
+        found = list(stranded(columns, np.unique(runs[:, free], axis=0), theta[:, free]))
     reach = "cover their priors" if theta is None else "reach where the posterior lies"
-    return verdict(found, f"Nothing ties the parameters to each other in the runs, which {reach}.")
+    beside = " but their joint prior" * any(_partners(column) for column in data.parameters)
+    return verdict(found, f"Nothing{beside} ties the parameters to each other in the runs, which {reach}.")
 
 
 def _is_free(column: Column) -> bool:
-    return column.prior is not None and column.prior.kind != "fixed"
+    """Whether it is a number that is calibrated."""
+    return column.prior is not None and column.prior.kind != "fixed" and column.levels is None
+
+
+def _partners(column: Column) -> tuple[str, ...]:
+    """The parameters of its joint prior."""
+    return column.prior.joint.parameters if column.prior and column.prior.joint else ()
+
+
+def _is_implied(column: Column) -> bool:
+    """Whether it is the last of a joint prior that ties it to the others."""
+    joint = column.prior.joint if column.prior else None
+    return joint is not None and joint.surface is not None and column.name == joint.parameters[-1]
+
+
+def _untried(data: StudyData, theta: np.ndarray) -> Iterator[str]:
+    for column, own in zip(data.parameters, coordinates(data.parameters), strict=True):
+        shares, tried = (theta[:, own] > 0).mean(0), (data.run_t[:, own] > 0).any(0)
+        if column.levels is not None and shares[~tried].sum() > _UNTRIED:
+            levels = listing(quote(column.levels[i]) for i in np.flatnonzero(~tried))
+            yield (
+                f"{shares[~tried].sum():.0%} of the posterior has {quote(column.name)} at {levels}, which no run has. "
+                "Add runs there, or remove the level."
+            )
 
 
 def _structure(data: StudyData, free: np.ndarray) -> Iterator[str]:
     if not free.any():
         return
     table = data.recipe.runs.table
-    parameters = [column for column in data.parameters if _is_free(column)]
+    parameters = [column for column in data.parameters if _is_free(column) and not _is_implied(column)]
     rest = [column for column in data.inputs + data.parameters if not _is_free(column) and column.levels is None]
+    partners = {column.name: _partners(column) for column in parameters}
     for columns in [parameters, parameters + rest][: 1 + bool(rest)]:
         points = np.unique(np.column_stack([table.numbers(column.name) for column in columns]), axis=0)
         varied = np.ptp(points, axis=0) > 0
@@ -62,11 +89,19 @@ def _structure(data: StudyData, free: np.ndarray) -> Iterator[str]:
                 f"interact, and the emulator guesses everywhere but along a few lines. {_REMEDY}"
             )
         # A weight function may hold the prior to the same constraint.
-        if data.weight is None and (tied := _constraint(points, count)):
+        tied = [names[i] for i in _constraint(points, count)] if data.weight is None else []
+        if tied and not set(tied) <= set(partners[tied[0]]):
+            remedy = f"remove {quote(tied[0])} from [parameters]"
+            if np.allclose(sum(table.numbers(name) for name in tied), 1, 0, 0.02):
+                listed = ", ".join(quote(name) for name in names if name in tied)
+                remedy = (
+                    f'add a [[joint_priors]] with parameters = [{listed}], prior = "dirichlet" and concentration = '
+                    f"{[1] * len(tied)}, or {remedy}"
+                )
             yield (
-                f"In every run {quote(names[tied[0]])} follows from {listing(quote(names[i]) for i in tied[1:])}, but "
-                "the prior lets them vary separately, where no run shows what happens. If the tie is real, remove "
-                f"{quote(names[tied[0]])} from [parameters]. If not, a{_REMEDY[1:]}"
+                f"In every run {quote(tied[0])} follows from {listing(map(quote, tied[1:]))}, but the prior lets them "
+                f"vary separately, where no run shows what happens. If the tie is real, {remedy}. If not, "
+                f"a{_REMEDY[1:]}"
             )
 
 
