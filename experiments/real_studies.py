@@ -1,4 +1,4 @@
-"""Four real simulators. FOLDER holds jules, pop, spotweld and fayans, each with its study.toml.
+"""Five real simulators. FOLDER holds jules, pop, spotweld, fayans and al5083, each with its study.toml.
 
 The data is not part of the project; docs/validation.md names its sources.
 """
@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from emulation import Fitted
 from scipy.stats import mannwhitneyu
 from torch.utils.tensorboard import SummaryWriter
 
@@ -65,23 +66,46 @@ def spotweld(folder: Path, out: Path | None, **settings: Any) -> Figures:
     return figures | {"noise_sd": result.draws["noise.sd"].median(), "held_out_coverage": float(np.mean(covered))}
 
 
-def fayans(folder: Path, out: Path | None, **settings: Any) -> Figures:
+def held_out_runs(folder: Path, train: int = 850) -> Figures:
+    """The coverage of each output's 90% intervals, from an emulator of the first `train` runs."""
+    file, runs = tomllib.loads((folder / "study.toml").read_text(encoding="utf-8")), pd.read_csv(folder / "runs.csv")
+    most = file["runs"].get("max_missing", 0)
+    study = torchcal.Study(runs=runs[:train], parameters=file["parameters"], outputs=file["outputs"], max_missing=most)
+    fitted, rest = Fitted(study), runs[train:]
+    errors = fitted.errors(rest[rest.isna().sum(axis=1) <= most])
+    levels = {"least": 0.0, "tenth": 0.1, "median": 0.5, "most": 1.0}
+    figures = {f"coverage/{name}": float(np.quantile(errors.coverage, level)) for name, level in levels.items()}
+    return figures | {"rmse": errors.rmse, "cpu_seconds": fitted.seconds}
+
+
+def posterior(folder: Path, out: Path | None, **settings: Any) -> Figures:
+    """The extremes of the parameters' means and 90% widths, with the checks' verdicts printed."""
     result, figures = whole(folder, out, **settings)
     table = result.summary()
+    print(table.round(3), *(f"{name}: {check}" for name, check in result.details["checks"].items()), sep="\n")
     for name, column in {"mean": table["mean"], "width": table["q95"] - table["q05"]}.items():
         figures |= {f"{name}/{key}": column[key] for key in (column.idxmin(), column.idxmax())}
-    return figures
+    return figures | {"width/median": (table["q95"] - table["q05"]).median()}
 
 
 def main() -> None:
-    studies = {study.__name__: study for study in (spotweld, pop, jules, fayans)}
+    studies = {study.__name__: study for study in (spotweld, pop, jules)} | {"fayans": posterior, "al5083": posterior}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, metavar="FOLDER")
     parser.add_argument("--out", type=Path, default=Path("runs/real_studies"))
     parser.add_argument("--studies", nargs="+", default=list(studies), choices=list(studies))
+    parser.add_argument("--held-out-runs", action="store_true", help="score the emulator of fayans or al5083 instead")
+    parser.add_argument("--workers", default="auto")
     options = parser.parse_args()
     for name in options.studies:
-        figures = studies[name](options.folder / name, options.out / name)
+        folder = options.folder / name
+        if options.held_out_runs and studies[name] is not posterior:
+            continue
+        figures = (
+            held_out_runs(folder)
+            if options.held_out_runs
+            else studies[name](folder, options.out / name, workers=options.workers)
+        )
         with SummaryWriter(options.out / "tensorboard" / name) as writer:
             for key, value in figures.items():
                 writer.add_scalar(key, value)

@@ -15,6 +15,7 @@ PAPER = [
     "emulator.mean=constant",
     "emulator.lengths=paper",
     "emulator.far_runs=full",
+    "emulator.intervals=paper",
     "discrepancy.priors=paper",
     "classifier.lengths=paper",
     "outputs.y.transform=none",

@@ -46,8 +46,16 @@ def account(study: Study, emulator: Emulator) -> tuple[Choices, list[str]]:
         loose = count(int((basis.discount > nugget).any(0).sum()), "run")
         notes.append(
             f"The emulator follows {loose} only loosely, so that runs "
-            "far from the measurements do not set its lengths. It is less accurate there than its intervals say. "
+            "far from the measurements do not set its lengths. It is less accurate there. "
             'emulator.far_runs = "full" treats all runs alike.'
+        )
+    widest = float(
+        (emulator.estimate.values[:, 0] / emulator.component_space.values(emulator.estimate.free)[:, 0]).max()
+    )
+    if widest > 1.001:
+        notes.append(
+            f"The emulator's sd is {'up to ' * (emulator.components > 1)}{widest:.2f} times the likelihood's estimate, "
+            'so that its intervals cover left-out runs. emulator.intervals = "paper" keeps that estimate.'
         )
     if emulator.estimate.inducing is not None:
         found["emulator.rank"] = rank = len(emulator.estimate.inducing)

@@ -13,6 +13,7 @@ from torchcal import host, randomness
 from torchcal.emulator import estimate, sparse
 from torchcal.emulator.basis import Basis
 from torchcal.emulator.estimate import Estimate
+from torchcal.emulator.farness import Looseness, Misfit
 from torchcal.emulator.kriging import Conditioned, Kriging, leave_one_out
 from torchcal.emulator.trend import SLOPE, WithTrend
 from torchcal.gp.custom import make_correlation
@@ -76,6 +77,8 @@ class Emulator:
         self.correlation = WithTrend(self.kernel) if self.form.linear else self.kernel
         self.points = host.to_tensor(np.hstack([study.run_x, study.run_t])[study.success], device)
         self.kriging = Kriging(self.correlation, self.points, basis)
+        loose = basis.discount is not None and settings.intervals == "auto" and not np.isnan(study.field_y).all()
+        self._misfit = Misfit(study) if loose else None
 
         own = self._quantities(study)
         if basis.truncation is None:
@@ -129,8 +132,8 @@ class Emulator:
         assert self._estimate is not None, "The emulator has not been fitted."
         return self._estimate
 
-    def fit(self, seed: int, workers: Workers, starts: Tensor | None = None) -> Estimate:
-        """Each component's mode given the runs, perhaps from `components x size` free `starts`."""
+    def modes(self, seed: int, workers: Workers, starts: Tensor | None = None) -> Tensor:
+        """Each component's `components x size` free mode given the runs, perhaps from such `starts`."""
         most = MOST_RUNS_FOR_SPARSE_MODE if self.sparse else len(self.points)
         tasks = [
             (
@@ -143,10 +146,10 @@ class Emulator:
             )
             for c in range(self.components)
         ]
-        return self.fit_at(torch.cat(workers.map(estimate.component_mode, self.kriging, tasks)), seed, workers)
+        return torch.cat(workers.map(estimate.component_mode, self.kriging, tasks))
 
     def fit_at(self, free: Tensor, seed: int, workers: Workers) -> Estimate:
-        """`fit`, with the `components x size` free hyperparameters given."""
+        """The estimate at these `components x size` free hyperparameters."""
         found = Estimate(free, self.component_space.values(free))
         return sparse.solve(self.kriging, found, int(self.rank), seed, workers) if self.sparse else found
 
@@ -186,21 +189,63 @@ class Emulator:
         truncation = 0.0 if basis.truncation is None else basis.truncation.diagonal()
         return Prediction(basis.offset + (basis.loadings @ mean).T, (basis.loadings.square() @ variance).T + truncation)
 
+    def along(self, fit: Conditioned, x: Tensor, theta: Tensor) -> Tensor:
+        """The `len(theta) x len(x) x outputs` medians, which cost far less than variances."""
+        points, weights = fit.support or (fit.anchors, fit.variance.unsqueeze(-1) * fit.weights)
+        at, theta = self.correlation.expansion(x, points, fit.parameters, weights), theta.expand(len(weights), -1, -1)
+        parts = theta.split(max(1, min(500, 2**22 // weights.numel())), 1)
+        means = torch.cat([at(part)[0] for part in parts], 1).flatten(1) + fit.level.unsqueeze(-1)
+        return self.as_outputs(means, 0 * means).mean.unflatten(0, (-1, len(x)))
+
+    def _misfits(self, points: Tensor, means: Tensor) -> np.ndarray:
+        """At the parameters of `points`, where the series are predicted to have these means."""
+        assert self._misfit is not None
+        x = host.to_tensor(self._misfit.x, self.device)
+        if not x.shape[1]:
+            return self._misfit(host.to_numpy(self.as_outputs(means, 0 * means).mean.unsqueeze(1)))
+        theta, index = points[:, x.shape[1] :].unique_consecutive(dim=0, return_inverse=True)
+        return self._misfit(host.to_numpy(self.along(self.at_mode, x, theta)))[host.to_numpy(index)]
+
+    @cached_property
+    def _looseness(self) -> Looseness:
+        basis, (residual, variance) = self.basis, self._left_out(self.at_mode)
+        runs = residual.isfinite().any(0)
+        misfits = self._misfits(self.points[runs], (basis.scores - residual.nan_to_num(0.0))[:, runs])
+        return Looseness.of(misfits, (residual.square() / variance)[:, runs])
+
+    def loosened(self, points: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
+        """The variances of `marginals`, raised where the runs are followed only loosely."""
+        if self._misfit is None:
+            return variance
+        return variance * host.to_tensor(self._looseness(self._misfits(points, mean)), self.device)
+
     def predict(self, points: Tensor, values: Tensor | None = None) -> Prediction:
         """The simulator at `points x coordinates` of the unit cube. `values` is one row of `space`'s."""
         fit, size = self.conditioned(values), max(1, 2**22 // (self.components * len(self.points)))
-        parts = [self.as_outputs(*self.marginals(fit, some)[:2]) for some in points.split(size)]
-        return Prediction(*(torch.cat(pieces) for pieces in zip(*parts, strict=True)))
+        parts = [self.marginals(fit, some)[:2] for some in points.split(size)]
+        mean, variance = (torch.cat(pieces, 1) for pieces in zip(*parts, strict=True))
+        return self.as_outputs(mean, self.loosened(points, mean, variance))
 
-    def leave_one_out(self, values: Tensor | None = None) -> Prediction:
-        """Each run as predicted from the others. A sparse emulator leaves out only some, and the rest get NaN."""
+    def _left_out(self, fit: Conditioned) -> tuple[Tensor, Tensor]:
+        """The series' residuals and their variances. A discount has seen its run, so looseness stands in for it."""
         basis, solved = self.basis, self.estimate
         if solved.residuals is not None and solved.variances is not None:
             residual, variance = solved.residuals, solved.variances
         else:
-            residual, variance = leave_one_out(self.conditioned(values))
+            residual, variance = leave_one_out(fit)
+        if self._misfit is not None and basis.discount is not None:
+            variance = (variance - basis.discount).maximum(fit.nugget.unsqueeze(-1))
+        return residual if basis.known is None else residual.where(basis.known > 0, torch.nan), variance
+
+    def leave_one_out(self, values: Tensor | None = None) -> Prediction:
+        """Each run as predicted from the others. A sparse emulator leaves out only some, and the rest get NaN."""
+        basis, (residual, variance) = self.basis, self._left_out(self.conditioned(values))
         if basis.known is not None:
             residual, variance = (part.where(basis.known > 0, 0.0) for part in (residual, variance))
+        mean, runs = basis.scores - residual, (residual.isfinite() & (variance > 0)).any(0)
+        if self._misfit is not None:
+            seen = (basis.scores - residual.nan_to_num(0.0))[:, runs]
+            variance[:, runs] = self.loosened(self.points[runs], seen, variance[:, runs])
         if basis.uncertainty is not None:
             variance = (variance - basis.uncertainty).clamp(min=0)
-        return self.as_outputs(basis.scores - residual, variance)
+        return self.as_outputs(mean, variance)

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from torchcal import host, randomness
-from torchcal.emulator import choices, estimate, transforms, trials
+from torchcal.emulator import choices, estimate, sparse, transforms, trials, tuning, widening
 from torchcal.emulator.basis import Basis, asked_transforms, known_precision, make_basis, separate_outputs
-from torchcal.emulator.emulator import Emulator, Form
+from torchcal.emulator.emulator import MOST_RUNS_FOR_SPARSE_MODE, Emulator, Form
 from torchcal.emulator.farness import Discount, farness
 from torchcal.emulator.kriging import Kriging
 from torchcal.emulator.trials import Trial
@@ -38,15 +38,27 @@ def fit_emulator(study: Study, device: torch.device, seed: int = 0, workers: Wor
         plain = Emulator(study, make_basis(study, device))
         workers = workers if workers and plain.components > 1 else Workers()
         emulator, free = _Contest(study, plain, seed, workers).winner()
-        if free is None:
-            fitted = emulator.fit(seed, workers)
-        else:
-            whole = len(emulator.points) <= MOST_TRIAL_RUNS
-            fitted = emulator.fit_at(free, seed, workers) if whole else emulator.fit(seed, workers, free)
+        if free is None or len(emulator.points) > MOST_TRIAL_RUNS:
+            free = emulator.modes(seed, workers, free)
+        if _needs_tuning(study, emulator):
+            most = sparse.block_size(int(emulator.rank), emulator.components)
+            basis, free = tuning.tune(emulator.kriging, emulator.component_space, free, most, seed, workers)
+            emulator = Emulator(study, basis, form=emulator.form)
+        fitted = emulator.fit_at(free, seed, workers)
     # Scale-free priors leave long ridges, which are slow to sample and make little difference to the predictions.
     known = len(emulator.points) >= _RUNS_PER_HYPERPARAMETER * emulator.component_space.size
     at_mode = free_to_fix and emulator.joint and emulator.form.scaled and known
-    return Emulator(study, emulator.basis, fitted, replace(emulator.form, at_mode=at_mode))
+    basis, sampled = emulator.basis, emulator.joint and not at_mode
+    if study.settings.emulator.intervals == "auto" and not sampled and "emulator.sd" not in study.hyperparameters:
+        basis, fitted = widening.widen(emulator.kriging, emulator.component_space, fitted, workers)
+    return Emulator(study, basis, fitted, replace(emulator.form, at_mode=at_mode))
+
+
+def _needs_tuning(study: Study, emulator: Emulator) -> bool:
+    """Whether the mode has seen only some of the runs, and the lengths are torchcal's to choose."""
+    settings, given = study.settings.emulator, any(key.startswith("emulator.length") for key in study.hyperparameters)
+    ours = isinstance(settings.kernel, str) and settings.lengths != "paper" and not given
+    return ours and emulator.sparse and len(emulator.points) > MOST_RUNS_FOR_SPARSE_MODE
 
 
 @dataclass(frozen=True)
@@ -185,11 +197,7 @@ class _Contest:
     def _at_settings(self, first: list[Trial], x: np.ndarray) -> np.ndarray:
         plain, kriging = self.plain, self._kriging(self.plain)
         fit = estimate.condition_exactly(kriging, plain.component_space.values(torch.cat([t.free for t in first])))
-        weights = fit.variance.unsqueeze(-1) * fit.weights
-        at = plain.correlation.expansion(host.to_tensor(x, plain.device), fit.anchors, fit.parameters, weights)
-        theta = plain.points[:, x.shape[1] :].expand(len(first), -1, -1)
-        means = torch.cat([at(part)[0] for part in theta.split(500, 1)], 1).flatten(1) + fit.level.unsqueeze(-1)
-        return host.to_numpy(plain.as_outputs(means, 0 * means).mean.unflatten(0, (-1, len(x))))
+        return host.to_numpy(plain.along(fit, host.to_tensor(x, plain.device), plain.points[:, x.shape[1] :]))
 
     def _errors(self, basis: Basis, c: int, trial: Trial) -> tuple[Tensor, Tensor, Tensor]:
         """For each near run in native units: its error, the variance that this is judged by, and that at its value."""

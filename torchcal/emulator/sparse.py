@@ -43,7 +43,7 @@ def _noise(emulator: Kriging, c: int, values: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def _solve_block(emulator: Kriging, c: int, values: Tensor, runs: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def solve_block(emulator: Kriging, c: int, values: Tensor, runs: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Exact kriging on some runs: weights, the level, and leave-one-out residuals and variances of the last panel."""
     points, noise, variance = emulator.points[runs], _noise(emulator, c, values)[runs], values[c, 0] ** 2
 
@@ -63,6 +63,12 @@ def _solve_block(emulator: Kriging, c: int, values: Tensor, runs: Tensor) -> tup
     return variance * weights, total / precision, weights[last] / own, 1 / own
 
 
+def _sums(emulator: Kriging, parameters: Tensor, at: Tensor, runs: Tensor, weights: Tensor) -> Tensor:
+    """At some runs, the weighted sum of the correlations with others."""
+    points = emulator.points[runs]
+    return torch.cat([emulator.correlation(emulator.points[a], points, parameters)[0] @ weights for a in at.split(64)])
+
+
 def solve(emulator: Kriging, found: Estimate, rank: int, seed: int, workers: Workers) -> Estimate:
     """Add the inducing runs, and each component's kriging mean.
 
@@ -75,10 +81,16 @@ def solve(emulator: Kriging, found: Estimate, rank: int, seed: int, workers: Wor
         tasks += [(c, values, block.clone()) for block in runs.tensor_split(math.ceil(len(runs) / most))]
     weights, levels = torch.zeros_like(basis.scores), values.new_zeros(len(values))
     residuals, variances = torch.full_like(weights, torch.nan), torch.full_like(weights, torch.nan)
-    for (c, _, runs), solved in zip(tasks, workers.map(_solve_block, emulator, tasks), strict=True):
+    blocks = list(zip(tasks, workers.map(solve_block, emulator, tasks), strict=True))
+    for (c, _, runs), solved in blocks:
         share, last = 1 / sum(task[0] == c for task in tasks), runs[-len(solved[2]) :]
-        weights[c, runs], residuals[c, last], variances[c, last] = share * solved[0], solved[2], solved[3]
+        weights[c, runs], residuals[c, last], variances[c, last] = share * solved[0], share * solved[2], solved[3]
         levels[c] += share * solved[1]
+        # A run that its own block leaves out is new to the other blocks too, so this is the average's own error.
+        for (series, _, others), (own, level, *_) in blocks:
+            if series == c and others is not runs:
+                mean = level + _sums(emulator, values[c : c + 1, 2:], last, others, own)
+                residuals[c, last] += share * (basis.scores[c, last] - mean)
     return Estimate(found.free, values, choose_inducing(emulator, values, rank), weights, levels, residuals, variances)
 
 

@@ -29,15 +29,6 @@ class Trial:
     variance: Tensor
 
 
-def _alone(kriging: Kriging, c: int) -> tuple[Kriging, Tensor]:
-    """Series `c` on the runs that have it, and those runs."""
-    basis = kriging.basis
-    runs = (torch.ones_like(basis.scores[c]) if basis.known is None else basis.known[c]).nonzero()[:, 0]
-    return Kriging(
-        kriging.correlation, kriging.points[runs], replace(basis.subset(slice(c, c + 1), runs), known=None)
-    ), runs
-
-
 def _discounted(kriging: Kriging, variances: Tensor) -> Kriging:
     return replace(kriging, basis=replace(kriging.basis, discount=variances[None]))
 
@@ -47,7 +38,7 @@ def judge(
     kriging: Kriging, c: int, space: Space, free: Tensor, discount: Discount | None = None, size: Tensor | None = None
 ) -> Trial:
     """The trial at given hyperparameters. `size` holds the discount's coordinates."""
-    one, runs = _alone(kriging, c)
+    one, runs = estimate.alone(kriging, c)
     if discount is not None and size is not None:
         one = _discounted(one, discount.subset(runs).variances(size)[0])
     results = torch.full_like(kriging.basis.scores[:1], torch.nan).repeat(2, 1)
@@ -63,7 +54,7 @@ def as_before(kriging: Kriging, c: int, space: Space, exact: bool, seed: int) ->
 @torch.no_grad()
 def climb(kriging: Kriging, c: int, space: Space, starts: list[Tensor], discount: Discount | None) -> Trial:
     """The highest mode that any of `starts` leads to, with the discount fitted too."""
-    one, runs = _alone(kriging, c)
+    one, runs = estimate.alone(kriging, c)
     own = discount and discount.subset(runs)
 
     def log_density(position: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:

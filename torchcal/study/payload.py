@@ -27,6 +27,7 @@ FORMAT_1_DEFAULTS: dict[str, Any] = {
     "emulator.mean": "constant",
     "emulator.lengths": "paper",
     "emulator.far_runs": "full",
+    "emulator.intervals": "paper",
     "discrepancy.priors": "paper",
     "classifier.name": "clipped_gp",
     "classifier.lengths": "paper",

@@ -9,9 +9,11 @@ from torchcal.calibration.measurements.field import Field
 from torchcal.gp.correlation import ProductCorrelation
 from torchcal.gp.custom import make_correlation
 from torchcal.priors.space import Quantity, choose_prior, fixed, kernel_quantities, labelled, uniform
-from torchcal.study import Study
+from torchcal.study import Prior, Study
 
 NOISE_CEILING, DISCREPANCY_CEILING = 1.0, 2.0  # of the paper's uniform priors on the two sds
+# The paper's prior has four fifths of its mass on lengths beyond the curve's own, and so leaves any bend to theta.
+_CURVE_LENGTH = Prior(kind="log_uniform", low=0.1, high=3.0)
 
 
 def has_discrepancy(study: Study) -> bool:
@@ -77,13 +79,14 @@ class ErrorModel:
 
     def _group(self, study: Study, measured: bool, curve: bool, estimated: bool, scale: float) -> list[Quantity]:
         given = study.hyperparameters
+        along = uniform(0.1, 5.0) if study.settings.discrepancy.priors == "paper" else _CURVE_LENGTH
         names, declared = self.correlation.names, self.correlation.priors
         discrepancy = [
             Quantity(
                 "discrepancy.sd", choose_prior(given, "discrepancy.sd", uniform(0.0, DISCREPANCY_CEILING)), factor=scale
             ),
             *kernel_quantities(names, declared, given, "discrepancy."),
-            *kernel_quantities(["length.position"], {}, given, "discrepancy."),
+            Quantity("discrepancy.length.position", choose_prior(given, "discrepancy.length.position", along)),
         ]
         if not curve:
             discrepancy[-1] = Quantity("discrepancy.(no curve)", fixed(1.0))

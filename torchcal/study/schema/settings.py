@@ -60,6 +60,7 @@ class EmulatorSettings(Section):
     mean: Annotated[Literal["auto", "constant", "linear"], one_of("auto", "constant", "linear")] = "auto"
     lengths: Annotated[Literal["auto", "paper", "scaled"], one_of("auto", "paper", "scaled")] = "auto"
     far_runs: Annotated[Literal["auto", "full", "discounted"], one_of("auto", "full", "discounted")] = "auto"
+    intervals: Annotated[Literal["auto", "paper"], one_of("auto", "paper")] = "auto"
 
 
 class DiscrepancySettings(Section):
