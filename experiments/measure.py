@@ -37,14 +37,14 @@ class Measured:
         )
 
 
-def run(study: Path, folder: Path, settings: list[str]) -> Measured:
+def run(study: Path, folder: Path, settings: list[str], environment: dict[str, str] | None = None) -> Measured:
     """The whole of `torchcal run`, start-up, warm-up and report included."""
     command = [sys.executable, "-m", "torchcal", "run", str(study), "--out", str(folder), "--force"]
     command += [part for setting in settings for part in ("--set", setting)]
     total = largest = 0
     with tempfile.TemporaryFile("w+") as log:
         start = time.perf_counter()
-        job = psutil.Popen(command, stdout=log, stderr=log)
+        job = psutil.Popen(command, stdout=log, stderr=log, env=environment)
         while job.poll() is None:
             with suppress(psutil.Error):
                 sizes = [process.memory_info().rss for process in (job, *job.children(recursive=True))]

@@ -1,0 +1,54 @@
+"""The whole of `torchcal run`, from the command to a converged result with its report, against another checkout.
+
+Both get default settings, and take turns in one sitting. Run it on an idle machine. For the other checkout:
+
+    git worktree add ../released e2de925
+"""
+
+import argparse
+import os
+import tempfile
+from pathlib import Path
+
+import measure
+import pandas as pd
+from synthetic import TOY, write_mfix
+
+
+def environment(checkout: Path, links: Path) -> dict[str, str]:
+    """That checkout's code, with this environment's libraries."""
+    links.mkdir()
+    for name, folder in (("torchcal", "torchcal"), ("torchcal_plugins", "plugins")):
+        (links / name).symlink_to((checkout / folder).resolve(strict=True))
+    return os.environ | {"PYTHONPATH": str(links), "PYTHONSAFEPATH": "1"}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("checkout", type=Path)
+    parser.add_argument("--studies", nargs="+", default=["toy", "mfix_shaped"], help="these two, or study files")
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0])
+    parser.add_argument("--out", type=Path, default=Path("runs/speed"))
+    options, rows = parser.parse_args(), []
+    studies = {"toy": TOY, "mfix_shaped": write_mfix(options.out / "study")}
+    with tempfile.TemporaryDirectory() as links:
+        checkouts = {"other": options.checkout, "this": Path(__file__).parents[1]}
+        versions = {name: environment(path, Path(links, name)) for name, path in checkouts.items()}
+        for own in versions.values():  # so that neither is charged for compiling its loops
+            measure.run(TOY, options.out / "first", ["sampler.draws=20", "sampler.warmup=80"], own)
+        for number, study in enumerate(options.studies):
+            for seed in options.seeds:
+                for version, own in versions.items():
+                    folder = options.out / f"{number}.{seed}.{version}"
+                    job = measure.run(studies.get(study, Path(study)), folder, [f"sampler.seed={seed}"], own)
+                    figures = {"seconds": job.seconds, "total_gb": job.total_gb, "process_gb": job.process_gb}
+                    rows.append({"study": study, "version": version, "converged": job.summary["converged"]} | figures)
+                    print(rows[-1], flush=True)
+    table = pd.DataFrame(rows).groupby(["study", "version"], sort=False).mean()
+    print(table.round(2).to_string())
+    seconds = table["seconds"].unstack()
+    print("Times as fast:", (seconds["other"] / seconds["this"]).round(2).to_dict())
+
+
+if __name__ == "__main__":
+    main()
