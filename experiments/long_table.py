@@ -1,8 +1,9 @@
-"""The time and memory that reading and checking a long table take.
+"""The time and memory that checking a long table takes, or calibrating it.
 
-Usage: python experiments/long_table.py [RUNS] [POSITIONS]
+Usage: python experiments/long_table.py [RUNS] [POSITIONS] [--run] [--set KEY=VALUE ...]
 """
 
+import argparse
 import os
 import subprocess
 import sys
@@ -41,11 +42,19 @@ def write(folder: Path, runs: int, positions: int) -> None:
 
 
 if __name__ == "__main__":
-    runs, positions = (int(word) for word in [*sys.argv[1:], *["1000", "5000"][len(sys.argv) - 1 :]])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("runs", type=int, nargs="?", default=1000)
+    parser.add_argument("positions", type=int, nargs="?", default=5000)
+    parser.add_argument("--run", action="store_true", help="calibrate; the true values are 0.4, 0.5 and 0.6")
+    parser.add_argument("--set", action="append", default=[])
+    given = parser.parse_args()
+    runs, positions = given.runs, given.positions
     with tempfile.TemporaryDirectory() as name:
         write(Path(name), runs, positions)
+        command = ["run", "--out", str(Path(name) / "result")] if given.run else ["check"]
+        command += [str(Path(name) / "study.toml"), *(f"--set={setting}" for setting in given.set)]
         start = time.perf_counter()
-        child = subprocess.Popen([sys.executable, "-m", "torchcal", "check", str(Path(name) / "study.toml")])
+        child = subprocess.Popen([sys.executable, "-m", "torchcal", *command])
         usage = os.wait4(child.pid, 0)[2]
     print(
         f"{runs:,} runs of {positions:,} positions: {time.perf_counter() - start:.1f} s "

@@ -193,6 +193,6 @@ def test_a_field_has_one_discrepancy_over_its_coordinates():
     )
     errors = ErrorModel(study, False, CPU)
     values = torch.full((1, len(errors.quantities)), 0.7, dtype=torch.float64)
-    covariance, unit = errors.across_outputs(values)[0], torch.tensor(places / [2, 40])
+    covariance, unit = errors.across_outputs(values, torch.arange(6))[0], torch.tensor(places / [2, 40])
     expected = (-(unit[:, None] - unit).square().sum(-1) / 0.7**2).exp()
     assert_close(covariance / torch.outer(covariance.diag(), covariance.diag()).sqrt(), expected)

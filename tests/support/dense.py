@@ -92,7 +92,7 @@ class Twin:
             self.series = [(f"component_{c + 1}", 1.0) for c in range(len(basis.scores))]
             self.scores, self.loadings = basis.scores, self.scale[:, None] * basis.loadings
             self.offset = tensor(np.nanmean(both, 0)) + self.scale * basis.offset
-            self.truncation = basis.truncation * torch.outer(self.scale, self.scale)
+            self.truncation = basis.between(*[torch.arange(self.size)] * 2) * torch.outer(self.scale, self.scale)
             self.imputed = 0 * self.scores if basis.uncertainty is None else basis.uncertainty
         groups = [o.group if basis is not None or o.position is not None else o.name for o in study.outputs]
         self.groups = {group: [j for j in range(self.size) if groups[j] == group] for group in groups}

@@ -28,21 +28,22 @@ def measure_doubt(residuals: Residuals, outputs: int) -> Doubt:
     There s is the posterior sd of the prediction in that direction: 1 where the data decide, and 0 where theta has no
     effect. Directions in which the emulator is unsure count as well, since theta may have an effect there.
     """
-    white, measured = residuals.whitening(emulator=False).cells, residuals.measured
-    error, means = white @ residuals.emulator @ white.T, (residuals.means - residuals.means.mean(0)) @ white.T
-    values, vectors = np.linalg.eigh(means.T @ means / len(means) + error)
-    reach = vectors * np.sqrt(values.clip(0, 1))
-    variances, directions = np.linalg.eigh(reach.T @ error @ reach)
-    weights, output = white.T @ reach @ directions[:, -1], np.zeros(len(white), int)
+    whiten, measured, root = residuals.whitening(emulator=False), residuals.measured, residuals.emulator.root()
+    error, means = whiten.cells(root), whiten.cells((residuals.means - residuals.means.mean(0)).T)
+    vectors, sizes, _ = np.linalg.svd(np.hstack([means / np.sqrt(means.shape[1]), error]), full_matrices=False)
+    reach = vectors * sizes.clip(0, 1)
+    directions, shifts, _ = np.linalg.svd(reach.T @ error, full_matrices=False)
+    weights, output = whiten.cells(reach @ directions[:, :1], True), np.zeros(whiten.size, int)
     output[measured.cell] = measured.output
-    alone = (np.outer(weights, weights) * residuals.emulator * (output[:, None] == output)).sum(1)
+    alone = np.zeros((outputs, root.shape[1]))
+    np.add.at(alone, output, weights * root)
 
     def by_output(labels: np.ndarray, squares: np.ndarray) -> np.ndarray:
         return np.sqrt(np.bincount(labels, squares, outputs).clip(0) / np.bincount(labels, minlength=outputs).clip(1))
 
     return Doubt(
-        shift=float(np.sqrt(max(variances[-1], 0))),
-        shifts=np.sqrt(np.bincount(output, alone, outputs).clip(0)),
+        shift=float(shifts[0]),
+        shifts=np.linalg.norm(alone, axis=1),
         error=by_output(output, residuals.emulator.diagonal()),
         noise=by_output(measured.output, measured.variance / measured.stretch),
     )

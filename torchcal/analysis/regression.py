@@ -163,7 +163,7 @@ class Regression:
             return Outliers(fit, whole, np.empty(0), np.zeros(len(fit.theta)), 1.0)
         scale = min(min(1.0, self._scale(fit, i)[0]) if self.adaptive[i] else 1.0 for i in fit.dropped)
         if self.residuals.discrepancy.any():  # replicates do not show one that has grown, but the cells' means do
-            between = [self._scale(fit, i, len(self.whiten.cells)) for i in fit.dropped]
+            between = [self._scale(fit, i, self.whiten.size) for i in fit.dropped]
             scale = min([scale, *(own for own, freedom in between if freedom > 1.5)])
         sds = np.sqrt(self.covariance(fit, scale).diagonal())
         return Outliers(fit, whole, self._gaps(fit), (whole.theta - fit.theta) / sds, scale**-0.5)

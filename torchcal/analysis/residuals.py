@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy import stats
+from scipy import linalg, stats
 from torch import Tensor
 
 from torchcal import host, randomness
 from torchcal.analysis.emulator_scores import LeftOut
-from torchcal.analysis.whitening import Whitening
+from torchcal.analysis.whitening import Covariance, Whitening, root_of
 from torchcal.calibration.measurements.field import heavy_tailed
 from torchcal.calibration.model import Model
 from torchcal.emulator.basis import scaled
@@ -62,7 +62,7 @@ class Residuals:
         low, high: the prior's support there.
         means: the emulator's `draws x cells` means.
         at: the same for any `points x free parameters`.
-        noise, discrepancy, emulator: `cells x cells` covariances. A stochastic simulator's scatter counts as noise.
+        noise, discrepancy, emulator: the cells' covariances. A stochastic simulator's scatter counts as noise.
         trend: the `cells x means` design of the discrepancy's flat means.
         understated: for each output, the root mean square of the leave-one-out errors near the posterior, in the
             emulator's own sds. `emulator` has been scaled up by it where it exceeds one.
@@ -76,15 +76,15 @@ class Residuals:
     high: np.ndarray
     means: np.ndarray
     at: Callable[[np.ndarray], np.ndarray]
-    noise: np.ndarray
-    discrepancy: np.ndarray
-    emulator: np.ndarray
+    noise: Covariance
+    discrepancy: Covariance
+    emulator: Covariance
     trend: np.ndarray
     understated: np.ndarray
 
     def whitening(self, discrepancy: bool = True, emulator: bool = True) -> Whitening:
         """Of the noise, with or without the other two kinds of error."""
-        total = self.noise + discrepancy * self.discrepancy + emulator * self.emulator
+        total = sum([self.discrepancy] * discrepancy + [self.emulator] * emulator, self.noise)
         return Whitening(total, self.trend[:, : None if discrepancy else 0], self.measured.cell, self.measured.variance)
 
     def slopes(self, theta: np.ndarray) -> np.ndarray:
@@ -113,18 +113,11 @@ def confront(study: Study, model: Model, values: Tensor, left_out: LeftOut) -> R
         mean = emulator.as_outputs(*emulator.marginals(fit, join(field.x, full).flatten(0, 1))[:2]).mean
         return host.to_numpy(mean.unflatten(0, (len(points), -1))[:, field.setting, field.output])
 
-    means, emulated, nugget = _emulated(model, fit, theta)
-    without = errors.by_group(typical).clone()
-    without[..., 0] = 0
-    both, noise = (
-        host.to_numpy(errors.covariance(own, field, slice(None), None)[0])
-        for own in (typical, torch.cat([without.flatten(1), weights], 1))
-    )
+    emulated, understated = _emulated(model, fit, theta), _understated(study, model, fit, theta, left_out)
     output, trend = host.to_numpy(field.output), errors.trend(field.output, field.output)
-    inherent = np.sqrt(np.minimum(1, _pure_error(study)[output] / np.maximum(nugget.diagonal(), 1e-300)))
-    scatter = nugget * np.outer(inherent, inherent)
-    understated = _understated(study, model, fit, theta, left_out)
-    factor = np.maximum(1, understated)[output]
+    inherent = np.sqrt(np.minimum(1, _pure_error(study)[output] / np.maximum(emulated.nuggets, 1e-300)))
+    covariances = _dense if model.reduction is None else _factored
+    noise, discrepancy, unknown = covariances(model, typical, emulated, inherent, np.maximum(1, understated)[output])
     with np.errstate(all="ignore"):
         # An integer stands for the numbers that round to it.
         reach = [np.array([p.low - p.integer / 2, p.high + p.integer / 2]) for c in columns if (p := c.prior)]
@@ -137,11 +130,11 @@ def confront(study: Study, model: Model, values: Tensor, left_out: LeftOut) -> R
         prior=host.to_numpy(prior)[:, free],
         low=np.where(np.isnan(ends[:, 0]), -np.inf, ends[:, 0]),
         high=np.where(np.isnan(ends[:, 1]), np.inf, ends[:, 1]),
-        means=means,
+        means=emulated.means,
         at=at,
-        noise=noise + scatter,
-        discrepancy=both - noise,
-        emulator=(emulated - scatter) * np.outer(factor, factor),
+        noise=noise,
+        discrepancy=discrepancy,
+        emulator=unknown,
         trend=np.empty((len(output), 0)) if trend is None else host.to_numpy(trend),
         understated=understated,
     )
@@ -176,8 +169,25 @@ def _measurements(study: Study, model: Model, errors: Tensor) -> Measurements:
     )
 
 
-def _emulated(model: Model, fit: Conditioned, theta: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The cells' means for each draw, their covariance averaged over the draws, and the nugget's part of that.
+@dataclass(frozen=True)
+class _Emulated:
+    """
+    Attributes:
+        means: `draws x cells`.
+        average, nugget: the `components x settings x settings` covariances over the draws, and the nuggets besides.
+        scale: for each cell, the factor that takes the sd that those give it to its output's own.
+        nuggets: each cell's variance from the nuggets.
+    """
+
+    means: np.ndarray
+    average: np.ndarray
+    nugget: np.ndarray
+    scale: np.ndarray
+    nuggets: np.ndarray
+
+
+def _emulated(model: Model, fit: Conditioned, theta: Tensor) -> _Emulated:
+    """The emulator at the cells, over the draws.
 
     The tenth of the draws where the emulator knows least count as the next worst does, so that a few strays do not
     set the average.
@@ -194,17 +204,60 @@ def _emulated(model: Model, fit: Conditioned, theta: Tensor) -> tuple[np.ndarray
     sizes = torch.stack(variances).sum(1)
     weights = (sizes.quantile(0.9) / sizes).clamp(max=1) / len(sizes)
     average = torch.einsum("d,dcab->cab", weights, torch.stack(covariances))
-    loadings, same = basis.loadings[field.output], field.setting[:, None] == field.setting
-    nugget = (loadings * fit.nugget) @ loadings.T * same
-    total = nugget.clone()
-    for own, covariance in zip(loadings.T, average, strict=True):
-        total += torch.outer(own, own) * covariance[field.setting][:, field.setting]
-    if basis.truncation is not None:
-        total += basis.truncation[field.output][:, field.output] * same
+    squares = basis.loadings[field.output].square()
+    nuggets = squares @ fit.nugget
+    total = nuggets + (squares * average.diagonal(0, 1, 2).T[field.setting]).sum(1) + basis.left_out[field.output]
     # The components give the correlations, and the outputs' own variances the scale.
-    scale = (weights @ torch.stack(variances) / total.diagonal().clamp(min=1e-300)).sqrt()
-    scales = torch.outer(scale, scale)
-    return host.to_numpy(torch.stack(means)), host.to_numpy(total * scales), host.to_numpy(nugget * scales)
+    scale = (weights @ torch.stack(variances) / total.clamp(min=1e-300)).sqrt()
+    return _Emulated(*map(host.to_numpy, (torch.stack(means), average, fit.nugget, scale, nuggets * scale.square())))
+
+
+def _dense(
+    model: Model, errors: Tensor, emulated: _Emulated, inherent: np.ndarray, factor: np.ndarray
+) -> tuple[Covariance, Covariance, Covariance]:
+    """Of the noise, the discrepancy and the emulator.
+
+    Args:
+        inherent, factor: for each cell, the share of its nugget's sd that is noise, and one on the emulator's sd.
+    """
+    field, basis = model.field, model.emulator.basis
+    setting, loadings = host.to_numpy(field.setting), host.to_numpy(basis.loadings[field.output])
+    same, nothing = setting[:, None] == setting, np.zeros(len(setting))
+    total = (nugget := (loadings * emulated.nugget) @ loadings.T * same).copy()
+    for own, covariance in zip(loadings.T, emulated.average, strict=True):
+        total += np.outer(own, own) * covariance[setting][:, setting]
+    if basis.truncation is not None:
+        total += host.to_numpy(basis.between(field.output, field.output)) * same
+    scales, discrepancy = np.outer(emulated.scale, emulated.scale), 0 * total
+    scatter = nugget * scales * np.outer(inherent, inherent)
+    if model.errors.enabled:
+        discrepancy = host.to_numpy(model.errors.discrepancy(errors, field.x, field.setting, field.output)[0])
+    noise = scatter if field.correlated is None else scatter + host.to_numpy(field.correlated)
+    return (
+        Covariance(host.to_numpy(model.errors.noise_variance(errors, field)[0]), noise, False),
+        Covariance(nothing, discrepancy, False),
+        Covariance(nothing, (total * scales - scatter) * np.outer(factor, factor), False),
+    )
+
+
+def _factored(
+    model: Model, errors: Tensor, emulated: _Emulated, inherent: np.ndarray, factor: np.ndarray
+) -> tuple[Covariance, Covariance, Covariance]:
+    """The same for reduced cells. What the basis leaves to each output alone counts as noise."""
+    reduction, field = model.reduction, model.field
+    assert reduction is not None
+    design, left_out, knots, _ = map(host.to_numpy, reduction.columns.split(reduction.widths, 1))
+    nugget, nothing = design * np.sqrt(emulated.nugget).repeat(len(field.x)), np.zeros(len(design))
+    smooth = design @ linalg.block_diag(*map(root_of, emulated.average))
+    unknown = np.hstack([smooth, left_out, nugget * np.sqrt(1 - inherent[:, None] ** 2)])
+    noise = model.errors.noise_variance(errors, field)[0] + reduction.unshared * (field.inverse_count == 0)
+    return (
+        Covariance(host.to_numpy(noise), nugget * inherent[:, None], True),
+        Covariance(
+            nothing, knots @ root_of(host.to_numpy(reduction.at_knots(errors)[0])) if knots.size else knots, True
+        ),
+        Covariance(nothing, unknown * factor[:, None], True),
+    )
 
 
 def _pure_error(study: Study) -> np.ndarray:

@@ -5,6 +5,7 @@ import difflib
 import torch
 from torch import Tensor
 
+from torchcal.calibration.measurements.cells import Reduction
 from torchcal.calibration.measurements.errors import ErrorModel
 from torchcal.calibration.measurements.field import Field
 from torchcal.calibration.measurements.linearisation import Linearisation
@@ -56,6 +57,16 @@ class Model:
         thetas, errors = self.theta_space.size, self.error_space.size
         self.theta, self.main = slice(0, thetas), slice(0, self.main_space.size)
         self.error, self.hyper = slice(thetas, thetas + errors), slice(thetas + errors, self.tails.start)
+
+    @property
+    def reduction(self) -> Reduction | None:
+        """How the cells are reduced, if they are so many."""
+        return self.observation.reduction if isinstance(self.observation, LinkedOutputs) else None
+
+    @property
+    def cells(self) -> int:
+        """How many numbers the likelihood takes the measurements as."""
+        return self.observation.size if isinstance(self.observation, LinkedOutputs) else len(self.field.value)
 
     @property
     def smooth(self) -> bool:

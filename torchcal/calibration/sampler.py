@@ -54,10 +54,10 @@ class Effort:
         settings = len(model.field.x)
         flops = model.emulator.components * 2 * settings * (runs**2 + 20 * runs + settings * (runs + settings))
         if model.linked:
-            flops += 3 * min(len(model.field.value), model.emulator.components * settings) ** 3
+            flops += 3 * min(model.cells, model.emulator.components * settings) ** 3
         slow = model.emulator.components * runs**3 * model.emulator.joint
         if model.linked and (model.error_space.size or model.heavy):
-            slow += len(model.field.value) ** 3
+            slow += model.cells**3 + bool(model.heavy and model.reduction) * len(model.field.value) * model.cells**2
         cheap = flops < 3e6 and slow < 2e7
         # The more parameters must meet their stricter rule, the more sweeps the other blocks have to meet theirs.
         every = 2 if slow < 3e5 else 4 if cheap or model.theta_space.size < 5 else 8

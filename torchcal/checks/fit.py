@@ -102,7 +102,7 @@ def _tails_work(study: Study, regression: Regression, best: BestDraw) -> Iterato
 def _lack_of_fit(study: Study, regression: Regression, best: BestDraw) -> Iterator[str]:
     """An estimated noise grows to cover any misfit. Only replicates show that, by the classical F test."""
     measured, whiten = regression.measured, regression.whiten
-    within = np.arange(len(best.white)) >= len(whiten.cells)
+    within = np.arange(len(best.white)) >= whiten.size
     for group in np.unique(measured.group[measured.estimated]):
         own = whiten.labels(measured.group) == group
         (gaps, first), (scatter, second) = (

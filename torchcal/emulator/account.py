@@ -28,6 +28,8 @@ def account(study: Study, emulator: Emulator) -> tuple[Choices, list[str]]:
         notes.append(
             f"The emulator uses {emulator.components} principal components, which keep {basis.share:.2%} of the "
             f"{len(basis.offset)} outputs' variance. The rest enters the likelihood as truncation error."
+            + " Only its main directions count as shared between outputs."
+            * (basis.unshared is not None)
         )
     elif settings.basis == "auto":
         found["emulator.basis"] = "none"

@@ -1,12 +1,14 @@
 """The series that the emulator learns: the outputs themselves, or their principal components."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchcal import host
+from torchcal.emulator.many import MOST_DENSE_OUTPUTS, LowRankFill, principal_axes
 from torchcal.emulator.screening import predictable
 from torchcal.emulator.transforms import Transforms, spans_decades, transformed
 from torchcal.gp import linalg
@@ -15,6 +17,7 @@ from torchcal.study import Study
 AUTOMATIC_SHARE = 0.999
 MOST_AUTOMATIC_COMPONENTS = 24  # of those that are kept for their variance alone
 MOST_AUTOMATIC_SEPARATE = 48
+MOST_LEFT_OUT = 32  # directions of the truncation error that are kept as such, among many outputs
 _NEGLIGIBLE = 0.1  # the predictable variance that a basis may leave out, in units of the measurements' own
 _NOISE_BESIDE_DISCREPANCY = 0.1  # the share of a curve's misfit that is taken for noise
 _FINEST_NOISE = 1e-4  # in scaled units: what an unknown noise is taken for when nothing bounds it
@@ -28,9 +31,11 @@ class Basis:
         scores: `components x runs`, at the successful runs.
         known: which scores exist; None if all do. A score that does not is marginalised.
         uncertainty: the variance of each score that rests on imputed outputs, or None.
-        truncation: the `outputs x outputs` covariance of what the components leave out; None with no basis.
+        truncation: the `outputs x outputs` covariance of what the components leave out; None with no basis. If
+            `unshared` is given it is only the `outputs x few` root of that covariance's main part.
         transforms: takes the place of offset and loadings, where a separate output is emulated on another scale.
         discount: the variance that each score is given for lying far from the measurements, or None.
+        unshared: among many outputs, the variance that is left out besides, and is taken to be each output's own.
     """
 
     offset: Tensor
@@ -42,6 +47,21 @@ class Basis:
     share: float
     transforms: Transforms | None = None
     discount: Tensor | None = None
+    unshared: Tensor | None = None
+
+    @cached_property
+    def left_out(self) -> Tensor:
+        """The variance of each output's truncation error."""
+        if self.truncation is None:
+            return torch.zeros_like(self.offset)
+        return self.truncation.diagonal() if self.unshared is None else self.truncation.square().sum(1) + self.unshared
+
+    def between(self, a: Tensor, b: Tensor) -> Tensor:
+        """The covariance of the truncation errors of two lists of outputs."""
+        assert self.truncation is not None
+        if self.unshared is None:
+            return self.truncation[a][:, b]
+        return self.truncation[a] @ self.truncation[b].T + (a[:, None] == b) * self.unshared[b]
 
     @property
     def slack(self) -> Tensor | None:
@@ -130,9 +150,14 @@ class _Components:
     """The principal components of `runs x outputs`, each multiplied by its `metric` (Higdon et al. 2008)."""
 
     def __init__(self, outputs: Tensor, metric: Tensor) -> None:
-        filled, covariance, self.gaps = _impute(outputs)
+        self.fill = LowRankFill(outputs) if outputs.shape[1] > MOST_DENSE_OUTPUTS else None
+        if self.fill is None:
+            filled, covariance, self.gaps = _impute(outputs)
+            variances, vectors = (part.flip(-1) for part in torch.linalg.eigh(covariance * torch.outer(metric, metric)))
+        else:
+            filled, self.gaps = self.fill.filled, []
+            variances, vectors = principal_axes((filled - filled.mean(0)) * metric)
         self.offset = filled.mean(0)
-        variances, vectors = (part.flip(-1) for part in torch.linalg.eigh(covariance * torch.outer(metric, metric)))
         vectors = vectors * vectors.gather(0, vectors.abs().argmax(0, keepdim=True)).sign()
         sd, self.rank = variances.clamp(min=0).sqrt(), int((variances > 1e-14 * variances[0]).sum())
         self.loadings = vectors * sd / metric.unsqueeze(-1)
@@ -154,7 +179,11 @@ class _Components:
             assert uncertainty is not None
             uncertainty[:, rows] = ((spread @ projection[columns]) * projection[columns]).sum(1).T
         share = float(self.shares[kept].sum())
-        return Basis(self.offset, self.loadings[:, kept], scores, None, uncertainty, rest @ rest.T, share)
+        if self.fill is None:
+            return Basis(self.offset, self.loadings[:, kept], scores, None, uncertainty, rest @ rest.T, share)
+        main, others = rest[:, :MOST_LEFT_OUT].contiguous(), rest[:, MOST_LEFT_OUT:].square().sum(1)
+        uncertainty = self.fill.uncertainty(projection)
+        return Basis(self.offset, self.loadings[:, kept], scores, None, uncertainty, main, share, unshared=others)
 
 
 def principal_basis(outputs: Tensor, share: float) -> Basis:

@@ -186,8 +186,9 @@ class Emulator:
         basis = self.basis
         if basis.transforms is not None:
             return Prediction(*(moment.T for moment in basis.transforms.moments(mean, variance)[:2]))
-        truncation = 0.0 if basis.truncation is None else basis.truncation.diagonal()
-        return Prediction(basis.offset + (basis.loadings @ mean).T, (basis.loadings.square() @ variance).T + truncation)
+        return Prediction(
+            basis.offset + (basis.loadings @ mean).T, (basis.loadings.square() @ variance).T + basis.left_out
+        )
 
     def along(self, fit: Conditioned, x: Tensor, theta: Tensor) -> Tensor:
         """The `len(theta) x len(x) x outputs` medians, which cost far less than variances."""

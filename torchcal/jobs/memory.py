@@ -1,6 +1,7 @@
 """An estimate of the memory that a job needs, made before it starts."""
 
 import math
+from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 
@@ -8,9 +9,11 @@ import numpy as np
 import psutil
 import torch
 
+from torchcal.calibration.measurements.cells import FEWEST_KNOTS, MOST_KNOTS
 from torchcal.classifiers.admissibility import SMALLEST_BANK
 from torchcal.classifiers.interface import Classifier
-from torchcal.emulator.basis import MOST_AUTOMATIC_COMPONENTS
+from torchcal.emulator.basis import MOST_AUTOMATIC_COMPONENTS, MOST_LEFT_OUT
+from torchcal.emulator.many import MOST_DENSE_OUTPUTS
 from torchcal.emulator.sparse import PANEL, block_size
 from torchcal.errors import InputError
 from torchcal.gp.paths import WAVES
@@ -70,9 +73,25 @@ def _model_parts(study: Study, chains: int, processes: int) -> list[tuple[float,
         or study.noise_covariance is not None
         or any(o.position is not None for o in study.outputs)
     ):
-        cells = outputs * (distinct if study.noise_covariance is None else len(study.field_y))
+        measured = int((~np.isnan(study.field_y)).any(0).sum())
+        cells = measured * (distinct if study.noise_covariance is None else len(study.field_y))
+        if outputs > MOST_DENSE_OUTPUTS and settings.basis != "none":
+            parts.append((12.0 * runs * outputs, f"{outputs:,} outputs of {runs:,} runs", "fewer positions"))
+            if study.noise_covariance is None:
+                size = min(cells, distinct * (count + MOST_LEFT_OUT + _knots(study)))
+                parts.append((6.0 * chains * cells * size, f"{cells:,} measurements", fewer))
+                cells = size if 2 * size < cells else cells
         parts.append((12.0 * chains * cells**2, f"{cells:,} linked measurements", f'emulator.basis = "none", {fewer}'))
     return parts
+
+
+def _knots(study: Study) -> int:
+    """At how many outputs the discrepancy is held, where a curve's is interpolated."""
+    knots: Counter[str] = Counter()
+    for output in study.outputs if study.settings.discrepancy.enabled else ():
+        most = math.inf if output.position is None else MOST_KNOTS if output.coordinates else FEWEST_KNOTS
+        knots[output.group] += knots[output.group] < most
+    return knots.total()
 
 
 def _classifier_parts(

@@ -12,7 +12,9 @@ from torchcal import host, randomness
 from torchcal.calibration import search
 from torchcal.calibration.blocks import MainBlock
 from torchcal.calibration.ceilings import make_model
+from torchcal.calibration.measurements.cells import WholeCells
 from torchcal.calibration.measurements.errors import has_discrepancy
+from torchcal.calibration.measurements.observation import LinkedOutputs
 from torchcal.calibration.model import Model
 from torchcal.calibration.weight import Gate
 from torchcal.devices import choose_device
@@ -127,17 +129,19 @@ class Belief:
             self.precision += model.targets.precision
         if not len(field.value):
             return
-        covariance = model.errors.covariance(errors, field, slice(None), basis.truncation)[0]
+        linked = model.observation if isinstance(model.observation, LinkedOutputs) else None
+        cells = linked.cells(errors) if linked else WholeCells(field, model.errors, basis)
+        covariance = cells.covariance(errors)[0]
         size = linalg.diagonal(covariance).sqrt()
         root = linalg.invert_lower(linalg.cholesky(covariance / torch.outer(size, size))[None])[0] / size
-        self.cell_precision = root.square().sum(0)
-        if basis.truncation is not None:
-            left_out = basis.truncation[field.output][:, field.output] * (field.setting[:, None] == field.setting)
-            share = float(torch.linalg.eigvalsh((root @ left_out @ root.T).nan_to_num(0.0))[-1])
+        if model.reduction is None:
+            self.cell_precision = root.square().sum(0)
+        else:  # so many others leave a cell little but its noise
+            self.cell_precision = 1 / model.errors.noise_variance(errors, field)[0]
+        if cells.truncation is not None:
+            share = float(torch.linalg.eigvalsh((root @ cells.truncation @ root.T).nan_to_num(0.0)).max())
             self.truncated = share / max(1 - share, 1e-3)
-        loadings = basis.loadings[field.output]
-        cells = [field.setting == s for s in range(len(field.x))]
-        self.precision += torch.stack([(root[:, own] @ loadings[own]).square().sum(0) for own in cells], 1)
+        self.precision += (root @ cells.design.flatten(-2)).square().sum(-2).view_as(self.precision)
 
     def _log_weight(self, free: Tensor) -> Tensor:
         theta = self.model.theta_of(free).nan_to_num(0.5).flatten(0, 1)

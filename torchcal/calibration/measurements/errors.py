@@ -72,6 +72,8 @@ class ErrorModel:
         self.groups, self.curves = len(labels), self.enabled and bool(on_curve.any())
         self.group, self.unit = host.to_tensor(group, device, np.int64), host.to_tensor(unit, device)
         self.positions = host.to_tensor(positions, device)
+        lengths = [q.prior for q in self.quantities if q.name.endswith(".length.position") and q.prior]
+        self.shortest = min((prior.low for prior in lengths), default=1.0)  # that a curve's discrepancy may have
         self.heavy_tails = host.to_tensor([o.heavy_tails for o in outputs], device, np.bool_)
         # A curve has one discrepancy, with one mean. Any other output has its own.
         owner = np.unique(np.where(on_curve, -1 - group, np.arange(len(outputs))), return_inverse=True)[1]
@@ -121,14 +123,26 @@ class ErrorModel:
         )
         return (own[:, :1, None].square() * correlation).unflatten(0, (len(values), self.groups))
 
-    def across_outputs(self, values: Tensor) -> Tensor:
-        """The `batch x outputs x outputs` factor by which `across_x` links two outputs' discrepancies."""
-        links = (torch.outer(self.unit, self.unit) * (self.owner[:, None] == self.owner)).expand(len(values), -1, -1)
+    def across_outputs(self, values: Tensor, a: Tensor, b: Tensor | None = None) -> Tensor:
+        """The `batch x len(a) x len(b)` factor by which `across_x` links outputs; open to autograd without `b`."""
+        other = a if b is None else b
+        links = torch.outer(self.unit[a], self.unit[other]) * (self.owner[a, None] == self.owner[other])
         if not self.curves:
-            return links
-        lengths = self.by_group(values)[..., -2].reshape(-1, 1)
-        along = self.along.differentiable(self.positions, lengths).unflatten(0, (len(values), self.groups))
-        return links * along[:, self.group, torch.arange(len(self.group), device=values.device)]
+            return links.expand(len(values), -1, -1)
+        lengths, places = self.by_group(values)[..., -2].reshape(-1, 1), self.positions[a]
+        along = (
+            self.along.differentiable(places, lengths) if b is None else self.along(places, self.positions[b], lengths)
+        )
+        along = along.unflatten(0, (len(values), self.groups))
+        return links * along[:, self.group[a], torch.arange(len(a), device=values.device)]
+
+    def discrepancy(self, values: Tensor, x: Tensor, setting: Tensor, output: Tensor) -> Tensor:
+        """Its `batch x n x n` covariance at n pairs of one of the settings `x` and an output."""
+        in_x = self.across_x(values, x)[:, self.group[output], setting].index_select(2, setting)
+        if len(output) < len(self.group):
+            return in_x * self.across_outputs(values, output)
+        links = self.across_outputs(values, torch.arange(len(self.group), device=x.device))
+        return in_x * links.index_select(1, output).index_select(2, output)
 
     def trend(self, outputs: Tensor, measured: Tensor) -> Tensor | None:
         """The `len(outputs) x means` design of the flat means that bear on the outputs `measured`."""
@@ -136,17 +150,13 @@ class ErrorModel:
             return None
         return self.unit[outputs, None] * (self.owner[outputs, None] == self.owner[measured].unique())
 
-    def covariance(self, values: Tensor, field: Field, cells: Tensor | slice, truncation: Tensor | None) -> Tensor:
-        """The `batch x cells x cells` covariance of the measurements about the emulator's components."""
-        setting, output = field.setting[cells], field.output[cells]
+    def covariance(self, values: Tensor, field: Field, cells: Tensor | slice) -> Tensor:
+        """The `batch x cells x cells` covariance of the measurements about the simulator."""
         total = torch.diag_embed(self.noise_variance(values, field)[:, cells])
         if field.correlated is not None:
             total = total + field.correlated[cells][:, cells]
-        if truncation is not None:
-            total = total + truncation[output][:, output] * (setting[:, None] == setting)
         if self.enabled:
-            in_x = self.across_x(values, field.x)[:, self.group[output], setting].index_select(2, setting)
-            total = total + in_x * self.across_outputs(values).index_select(1, output).index_select(2, output)
+            total = total + self.discrepancy(values, field.x, field.setting[cells], field.output[cells])
         return total
 
     def replicates(self, values: Tensor, field: Field) -> Tensor:

@@ -6,38 +6,18 @@ function returns the log likelihood and, if asked, its gradients by its argument
 
 import copy
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Self
 
 import torch
 from torch import Generator, Tensor
 
-from torchcal import randomness
+from torchcal.calibration.measurements.cells import Cells, Noise, ReducedCells, Reduction, WholeCells, noise_given_all
 from torchcal.calibration.measurements.errors import ErrorModel
 from torchcal.calibration.measurements.field import Field
 from torchcal.emulator.basis import Basis
 from torchcal.gp import linalg
 
 GivenErrors = Callable[[Tensor, Tensor, bool], tuple[Tensor, Tensor, Tensor]]
-_JITTER = 1e-7  # relative to the noise's variance
-
-
-class Noise(NamedTuple):
-    """The noise in each cell's mean given the measurements, `rows x cells`. A draw has no variance left."""
-
-    mean: Tensor
-    variance: Tensor
-
-
-def _noise(variance: Tensor, by_mean: Tensor, by_covariance: Tensor, generator: Generator | None) -> Noise:
-    """From the noise's own variances and the likelihood's gradients, which hold the measurements' precision."""
-    sd = variance.sqrt()
-    left = (2 * by_covariance - by_mean.unsqueeze(-1) * by_mean.unsqueeze(-2)) * sd.unsqueeze(-1) * sd.unsqueeze(-2)
-    linalg.diagonal(left).add_(1)
-    if generator is None:
-        return Noise(variance * by_mean, variance * linalg.diagonal(left))
-    linalg.diagonal(left).add_(_JITTER)
-    drawn = (linalg.cholesky(left) @ randomness.normal(generator, *sd.shape, 1))[..., 0]
-    return Noise(variance * by_mean + sd * drawn, torch.zeros_like(sd))
 
 
 class SeparateOutputs:
@@ -112,7 +92,8 @@ class SeparateOutputs:
     def noise(self, mean: Tensor, covariance: Tensor, values: Tensor, generator: Generator | None) -> Noise:
         """Its moments, or with a generator a draw."""
         field, (_, by_mean, by_covariance) = self.field, self.given(values)(mean, covariance, True)
-        found = _noise(field.grid(self.errors.noise_variance(values, field)), by_mean, by_covariance, generator)
+        variance = field.grid(self.errors.noise_variance(values, field))
+        found = Noise.of(*noise_given_all(variance, by_mean, by_covariance), generator)
         return Noise(*(part[:, field.output, field.setting] for part in found))
 
 
@@ -120,36 +101,42 @@ class LinkedOutputs:
     """A basis, a curve or correlated errors tie the outputs together into one vector of cells."""
 
     def __init__(self, field: Field, errors: ErrorModel, basis: Basis) -> None:
-        self.field, self.errors, self.truncation = field, errors, basis.truncation
-        self.offset, self.trend = basis.offset[field.output], errors.trend(field.output, field.output)
-        at_setting = torch.nn.functional.one_hot(field.setting, len(field.x))
-        self.design = basis.loadings[field.output].unsqueeze(-1) * at_setting.unsqueeze(
-            1
-        )  # cells x components x settings
+        self.field, self.errors, self.basis, self.reduction = field, errors, basis, Reduction.of(field, errors, basis)
+        self._unweighted = self._under(field)
+        self.size = len(self._unweighted.value)
+
+    def _under(self, field: Field) -> Cells:
+        return (
+            WholeCells(field, self.errors, self.basis)
+            if self.reduction is None
+            else ReducedCells(self.reduction, field)
+        )
+
+    def cells(self, values: Tensor) -> Cells:
+        """Under the weights in each row of the errors' values."""
+        return self._unweighted if self.field.singles is None else self._under(self.errors.weighted(values, self.field))
 
     def given(self, values: Tensor) -> GivenErrors:
         """Factorise the errors' covariance once. Each call then works in components x settings dimensions.
 
         `values` has a row for each chain, or one row for all of them.
         """
-        if not len(self.offset):
+        if not self.size:
             return lambda mean, covariance, _: (torch.zeros_like(mean[:, 0, 0]), 0 * mean, 0 * covariance)
-        field = self.errors.weighted(values, self.field)
-        factor = linalg.cholesky(self.errors.covariance(values, field, slice(None), self.truncation))
-        value = (field.value - self.offset).unsqueeze(-1)
-        white = linalg.solve_lower(factor, torch.cat([self.design.flatten(1).expand(*value.shape[:-1], -1), value], -1))
-        constant = self.errors.replicates(values, field) - linalg.diagonal(factor).log().sum(-1)
-        if self.trend is not None:
-            flat, log_volume = linalg.orthonormal(linalg.solve_lower(factor, self.trend))
+        cells, shape = self.cells(values), (len(self.basis.scores), len(self.field.x))
+        factor, value = linalg.cholesky(cells.covariance(values)), cells.value.unsqueeze(-1)
+        columns = torch.cat([cells.design.flatten(-2).expand(*value.shape[:-1], -1), value], -1)
+        white = linalg.solve_lower(factor, columns)
+        constant = cells.scatter(values) - linalg.diagonal(factor).log().sum(-1)
+        if cells.trend is not None:
+            flat, log_volume = linalg.orthonormal(linalg.solve_lower(factor, cells.trend))
             white, constant = white - flat @ (flat.mT @ white), constant - log_volume
         # Rotate the cells so that only the first few depend on the components.
         triangle = torch.linalg.qr(white.nan_to_num(0.0), mode="r").R.unsqueeze(1)
         size = min(triangle.shape[2], white.shape[2] - 1)
         constant = constant - 0.5 * triangle[:, 0, size:, -1].square().sum(-1)
         design, target = triangle[..., :size, :-1], triangle[..., :size, -1:]
-        blocks = design.unflatten(-1, self.design.shape[1:]).transpose(
-            2, 3
-        )  # chains x 1 x components x size x settings
+        blocks = design.unflatten(-1, shape).transpose(2, 3)  # chains x 1 x components x size x settings
 
         def log_likelihood(mean: Tensor, covariance: Tensor, gradient: bool) -> tuple[Tensor, Tensor, Tensor]:
             means, covariances = mean.unflatten(0, (len(values), -1)), covariance.unflatten(0, (len(values), -1))
@@ -160,30 +147,23 @@ class LinkedOutputs:
             density = (density + constant.unsqueeze(-1)).flatten()
             if not gradient:
                 return density, mean, covariance
-            halves = (by_total @ design).unflatten(-1, self.design.shape[1:]).transpose(2, 3)
+            halves = (by_total @ design).unflatten(-1, shape).transpose(2, 3)
             return density, (by_mean.unsqueeze(2) @ design).reshape(mean.shape), (blocks.mT @ halves).flatten(0, 1)
 
         return log_likelihood
-
-    def _emulated(self, mean: Tensor, covariance: Tensor, field: Field) -> tuple[Tensor, Tensor]:
-        """The cells' residuals, and the emulator's part of their covariance."""
-        design = self.design.flatten(1)
-        emulated = (self.design.transpose(0, 1) @ covariance).transpose(1, 2).flatten(2) @ design.T
-        return field.value - self.offset - mean.flatten(1) @ design.T, emulated
 
     def by_errors(
         self, mean: Tensor, covariance: Tensor, held: Tensor
     ) -> Callable[[Tensor, bool], tuple[Tensor, Tensor]]:
         """The same likelihood as a function of the errors' values, with the moments and the weights of `held`."""
-        field = self.errors.weighted(held, self.field)
-        residual, emulated = self._emulated(mean, covariance, field)
+        cells = self.cells(held)
+        residual, emulated = cells.emulated(mean, covariance)
 
         def log_likelihood(values: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
             with torch.enable_grad():
                 values = values.detach().requires_grad_()
-                own = self.errors.covariance(values, field, slice(None), self.truncation)
-                scatter = self.errors.replicates(values, field)
-            density, _, by_total = linalg.gaussian(emulated + own.detach(), residual, self.trend, gradient)
+                own, scatter = cells.covariance(values), cells.scatter(values)
+            density, _, by_total = linalg.gaussian(emulated + own.detach(), residual, cells.trend, gradient)
             if gradient:
                 (values,) = torch.autograd.grad((own, scatter), values, (by_total, torch.ones_like(scatter)))
             return density + scatter.detach(), values.detach()
@@ -192,8 +172,7 @@ class LinkedOutputs:
 
     def noise(self, mean: Tensor, covariance: Tensor, values: Tensor, generator: Generator | None) -> Noise:
         """Its moments, or with a generator a draw."""
-        field = self.errors.weighted(values, self.field)
-        residual, emulated = self._emulated(mean, covariance, field)
-        total = emulated + self.errors.covariance(values, field, slice(None), self.truncation)
-        _, by_mean, by_total = linalg.gaussian(total, residual, self.trend, True)
-        return _noise(self.errors.noise_variance(values, field), by_mean, by_total, generator)
+        cells = self.cells(values)
+        residual, emulated = cells.emulated(mean, covariance)
+        _, by_mean, by_total = linalg.gaussian(emulated + cells.covariance(values), residual, cells.trend, True)
+        return cells.noise(values, by_mean, by_total, generator)

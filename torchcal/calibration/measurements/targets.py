@@ -47,9 +47,7 @@ class Targets:
         self.outputs = host.to_tensor([j for j, o in enumerate(study.outputs) if o.within], device, np.int64)
         self.low, self.high = own[self.outputs].clamp(-_FAR, _FAR).split(1, 1)
         self.offset, self.loadings = basis.offset[self.outputs, None], basis.loadings[self.outputs]
-        self.floor = _LEAST_VARIANCE + (
-            0 if basis.truncation is None else basis.truncation.diagonal()[self.outputs, None]
-        )
+        self.floor = _LEAST_VARIANCE + basis.left_out[self.outputs, None]
         self.resolution = _RESOLUTION * (self.high - self.low)[:, 0].clamp(1e-6, 1)
         self.precision = (self.loadings.square().T @ self.resolution**-2).unsqueeze(-1)
 

@@ -65,6 +65,10 @@ def fit_model(context: Context, prepared: Prepared) -> FittedModel:
             f"The default prior of {key} reaches up to {top:g} times the output's sd, since the paper's could cut the "
             'posterior short here. discrepancy.priors = "paper" keeps that one.'
         )
+    if (reduction := model.reduction) and 0 < len(reduction.knots) < len(model.field.output.unique()):
+        remarks += context.note(
+            f"There are so many positions that the discrepancy is interpolated from {len(reduction.knots):,} of them."
+        )
     found, notes = account(study, model.emulator)
     if model.emulator.form.at_mode:  # so that the result's study gives the same model again
         remarks += Remarks(chosen={"emulator.fit": "runs_only"})
