@@ -56,7 +56,8 @@ def find_mode(log_density: LogDensity, start: Tensor, iterations: int = 200) -> 
     if start.numel() == 0:
         return start, float(log_density(start, False)[0].nan_to_num(-np.inf, neginf=-np.inf))
     options = {"maxiter": iterations, "ftol": 1e-7, "maxcor": 30}
-    optimize.minimize(loss, host.to_numpy(start[0]), jac=True, method="L-BFGS-B", options=options)
+    with host.one_thread():
+        optimize.minimize(loss, host.to_numpy(start[0]), jac=True, method="L-BFGS-B", options=options)
     return best[0], best[1]  # type: ignore[return-value]
 
 

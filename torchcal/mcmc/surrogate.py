@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize, special
-from threadpoolctl import threadpool_limits
+
+from torchcal import host
 
 Array = NDArray[Any]
 _UNITS = 32
@@ -125,7 +126,7 @@ def fit_surrogate(
         boxed: the coordinates that are probit transforms of a quantity in which the density is smooth.
     """
     size = len(boxed)
-    with np.errstate(all="ignore"), threadpool_limits(1, "blas"):  # threads cost more than these products
+    with np.errstate(all="ignore"), host.one_thread():
         u, slope, base = _squashed(lessons.positions, boxed)
         densities, gradients = lessons.densities - base, (lessons.gradients + lessons.positions * boxed) / slope
         usable = np.isfinite(densities + gradients.sum(1) + u.sum(1))
