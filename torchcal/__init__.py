@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from torchcal.errors import InputError, TorchcalError, TorchcalWarning
 
 if TYPE_CHECKING:
+    from torchcal.classifiers.files import load_plugin
     from torchcal.classifiers.registry import register_classifier
     from torchcal.jobs.api import calibrate, classify, compare, resume
     from torchcal.jobs.campaign.api import campaign
@@ -26,6 +27,7 @@ _HOMES = {
     "classify": "jobs.api",
     "compare": "jobs.api",
     "load": "jobs.result",
+    "load_plugin": "classifiers.files",
     "pyro_model": "jobs.pyro",
     "register_classifier": "classifiers.registry",
     "resume": "jobs.api",
@@ -44,6 +46,7 @@ __all__ = [
     "classify",
     "compare",
     "load",
+    "load_plugin",
     "pyro_model",
     "register_classifier",
     "resume",

@@ -1,9 +1,13 @@
 """Everything that a classifier plugin may import from torchcal.
 
-`Classifier`, `Runs`, `State`, `Realisation`, `OnSlice` and `InputError` are the interface. The rest is the
-toolkit that the built-in plugins are made of.
+`PyroClassifier`, `SklearnClassifier` and `GPyTorchClassifier` are the short ways to write one. `Classifier`, `Runs`,
+`State`, `Realisation`, `OnSlice` and `InputError` are the full interface. The rest is the toolkit that the
+built-in plugins are made of.
 """
 
+from torchcal.classifiers.adapters.probabilistic import PyroClassifier
+from torchcal.classifiers.adapters.scikit import SklearnClassifier
+from torchcal.classifiers.adapters.variational import GPyTorchClassifier
 from torchcal.classifiers.interface import Classifier, OnSlice, Realisation, Runs
 from torchcal.errors import InputError
 from torchcal.gp import linalg
@@ -27,6 +31,7 @@ __all__ = [
     "MANY_COLUMNS",
     "Classifier",
     "Correlation",
+    "GPyTorchClassifier",
     "Hamiltonian",
     "HostCorrelation",
     "InputError",
@@ -34,10 +39,12 @@ __all__ = [
     "Paths",
     "Prior",
     "ProductCorrelation",
+    "PyroClassifier",
     "Quantity",
     "RandomWalk",
     "Realisation",
     "Runs",
+    "SklearnClassifier",
     "Space",
     "State",
     "Waves",

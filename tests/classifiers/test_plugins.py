@@ -16,7 +16,7 @@ from torchcal.plugin import Classifier
 
 ROOT = Path(__file__).parents[2]
 PAGE = (ROOT / "docs" / "plugins.md").read_text(encoding="utf-8")
-PLUGIN, PACKAGE, TEST = re.findall(r"```(?:python|toml)\n(.*?)```", PAGE, re.DOTALL)
+PLUGIN, PACKAGE, TEST = re.findall(r"```(?:python|toml)\n(.*?)```", PAGE, re.DOTALL)[-3:]
 TINY = ROOT / "tests" / "studies" / "tiny" / "study.toml"
 BRIEF = {"draws": 8, "warmup": 8, "workers": 1, "max_minutes": 0.005, "device": "cpu", "progress": False}
 pytestmark = pytest.mark.filterwarnings("ignore::torchcal.TorchcalWarning")

@@ -9,7 +9,7 @@ from torchcal import host, randomness
 from torchcal.calibration.blocks import MainBlock
 from torchcal.calibration.model import Model
 from torchcal.classifiers.admissibility import Bank, admissible, monte_carlo_error
-from torchcal.classifiers.interface import Classifier
+from torchcal.classifiers.kinds import plain, provides
 from torchcal.mcmc.workers import Workers
 
 ALMOST_NEVER, ALMOST_ALWAYS = 0.1, 0.9
@@ -83,9 +83,7 @@ def representative(model: Model, free: Tensor, count: int) -> Tensor:
 
 def column_count(model: Model, bank: Bank) -> int:
     """How many draws of theta B gets: few do for one parameter, and each costs more with a slice."""
-    batched = (
-        type(bank.classifier).realise_many is not Classifier.realise_many and "fillers" not in bank.classifier.fitted
-    )
+    batched = provides(bank.classifier, "realise_many") and "fillers" not in plain(bank.classifier).fitted
     return 250 if len(bank.x) > 1 and (model.theta_space.size == 1 or not batched) else 500 if len(bank.x) > 1 else 1000
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from torchcal import host, randomness
 from torchcal.classifiers.interface import Classifier, OnSlice, check_numbers, check_shape, check_state
+from torchcal.classifiers.kinds import ByKind, entries_of, lowest, provides, seeds_of
 from torchcal.classifiers.setup import blame
 from torchcal.mcmc.types import State
 from torchcal.mcmc.workers import Workers
@@ -125,7 +127,18 @@ class Bank:
     _functions: dict[str, OnSlice] = field(default_factory=dict, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_functions": {}}  # quicker to make again than to send
+        state = {name: value for name, value in vars(self).items() if name != "kinds"}
+        return state | {"_functions": {}}  # quicker to make again than to send
+
+    @cached_property
+    def kinds(self) -> dict[str, "Bank"]:
+        """The same realisations for each kind of failure, if there are several."""
+        if not isinstance(whole := self.classifier, ByKind):
+            return {}
+        return {
+            name: replace(self, classifier=member, stored=entries_of(self.stored, k), seeds=seeds_of(self.seeds, k))
+            for k, (name, member) in enumerate(zip(whole.kinds, whole.members, strict=True))
+        }
 
     def __len__(self) -> int:
         return len(self.seeds)
@@ -143,9 +156,11 @@ class Bank:
     @property
     def smooth_rule(self) -> str:
         """The rule "mean" where the plugin has it, for summaries that a realisation's own noise would blur."""
-        return "predictive" if type(self.classifier).mean is Classifier.mean else "mean"
+        return "mean" if provides(self.classifier, "mean") else "predictive"
 
     def _on_slice(self, index: Tensor, x: Tensor, rule: str) -> Callable[[Tensor], Tensor]:
+        if self.kinds:
+            return lowest([own._on_slice(index, x, rule) for own in self.kinds.values()])
         with blame(self.classifier.name):
             if rule not in self._functions:
                 self._functions[rule] = self.classifier.realise_many(self.stored, self.seeds, rule)
@@ -173,6 +188,8 @@ class Bank:
         cost = min(len(self.classifier.runs.points), 2000) + 256 + len(x)
         width = max(1, min(theta.shape[1], budget // cost))
         height = max(1, budget // (cost * max(width, len(x) // 2)))
+        if self.classifier.shares_work and theta.stride(0) == 0:
+            height, width = len(index), max(1, min(2**23 // len(index), 2**14) // len(x))
         rows = []
         for members, own in zip(index.split(height), theta.split(height), strict=True):
             latent = self._on_slice(members, x, rule)
@@ -187,6 +204,8 @@ class Bank:
     def full_matrix(self, theta: Tensor, workers: Workers) -> Tensor:
         """`matrix` for the whole bank, shared among the workers."""
         index = self.members()
+        if self.classifier.shares_work and theta.dim() == 2:
+            return torch.cat(workers.map(Bank.matrix, self, [(some, index) for some in theta.chunk(workers.count)]), 1)
         shares = theta.split(250) if theta.dim() == 3 else [theta] * math.ceil(len(self) / 250)
         return torch.cat(workers.map(Bank.matrix, self, list(zip(shares, index.split(250), strict=True))))
 
@@ -200,6 +219,8 @@ class Bank:
 
     def chances(self, points: Tensor, index: Tensor, rule: str = "predictive") -> Tensor:
         """The `len(index) x points` probabilities that one run succeeds, under each realisation."""
+        if self.kinds:
+            return torch.stack([own.chances(points, index, rule) for own in self.kinds.values()]).prod(0)
         latent, name = self.latent(points, index, rule), self.classifier.name
         with blame(name):
             chances = self.classifier.success_probability(latent)

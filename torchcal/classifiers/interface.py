@@ -59,6 +59,8 @@ class Classifier(ABC):
     """How many iterations one call of `advance` is worth. The warm-up and the fewest draws are divided by it."""
     independent: bool = False
     """True if `start` gives independent posterior draws. The chains are then made by it alone, with no warm-up."""
+    shares_work: ClassVar[bool] = False
+    """True if `realise_many` answers for many realisations at the same points about as quickly as for one."""
 
     def __init__(self, runs: Runs, options: Mapping[str, Any], priors: Mapping[str, Prior]) -> None:
         self.runs, self.options, self.priors = runs, {**self.defaults, **options}, dict(priors)

@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+from collections.abc import Mapping
 from importlib.metadata import entry_points
 from typing import Any, TypeVar
 
@@ -13,7 +14,7 @@ _registered: dict[str, type[Classifier]] = {}
 Plugin = TypeVar("Plugin", bound=type[Classifier])
 
 
-def _checked(plugin: Any) -> type[Classifier]:
+def checked(plugin: Any) -> type[Classifier]:
     label = getattr(plugin, "__name__", repr(plugin))
     if not (inspect.isclass(plugin) and issubclass(plugin, Classifier)):
         raise InputError(f"{label} is not a subclass of torchcal.plugin.Classifier.")
@@ -26,11 +27,15 @@ def _checked(plugin: Any) -> type[Classifier]:
 
 def register_classifier(plugin: Plugin) -> Plugin:
     """Make a classifier available under its `name` in this process. Works as a class decorator."""
-    name = _checked(plugin).name
+    name = checked(plugin).name
     if name in entry_points(group=GROUP).names and find(name) is not plugin:
         raise InputError(f'An installed classifier is already called "{name}". Give yours another name.')
     _registered[name] = plugin
     return plugin
+
+
+def registered() -> Mapping[str, type[Classifier]]:
+    return _registered
 
 
 def names() -> list[str]:
@@ -41,19 +46,19 @@ def names() -> list[str]:
 def find(name: Any) -> type[Classifier]:
     """The plugin with this name. A class is checked and returned. Only the one asked for is imported."""
     if not isinstance(name, str):
-        return _checked(name)
+        return checked(name)
     if name in _registered:
         return _registered[name]
     matches = {point.value: point for point in entry_points(group=GROUP, name=name)}
     if not matches:
         near = difflib.get_close_matches(name, names(), 1)
-        hint = f'Did you mean "{near[0]}"?' if near else "Install its package, or call torchcal.register_classifier."
+        hint = f'Did you mean "{near[0]}"?' if near else "Give its file with --plugin, or install its package."
         raise InputError(f'classifier.name: there is no classifier "{name}". {hint} Known: {", ".join(names())}.')
     if len(matches) > 1:
         raise InputError(f'Several packages offer a classifier "{name}": {", ".join(matches)}. Uninstall all but one.')
     ((target, point),) = matches.items()
     try:
-        plugin = _checked(point.load())
+        plugin = checked(point.load())
     except (Exception, SystemExit) as error:
         raise InputError(
             f'The classifier "{name}" ({target}) cannot be imported: {type(error).__name__}: {error}. '

@@ -3,7 +3,7 @@
 import difflib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from torch import Tensor
 from torchcal import host, randomness
 from torchcal.classifiers import registry
 from torchcal.classifiers.interface import Classifier, Runs, check_state
+from torchcal.classifiers.kinds import ByKind
 from torchcal.errors import InputError, TorchcalError, is_out_of_memory
 from torchcal.mcmc.types import State
 from torchcal.study import Column, Prior, Study
@@ -41,12 +42,16 @@ def classifier_columns(study: Study) -> list[Column]:
 
 @dataclass(frozen=True)
 class Recipe:
-    """Everything needed to make a classifier, for all the runs or for a fold."""
+    """Everything needed to make a classifier, for all the runs or for a fold.
+
+    `kinds` has a mask of the runs that failed in each way, if there are several.
+    """
 
     plugin: type[Classifier]
     runs: Runs
     options: dict[str, Any]
     priors: dict[str, Prior]
+    kinds: dict[str, Tensor] = field(default_factory=dict)
 
     @classmethod
     def of(cls, study: Study, depends_on_x: bool, device: torch.device, name: Any = None) -> "Recipe":
@@ -72,14 +77,21 @@ class Recipe:
             for key, prior in study.hyperparameters.items()
             if key.startswith("classifier.")
         }
-        return cls(plugin, runs, {key: value for key, value in given.items() if key in plugin.defaults}, priors)
+        found = study.failure_kinds()
+        kinds = {kind: host.to_tensor(found.codes == i, device, np.bool_) for i, kind in enumerate(found.names)}
+        return cls(plugin, runs, {key: value for key, value in given.items() if key in plugin.defaults}, priors, kinds)
 
     def subset(self, rows: Tensor) -> "Recipe":
-        return replace(self, runs=replace(self.runs, points=self.runs.points[rows], success=self.runs.success[rows]))
+        runs = replace(self.runs, points=self.runs.points[rows], success=self.runs.success[rows])
+        return replace(self, runs=runs, kinds={kind: own[rows] for kind, own in self.kinds.items() if own[rows].any()})
 
     def build(self, fitted: State | None = None) -> Classifier:
         with blame(self.plugin.name):
-            classifier = self.plugin(self.runs, self.options, self.priors)
+            if len(self.kinds) > 1:
+                rows = {kind: (own | self.runs.success).nonzero()[:, 0] for kind, own in self.kinds.items()}
+                classifier: Classifier = ByKind(self.plugin, self.runs, self.options, self.priors, rows)
+            else:
+                classifier = self.plugin(self.runs, self.options, self.priors)
         classifier.fitted = fitted or {}
         return classifier
 

@@ -5,6 +5,7 @@ import os
 import sys
 from contextlib import suppress
 from importlib.metadata import version
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -20,6 +21,24 @@ SetOption = Annotated[
 ]
 
 
+def _load_plugins(paths: list[Path] | None) -> None:
+    from torchcal.classifiers.files import load_plugin
+
+    for path in paths or ():
+        load_plugin(path)
+
+
+PluginOption = Annotated[
+    list[Path] | None,
+    typer.Option(
+        "--plugin",
+        metavar="FILE",
+        callback=_load_plugins,
+        help="Register a Python file's classifiers. May be repeated.",
+    ),
+]
+
+
 def _print_version(asked: bool) -> None:
     if asked:
         print(f"torchcal {version('torchcal')}")
@@ -29,6 +48,7 @@ def _print_version(asked: bool) -> None:
 @app.callback()
 def _options(
     _: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+    plugins: PluginOption = None,
 ) -> None:
     """Bayesian calibration of simulators whose runs sometimes fail."""
 

@@ -8,7 +8,8 @@ from typing import Annotated
 
 import typer
 
-from torchcal.cli.app import SetOption, app
+from torchcal.classifiers import files
+from torchcal.cli.app import PluginOption, SetOption, app
 from torchcal.cli.jobs import OutOption, StrictOption, StudyArgument
 from torchcal.cli.stopping import stoppable
 from torchcal.errors import InputError
@@ -23,7 +24,9 @@ def _command(name: str, paths: list[Path | None], out: Path | None, overrides: l
     """The command that continues this one, from any working directory."""
     words = ["torchcal", name, *(os.path.abspath(path) for path in paths if path is not None)]
     words += ["--out", os.path.abspath(out)] if out is not None else []
-    return shlex.join([*words, *(word for override in overrides or () for word in ("--set", override))])
+    return shlex.join(
+        [*words, *files.options(), *(word for override in overrides or () for word in ("--set", override))]
+    )
 
 
 @app.command()
@@ -31,6 +34,7 @@ def design(
     study: StudyArgument,
     runs: Annotated[int, typer.Option("--runs", metavar="N", help="How many runs to design.")],
     overrides: SetOption = None,
+    _: PluginOption = None,
 ) -> None:
     """Print a first design that fills the priors, as CSV. It needs no runs."""
     if runs < 1:
@@ -51,6 +55,7 @@ def simulate(
     force: AgainOption = False,
     overrides: SetOption = None,
     strict: Annotated[bool, typer.Option("--strict", help="Exit with status 3 unless every run succeeds.")] = False,
+    _: PluginOption = None,
 ) -> None:
     """Run the simulator at TABLE's rows, and print a table of runs. With no TABLE, try one run and show its folder."""
     from torchcal.jobs.campaign import simulate as job
@@ -75,6 +80,7 @@ def campaign(
     ] = False,
     overrides: SetOption = None,
     strict: StrictOption = False,
+    _: PluginOption = None,
 ) -> None:
     """Run the simulator in waves until the posterior is settled, and write a result. The same command continues it."""
     from torchcal.jobs.campaign.api import run_campaign

@@ -10,7 +10,8 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from torchcal.cli.app import SetOption, app
+from torchcal.classifiers import files
+from torchcal.cli.app import PluginOption, SetOption, app
 from torchcal.errors import InputError
 from torchcal.study import Study
 from torchcal.study.draft import draft_study
@@ -27,6 +28,7 @@ def check(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     overrides: SetOption = None,
     strict: Annotated[bool, typer.Option("--strict", help="Exit with status 3 if a check fails.")] = False,
+    _: PluginOption = None,
 ) -> None:
     """Read and validate a study, and say what was understood."""
     study = Study.from_file(study_file, overrides or ())
@@ -58,6 +60,7 @@ def init(
         list[Path] | None,
         typer.Argument(metavar="[RUNS...] [FIELD]", help="Any more tables of runs, and then that of measurements."),
     ] = None,
+    _: PluginOption = None,
 ) -> None:
     """Print a commented study file, drafted from the tables' columns."""
     print(draft_study(runs, *more or ()), end="")
@@ -65,10 +68,13 @@ def init(
 
 def _check_classifier(study: Study) -> None:
     classifier = study.settings.classifier
-    installed = sorted(entry_points(group="torchcal.classifiers").names)
+    installed = sorted({*entry_points(group="torchcal.classifiers").names, *files.loaded})
     if study.classifier not in installed:
         hint = suggest(classifier.name, installed, "installed classifiers")
-        raise InputError(f"classifier.name: no plugin named {quote(classifier.name)} is installed.\n{hint}")
+        raise InputError(
+            f"classifier.name: no plugin named {quote(classifier.name)} is installed.\n{hint} "
+            "Give a file of your own with --plugin."
+        )
     if study.classifier == "clipped_gp" and study.settings.sampler.coupling != "none":
         # "auto" turns to C2 where C1 has conflicts, so only C2's conflicts stop it.
         study.require_separable(classifier.depends_on_x is not False)
@@ -89,6 +95,8 @@ def _account(study: Study, facts: dict[str, Any]) -> Iterator[str]:
         yield f"Runs: none yet; `torchcal {'campaign` makes' if study.simulator else 'design` proposes'} them"
     if statuses := facts["statuses"]:
         yield f"Status: {listing((f'{quote(word)} {number:,}' for word, number in statuses.items()), 20)}"
+    if kinds := facts["kinds"]:
+        yield f"Kinds of failure: {listing(f'{quote(name)} {number:,}' for name, number in kinds.items())}"
     measurements = count(int(np.isfinite(study.field_y).sum()), "measurement")
     settings = f", at {count(len(np.unique(study.field_x, axis=0)), 'setting')} of the inputs" * bool(study.inputs)
     if ranges := sum(output.within is not None for output in study.outputs):

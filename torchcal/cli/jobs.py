@@ -1,6 +1,7 @@
 """The commands that run a job: `demo`, `run`, `classify`, `compare` and `resume`."""
 
 import os
+import shlex
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,7 +11,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from torchcal.cli.app import SetOption, app
+from torchcal.classifiers import files as plugin_files
+from torchcal.cli.app import PluginOption, SetOption, app
 from torchcal.cli.stopping import stoppable
 from torchcal.errors import InputError, TorchcalError
 from torchcal.study import Study, parse_overrides
@@ -40,7 +42,8 @@ def _conduct(folder: Path, job: Callable[[Any], "Result"], strict: bool) -> None
         from torchcal.results.folder import has_job
 
         cause = "Stopped, by a signal or because another worker died" if cluster else "Stopped"
-        advice = f"Nothing is lost: continue with `torchcal resume {folder}`" if has_job(folder) else "No job had begun"
+        again = " ".join([str(folder), *map(shlex.quote, plugin_files.options())])
+        advice = f"Nothing is lost: continue with `torchcal resume {again}`" if has_job(folder) else "No job had begun"
         return f"{cause}. {advice}."
 
     try:
@@ -69,7 +72,11 @@ def _start(kind: str, study: Callable[[], Study], out: Path, force: bool, strict
 
 @app.command()
 def demo(
-    out: OutOption = Path("demo"), force: ForceOption = False, overrides: SetOption = None, strict: StrictOption = False
+    out: OutOption = Path("demo"),
+    force: ForceOption = False,
+    overrides: SetOption = None,
+    strict: StrictOption = False,
+    _: PluginOption = None,
 ) -> None:
     """Write the paper's toy study into DIR, and run it."""
     from torchcal.jobs.api import start
@@ -118,6 +125,7 @@ def run(
     force: ForceOption = False,
     overrides: SetOption = None,
     strict: StrictOption = False,
+    _: PluginOption = None,
 ) -> None:
     """Calibrate with and without the failures, and write a result."""
     _start("calibrate", lambda: Study.from_file(study, overrides or ()), out, force, strict)
@@ -130,6 +138,7 @@ def classify(
     force: ForceOption = False,
     overrides: SetOption = None,
     strict: StrictOption = False,
+    _: PluginOption = None,
 ) -> None:
     """Fit and assess the classifier alone."""
     _start("classify", lambda: Study.from_file(study, overrides or ()), out, force, strict)
@@ -142,13 +151,16 @@ def compare(
     force: ForceOption = False,
     overrides: SetOption = None,
     strict: StrictOption = False,
+    _: PluginOption = None,
 ) -> None:
     """Rank every installed classifier, under C1 and C2, by held-out score."""
     _start("compare", lambda: Study.from_file(study, overrides or ()), out, force, strict)
 
 
 @app.command()
-def resume(folder: FolderArgument, overrides: SetOption = None, strict: StrictOption = False) -> None:
+def resume(
+    folder: FolderArgument, overrides: SetOption = None, strict: StrictOption = False, _: PluginOption = None
+) -> None:
     """Continue an interrupted job, or extend one with --set sampler.draws=N."""
     from torchcal.jobs.api import continue_job
 

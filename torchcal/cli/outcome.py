@@ -56,6 +56,9 @@ def _classifier(summary: Summary, section: ClassifierSummary, rate: dict[str, fl
     indices = (summary.sensitivity.failure if summary.sensitivity else None) or {}
     drivers = [f"{quote(name)[1:-1]} ({indices[name].total:.2f})" for name in section.causes or ()]
     print(f"Causes of failure, with total Sobol index: {listing(drivers, 8) or 'none stands out'}.")
+    for name, kind in (section.kinds or {}).items():
+        own = [f"{quote(column)[1:-1]} ({kind.indices[column].total:.2f})" for column in kind.causes]
+        print(f"  Of {quote(name)}, in {kind.failed:,} runs: {listing(own, 8) or 'none stands out'}.")
     print(f"LOOCV rate of {section.name}: {rate['q50']:.3f} (95% interval {rate['q025']:.3f} to {rate['q975']:.3f}).")
     if scores := section.held_out:
         auc, brier, loss = (_with_error(scores, key) for key in ("auc", "brier", "log_loss"))

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from torchcal.cli.app import app
+from torchcal.cli.app import PluginOption, app
 from torchcal.cli.jobs import FolderArgument
 from torchcal.errors import TorchcalWarning
 from torchcal.tables import write_csv
@@ -43,7 +43,9 @@ def _ask(folder: Path, device: str, question: Callable[["Result"], Any]) -> None
 
 
 @app.command()
-def admissible(folder: FolderArgument, table: TableArgument, device: DeviceOption = "auto") -> None:
+def admissible(
+    folder: FolderArgument, table: TableArgument, device: DeviceOption = "auto", _: PluginOption = None
+) -> None:
     """Print TABLE with p_admissible added, and p_success where the classifier's columns are all there."""
     _ask(folder, device, lambda result: result.admissible(table))
 
@@ -57,6 +59,7 @@ def predict(
     what: Annotated[str, typer.Option(help="simulator, discrepancy, reality or measurement.")] = "reality",
     ignoring_failures: Annotated[bool, typer.Option("--ignoring-failures", help="Use the ordinary posterior.")] = False,
     device: DeviceOption = "auto",
+    _: PluginOption = None,
 ) -> None:
     """Print TABLE with each output's mean, sd and 90% interval added."""
     _ask(folder, device, lambda result: result.predict(table, what, ignoring_failures))
@@ -71,20 +74,21 @@ def suggest(
         str | None,
         typer.Option("--for", metavar="WHAT", help='"boundary", the default if any run failed, or "posterior".'),
     ] = None,
+    _: PluginOption = None,
 ) -> None:
     """Print the next simulator runs, for finding the boundary of the failures or sharpening the posterior."""
     _ask(folder, device, lambda result: result.suggest(runs, purpose=purpose))
 
 
 @app.command()
-def report(folder: FolderArgument, device: DeviceOption = "auto") -> None:
+def report(folder: FolderArgument, device: DeviceOption = "auto", _: PluginOption = None) -> None:
     """Draw the report again."""
     _ask(folder, device, lambda result: result.report(folder / "report.html"))
     print(f"The report is {folder / 'report.html'}.", file=sys.stderr)
 
 
 @app.command()
-def plugins() -> None:
+def plugins(_: PluginOption = None) -> None:
     """List the installed classifiers and their options."""
     from torchcal.classifiers import registry
 

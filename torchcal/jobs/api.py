@@ -222,6 +222,8 @@ def _continue(work: Path, study: Study, extended: bool, progress: bool, cluster:
 
     store = Store(work / folders.STATE)
     study.require_objects()
+    if not study.success.all() and study.settings.sampler.coupling != "none":
+        stored.require_plugin(store, study, unchanged=True)
     if extended:
         check_extension(store, study)
     job, clock = stored.read_job(store), "clock" in store and store.get("clock")

@@ -7,8 +7,10 @@ import numpy as np
 import torch
 
 from torchcal.calibration.measurements.errors import has_discrepancy
+from torchcal.classifiers import files
 from torchcal.classifiers.admissibility import slice_size
 from torchcal.classifiers.interface import Classifier
+from torchcal.classifiers.kinds import RESOLVED_OPTIONS, provides
 from torchcal.classifiers.setup import SHARED_OPTIONS, Recipe
 from torchcal.emulator.choices import resolve
 from torchcal.errors import InputError
@@ -39,14 +41,14 @@ def for_classifier(study: Study, depends_on_x: bool, device: torch.device) -> tu
     classifier = recipe.build()
     recipe.check_priors([f"length.{column.name}" for column in study.inputs])
     rule = classifier.rule if settings.admissibility.rule == "auto" else settings.admissibility.rule
-    if rule == "mean" and type(classifier).mean is Classifier.mean:
+    if rule == "mean" and not provides(classifier, "mean"):
         raise InputError(
             f'admissibility.rule: the classifier "{classifier.name}" has no rule "mean". Use "predictive".'
         )
     choices: Choices = {"classifier.depends_on_x": depends_on_x, "admissibility.rule": rule}
     if settings.classifier.name == "auto":
         choices["classifier.name"] = classifier.name
-    resolved = [key for key in ("approximation", "rank", "lengths", "warp") if key in classifier.options]
+    resolved = [key for key in RESOLVED_OPTIONS if key in classifier.options]
     choices |= {f"classifier.{key}": classifier.options[key] for key in resolved}
     if settings.admissibility.slice == "auto":
         choices["admissibility.slice"] = slice_size(study) if depends_on_x else 1
@@ -56,6 +58,11 @@ def for_classifier(study: Study, depends_on_x: bool, device: torch.device) -> tu
         for key in SHARED_OPTIONS
         if key in given and key not in classifier.defaults and getattr(settings.classifier, key) != "paper"
     ]
+    notes += filter(None, [study.failure_kinds().note])
+    if files.loaded and classifier.name not in files.loaded and settings.classifier.name == "auto":
+        notes.append(
+            f'A plugin is loaded, and not used. To use it, set classifier.name = "{next(iter(files.loaded))}".'
+        )
     if not depends_on_x and (settings.admissibility.slice != "auto" or settings.admissibility.p_tol > 0):
         notes.append("The classifier does not depend on the inputs (C1), so the slice and p_tol have no effect.")
     if not depends_on_x:

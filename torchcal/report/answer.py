@@ -118,7 +118,12 @@ def _skill(section: ClassifierSummary) -> str:
 
 def _causes(summary: Summary, section: ClassifierSummary) -> str:
     found = f"depends most on {_and(section.causes)}" if section.causes else "has no clear link to any column"
-    return f"{summary.failed:,} of the {summary.runs:,} runs failed. Failure {found}. {_skill(section)}"
+    kinds = "".join(
+        f' The kind "{name}" ({kind.failed:,} runs) '
+        + (f"depends on {_and(kind.causes)}." if kind.causes else "has no clear cause.")
+        for name, kind in (section.kinds or {}).items()
+    )
+    return f"{summary.failed:,} of the {summary.runs:,} runs failed. Failure {found}.{kinds} {_skill(section)}"
 
 
 def _ranking(entrants: list[Entrant], section: ClassifierSummary) -> list[tuple[str, str]]:

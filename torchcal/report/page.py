@@ -9,6 +9,8 @@ from functools import partial
 import jinja2
 import torch
 
+from torchcal.classifiers import registry
+from torchcal.classifiers.interface import Classifier
 from torchcal.mcmc.workers import Workers
 from torchcal.report import tables, verdict, waves
 from torchcal.report.answer import answer, parameter_values
@@ -84,6 +86,14 @@ def _draw(result: Findings, name: str, make: Maker) -> Picture | None:
     return Picture(name, plate.caption, png, width, height, len(others) < len(caught))
 
 
+def _draw_anywhere(shared: tuple[Findings, list[type[Classifier]]], name: str, make: Maker) -> Picture | None:
+    """A worker does not know the plugins that its parent has registered."""
+    result, plugins = shared
+    for plugin in plugins:
+        registry.register_classifier(plugin)
+    return _draw(result, name, make)
+
+
 class _Page:
     """Collects the sections, and leaves out whatever this result has no part for."""
 
@@ -103,7 +113,8 @@ class _Page:
     def draw(self, workers: Workers) -> None:
         """Fill `sections` and `pictures`."""
         tasks = [(block.__name__, block) for _, block in self._planned if not isinstance(block, tables.Table)]
-        drawn = iter(workers.map(_draw, self.result, tasks))
+        plugins = [own for name, own in registry.registered().items() if name == self.result.study.classifier]
+        drawn = iter(workers.map(_draw_anywhere, (self.result, plugins), tasks))
         for section, planned in self._planned:
             if block := planned if isinstance(planned, tables.Table) else next(drawn):
                 self.sections.setdefault(section, []).append(block)
@@ -127,6 +138,8 @@ def _fill(page: _Page, ranked: list[selection.Standing]) -> None:
     page.figures("Data", design.runs, design.data)
     if result.outcome.bank is not None:
         page.figures("Where runs fail", boundary)
+        if summary.classifier:
+            page.table("Where runs fail", tables.kinds(summary.classifier))
     if ranked:
         page.table("Parameters", tables.parameters(result, ranked))
         page.figures("Parameters", posterior.posteriors, posterior.pairs)

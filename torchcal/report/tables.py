@@ -79,6 +79,23 @@ def scores(section: ClassifierSummary, share: float) -> Table:
     return Table(caption, ["Score", section.name, "With no pattern"], rows)
 
 
+def kinds(section: ClassifierSummary) -> Table:
+    rows = [
+        [
+            name,
+            f"{kind.failed:,}",
+            ", ".join(f"{column} ({kind.indices[column].total:.2f})" for column in kind.causes) or "none is clear",
+            with_error(kind.held_out, "auc"),
+        ]
+        for name, kind in (section.kinds or {}).items()
+    ]
+    caption = (
+        "Each kind of failure has its own classifier, which learns from those failures and the successes. A cause is "
+        "given with its total Sobol index. An AUC of 0.5 is chance."
+    )
+    return Table(caption, ["Kind of failure", "Runs", "Causes", "Held-out AUC"], rows)
+
+
 def comparison(entrants: list[Entrant]) -> Table:
     rows = [
         [

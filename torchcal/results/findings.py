@@ -128,6 +128,7 @@ class Findings:
         """Internal. The classifier's realisations."""
         name = self.need(self.outcome.bank, "boundary of the failures", "classifier")
         self.study.require_objects("classifier.", "hyperparameters.classifier.")
+        stored.require_plugin(self._store, self.study)
         return stored.read_bank(self._store, name, self.study, stored.read_classifier(self._store, self.study))
 
     def values(self, ignoring_failures: bool = False) -> Tensor:

@@ -77,6 +77,16 @@ class Evidence:
 
 
 @dataclass(frozen=True)
+class FailureKind:
+    """What its own classifier shows of one kind of failure. `held_out` is among the successes and these failures."""
+
+    failed: int
+    causes: list[str]
+    held_out: Scores
+    indices: dict[str, Indices]
+
+
+@dataclass(frozen=True)
 class ClassifierSummary:
     """After `compare` it has only the best classifier's name and held-out scores."""
 
@@ -86,6 +96,7 @@ class ClassifierSummary:
     hyperparameters: dict[str, Row] | None = None
     p_admissible_error: float | None = None
     held_out: Scores | None = None
+    kinds: dict[str, FailureKind] | None = None
 
 
 @dataclass(frozen=True)

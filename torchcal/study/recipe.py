@@ -20,6 +20,7 @@ class Runs:
         lost: How many runs said nothing either way, and are not in the table.
         merged: How many were copies of others, likewise.
         far: How many lay far outside the rest, likewise. `far_findings` names them.
+        reasons: Why each run failed, as text that may be empty. None if no table says.
         sources: All the tables that they came from. `table` is named after those whose rows it cites.
     """
 
@@ -31,9 +32,11 @@ class Runs:
     far: int = 0
     sources: str = "runs"
     far_findings: list[str] = field(default_factory=list)
+    reasons: np.ndarray | None = None
 
     def take(self, keep: np.ndarray) -> Self:
-        return replace(self, table=self.table.take(keep), passed=self.passed[keep])
+        reasons = None if self.reasons is None else self.reasons[keep]
+        return replace(self, table=self.table.take(keep), passed=self.passed[keep], reasons=reasons)
 
 
 @dataclass(frozen=True, eq=False)

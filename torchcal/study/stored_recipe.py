@@ -30,6 +30,7 @@ def dump_recipe(recipe: Recipe) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "max_missing": recipe.max_missing,
         "warnings": list(recipe.warnings),
         "notes": list(recipe.notes),
+        "reasons": None if recipe.runs.reasons is None else recipe.runs.reasons.tolist(),
         **{name: getattr(recipe.runs, name) for name in _COUNTS},
     }
     return meta, arrays
@@ -39,7 +40,10 @@ def load_recipe(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Re
     tables = {key: _load_table(table, f"recipe.{key}", arrays) for key, table in meta["tables"].items()}
     return Recipe(
         runs=Runs(
-            tables["runs"], np.array(arrays["recipe.passed"]), **{name: meta[name] for name in _COUNTS if name in meta}
+            tables["runs"],
+            np.array(arrays["recipe.passed"]),
+            reasons=None if meta.get("reasons") is None else np.array(meta["reasons"], dtype=object),
+            **{name: meta[name] for name in _COUNTS if name in meta},
         ),
         outputs=parse_entries(OutputEntry, meta["outputs"], "outputs"),
         max_missing=meta["max_missing"],

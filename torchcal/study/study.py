@@ -15,6 +15,7 @@ from torchcal.study.assembly.assemble import assemble
 from torchcal.study.assembly.extend import extend
 from torchcal.study.columns import Column, encode
 from torchcal.study.data import StudyData
+from torchcal.study.kinds import Kinds, sort_failures
 from torchcal.study.objects import MissingObject, missing_objects_error
 from torchcal.study.schema.settings import MANY_COLUMNS, SECTIONS, build_settings
 from torchcal.study.schema.simulator import parse_campaign, parse_simulator
@@ -50,6 +51,7 @@ class Study(StudyData):
         id: The column that names a run, on which tables are joined.
         lost: `{"column": ..., "values": [...]}`, for runs that say nothing either way.
         success: `{"column": ..., "values": [...]}`, the name of a true/false column, or one flag per run.
+        reason: The column that says why each failed run failed. Each common kind gets a classifier of its own.
         max_missing: A run that lacks more outputs than this has failed.
         noise_covariance: Of one field row's errors: a table with the outputs as columns, or a matrix in their order.
         hyperparameters: Priors in scaled units, by names such as `"emulator.length"`.
@@ -73,6 +75,7 @@ class Study(StudyData):
         id: str | None = None,
         success: Any = None,
         lost: Mapping[str, Any] | None = None,
+        reason: str | None = None,
         max_missing: int = 0,
         noise_covariance: Any = None,
         hyperparameters: Mapping[str, Any] | None = None,
@@ -100,6 +103,7 @@ class Study(StudyData):
             id=id,
             success=success,
             lost=lost,
+            reason=reason,
             max_missing=max_missing,
             noise_covariance=noise_covariance,
             hyperparameters=hyperparameters,
@@ -170,6 +174,8 @@ class Study(StudyData):
     def runs_table(self) -> "pd.DataFrame":
         """Internal. The runs in native units, with a `status`, as `with_runs` takes them."""
         frame = as_frame(self.recipe.runs.table)
+        if self.recipe.runs.reasons is not None and "reason" not in frame:
+            frame = frame.assign(reason=self.recipe.runs.reasons)
         return frame if "status" in frame else frame.assign(status=np.where(self.success, "ok", "failed"))
 
     @property
@@ -185,13 +191,18 @@ class Study(StudyData):
         columns = len(self.parameters) + len(self.inputs) * (settings.depends_on_x is not False)
         return "probit_gp" if columns >= MANY_COLUMNS else "clipped_gp"
 
+    def failure_kinds(self) -> Kinds:
+        """Internal. The kinds of failure that get a classifier each."""
+        return sort_failures(self.recipe.runs.reasons, self.success)
+
     def describe(self) -> dict[str, Any]:
         """What was understood, as `torchcal check --json` prints it."""
-        verdicts = self._screen()
+        verdicts, kinds = self._screen(), self.failure_kinds()
         return {
             "title": self.title,
             "runs": len(self.success),
             "failed": int((~self.success).sum()),
+            "kinds": {name: int((kinds.codes == i).sum()) for i, name in enumerate(kinds.names)},
             "field_rows": len(self.field_y),
             "inputs": [column.name for column in self.inputs],
             "parameters": {column.name: str(column.prior) for column in self.parameters},

@@ -86,6 +86,9 @@ def run_campaign(
 ) -> "Result":
     study.require_objects()
     study.require_campaign()
+    from torchcal.classifiers import registry
+
+    registry.find(study.classifier)  # before any run is spent
     simulator = Simulator(study)
     engine = choose_engine(simulator.settings, executor)
     with workplace(out, engine, "campaign") as folder, folders.locked(folder):

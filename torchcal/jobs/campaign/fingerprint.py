@@ -65,6 +65,8 @@ def of_study(simulator: Simulator, study: Study) -> Fingerprint:
     meaning |= {name: digest(table) for name, table in tables.items() if table is not None}
     if study.has_runs:
         meaning["the earlier runs"] = digest(recipe.runs.table, recipe.runs.passed)
+    if recipe.runs.reasons is not None:
+        settings["runs.reason"] = digest(recipe.runs.reasons)
     if recipe.max_missing:
         meaning["runs.max_missing"] = str(recipe.max_missing)
     settings |= {f"hyperparameters.{name}": str(prior) for name, prior in study.hyperparameters.items()}

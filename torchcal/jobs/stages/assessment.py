@@ -17,7 +17,7 @@ from torchcal.jobs.stages.calibration import FittedModel, Posterior
 from torchcal.jobs.stages.classification import Failures, cross_validate, cross_validate_quickly, keep_bank
 from torchcal.jobs.stages.coupling import Overlap
 from torchcal.mcmc.diagnostics import Row, tabulate
-from torchcal.results.outcome import ClassifierSummary, Draws, EmulatorSummary, Margins
+from torchcal.results.outcome import ClassifierSummary, Draws, EmulatorSummary, FailureKind, Margins
 from torchcal.study import Prior
 
 _MOST_LISTED = 50
@@ -86,9 +86,23 @@ def assess_classifier(context: Context, failures: Failures, error: float, refit:
         hyperparameters=tabulate(draws.draws, draws.names, chains.diagnoses),
         p_admissible_error=error,
         held_out=scores,
+        kinds=_assess_kinds(context, failures) or None,
     )
     remarks += Remarks(found={"admissibility.bank": len(bank)})
     return Classified(failures, summary, draws, held_out, indices, remarks)
+
+
+def _assess_kinds(context: Context, failures: Failures) -> dict[str, FailureKind]:
+    """A kind that held-out runs show no pattern in, such as a random crash, gets no causes."""
+    study, found = failures.classifier.study, {}
+    codes, depends = study.failure_kinds().codes, study.settings.classifier.depends_on_x is True
+    for k, (name, bank) in enumerate(failures.bank.kinds.items()):
+        rows = np.flatnonzero(study.success | (codes == k))
+        scores = cross_validate_quickly(context, study, f"held_out.kind.{k}", [depends], rows)[0][0].scores()
+        indices = sensitivity.of_failure(bank, classifier_columns(study), context.seed("kind", k), context.job.workers)
+        causes = [] if scores.patternless else sensitivity.causes(indices)
+        found[name] = FailureKind(int((codes == k).sum()), causes, scores, indices)
+    return found
 
 
 def _discrete(row: Row, draws: np.ndarray, prior: Prior) -> Row:

@@ -68,13 +68,13 @@ def cross_validate(context: Context, name: str, recipes: list[Recipe], quick: bo
 
 
 def cross_validate_quickly(
-    context: Context, study: Study, name: str, options: list[bool]
+    context: Context, study: Study, name: str, options: list[bool], among: np.ndarray | None = None
 ) -> tuple[list[HeldOut], Remarks]:
-    """Approximate fits for these values of `depends_on_x`, on a random subset of a large design."""
-    rows, remarks = np.arange(len(study.success)), Remarks()
+    """Approximate fits for these values of `depends_on_x`, on all runs or `among` some. A large design is cut down."""
+    rows, remarks = np.arange(len(study.success)) if among is None else among, Remarks()
     if len(rows) > _MOST_RUNS_FOR_AUTO:
         rng = np.random.default_rng(context.seed("subset"))
-        groups = [rng.permutation(rows[study.success == outcome]) for outcome in (False, True)]
+        groups = [rng.permutation(rows[study.success[rows] == outcome]) for outcome in (False, True)]
         rows = np.sort(np.concatenate([g[: max(50, len(g) * _MOST_RUNS_FOR_AUTO // len(rows) - 25)] for g in groups]))
         remarks = context.note(
             f"The quick cross-validation of the classifier uses {len(rows):,} runs chosen at random."

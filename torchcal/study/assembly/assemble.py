@@ -35,6 +35,7 @@ def assemble(
     id: Any,
     success: Any,
     lost: Any,
+    reason: Any,
     max_missing: Any,
     noise_covariance: Any,
     hyperparameters: Any,
@@ -51,7 +52,13 @@ def assemble(
         raise InputError("Nothing says which runs failed.\nList the [outputs], or set runs.success.")
 
     check_entries(output_entries, design_names)
-    keys = validate(RunsEntry, {"id": id, "success": success, "lost": lost, "max_missing": max_missing}, "runs")
+    roles = {"id": id, "success": success, "lost": lost, "reason": reason}
+    keys = validate(RunsEntry, roles | {"max_missing": max_missing}, "runs")
+    if keys.reason in [*design_names, *output_entries]:
+        raise InputError(
+            f"runs.reason: {quote(keys.reason)} is an input, a parameter or an output.\n"
+            "Name a column that says why each failed run failed."
+        )
     along = [name for entry in output_entries.values() for name in entry.along or ()]
     field = None if field is None else as_table(field, "field", [*input_entries, *output_entries, *along]).copy()
     recipe = Recipe(
@@ -63,7 +70,7 @@ def assemble(
         warnings=tuple(field.notes if field is not None else ()),
     )
     if runs is None:
-        if given := [key for key in ("id", "success", "lost") if getattr(keys, key) is not None]:
+        if given := [key for key in roles if getattr(keys, key) is not None]:
             raise InputError(f"runs.{given[0]} is set, and there are no runs.\nAdd runs.file, or remove the key.")
         measured = _measured_rows(recipe, design_names) if input_entries else None
         x = {name: declare_input(name, entry, measured) for name, entry in input_entries.items()}
@@ -87,6 +94,7 @@ def _read_runs(
     categorical += [name for name, entry in parameters.items() if entry.is_category]
     lost = None if keys.lost is None else validate(LostEntry, keys.lost, "runs.lost")
     layout = Layout(names, list(inputs), categorical, recipe.outputs, keys.id, Status.of(keys.success), lost)
+    layout = replace(layout, reason=keys.reason)
     tables = as_tables(given, "runs", [*layout.named, *recipe.outputs])
     if keys.success is not None and layout.status is None:
         if len(tables) > 1:

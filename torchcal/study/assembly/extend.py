@@ -58,6 +58,9 @@ def _new_runs(data: StudyData, design: Design, table: RawTable, warnings: list[s
     is_long = any(entry.along and table.find(name) is not None for name, entry in data.recipe.outputs.items())
     layout = Layout(design.names, [], categorical, data.recipe.outputs, ignored=own, partial=True)
     layout = replace(layout, id="run" if is_long and "run" in own else None)
+    # A study that has a column of that name gets the campaign's under another.
+    reason = "reason" if "reason" in own else "run_reason" if "run_reason" in table.headers else None
+    layout = replace(layout, reason=None if reason in declared else reason)
     if "status" in own:
         status = Status("status", frozenset({"ok"}), trusted=True)
         layout = replace(layout, status=status, lost=LostEntry(column="status", values=["lost"]))
@@ -104,8 +107,10 @@ def _stacked(earlier: Runs, later: Runs) -> Runs:
     rows, parts = np.concatenate([first.rows, second.rows + offset]), (first.parts or ((first.name, 0),)) * bool(offset)
     # Waves that come under one name are one table.
     parts += ((second.name, offset),) * (not parts or parts[-1][0] != second.name)
+    reasons = [np.full(len(own.table), "", object) if own.reasons is None else own.reasons for own in (earlier, later)]
     return replace(
         earlier,
+        reasons=None if earlier.reasons is None and later.reasons is None else np.concatenate(reasons),
         table=RawTable(first.name if len(first) else second.name, headers, columns, rows, parts=parts),
         sources=earlier.sources if len(first) else later.sources,
         passed=np.concatenate([earlier.passed, later.passed]),

@@ -12,7 +12,7 @@ from torchcal.study.assembly.outputs import columns_of, no_column
 from torchcal.study.assembly.pivot import Cells, pivot
 from torchcal.study.assembly.positions import read_labels
 from torchcal.study.recipe import Runs
-from torchcal.study.schema.entries import LostEntry, OutputEntry
+from torchcal.study.schema.entries import LostEntry, OutputEntry, as_status
 from torchcal.tables import cells
 from torchcal.tables.keys import as_id, distinct_cells, factorise_together
 from torchcal.tables.raw import TEXT, RawTable
@@ -38,12 +38,13 @@ class Layout:
     lost: LostEntry | None = None
     ignored: list[str] = field(default_factory=list)
     partial: bool = False
+    reason: str | None = None
 
     @property
     def named(self) -> list[str]:
         """The columns that are no outputs. A status may also be the column of the lost runs."""
         along = [name for entry in self.outputs.values() for name in entry.along or ()]
-        roles = [self.id, self.status and self.status.column, self.lost and self.lost.column, *along]
+        roles = [self.id, self.status and self.status.column, self.lost and self.lost.column, self.reason, *along]
         return [*self.design, *dict.fromkeys(name for name in roles if name)]
 
 
@@ -91,7 +92,7 @@ def gather(tables: Sequence[RawTable], layout: Layout, warnings: list[str]) -> R
                 columns[column] = np.where(np.isnan(values), columns.get(column, np.nan), values)
     used = tuple(own for own in sources.parts if own[1] < rows.max(initial=1))
     table = RawTable(listing((own for own, _ in used), 3), list(columns), list(columns.values()), rows, parts=used)
-    runs = Runs(table, passed, statuses, lost, sources=name)
+    runs = Runs(table, passed, statuses, lost, sources=name, reasons=_read_reasons(parts, layout, passed))
     return runs if (np.diff(rows) > 0).all() else runs.take(np.argsort(rows))
 
 
@@ -206,6 +207,22 @@ def _read_status(
     status.check(tally, lambda word: sources.cite(row[said == word]), sources.name, warnings)
     good = {word: status.passes(word) for word in tally}
     return np.array([good.get(word, False) for word in said], dtype=bool), dict(tally.most_common())
+
+
+def _read_reasons(parts: list[_Part], layout: Layout, passed: np.ndarray) -> np.ndarray | None:
+    """Each run's first reason that is not empty. A status that means success is none."""
+    if layout.reason is None:
+        return None
+    status = layout.status if layout.status and layout.status.column == layout.reason else None
+    reasons = np.full(len(passed), "", dtype=object)
+    for part in [part for part in reversed(parts) if layout.reason in part.names]:
+        codes, distinct = distinct_cells(part.table, layout.reason)
+        words = [(text, as_status(text)) for text in distinct.texts(layout.reason)]
+        texts = [word if cells.is_number(text) else text for text, word in words]
+        usable = np.array([bool(word) and not (status and status.passes(word)) for _, word in words], dtype=bool)
+        rows = np.flatnonzero(usable[codes])[::-1]
+        reasons[part.run[rows]] = np.array(texts, dtype=object)[codes[rows]]
+    return reasons
 
 
 def _require_columns(parts: list[_Part], layout: Layout, required: bool) -> None:

@@ -230,6 +230,7 @@ class RunsEntry(TableEntry):
     id: str | None = None
     success: Any = None
     lost: Any = None
+    reason: str | None = None
     max_missing: Annotated[int, one_of(at_least=0)] = 0
 
 

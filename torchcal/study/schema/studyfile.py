@@ -73,6 +73,7 @@ def read_study_file(path: str | os.PathLike[str], overrides: Iterable[str]) -> t
         "noise_covariance": table(field.noise_covariance, "field.noise_covariance", outputs),
         "id": runs.id,
         "lost": runs.lost,
+        "reason": runs.reason,
         "simulator": parse_simulator(keywords["simulator"], path.parent),
         "success": runs.success,
         "max_missing": runs.max_missing,
