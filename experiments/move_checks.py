@@ -58,11 +58,11 @@ def shortcut(density: Callable, start: Tensor, generator: torch.Generator, count
         extra = torch.from_numpy(move.surrogate(free.numpy())[0] + 0.5 * free.square().sum(-1).numpy())
         return density(free, False)[0] + (counted - 1) * extra, free
 
-    return lambda free: move.move(target, free, None, generator)[0]
+    return lambda free: move.move(target, free, 3, generator).draws[:, -1]
 
 
 def shortcut_uncorrected(density: Callable, start: Tensor, generator: torch.Generator) -> Move:
-    """What a shortcut samples if its acceptance does not divide the surrogate's likelihood out."""
+    """What a shortcut samples if its choice does not divide the surrogate's likelihood out."""
     return shortcut(density, start, generator, counted=2)
 
 
@@ -85,7 +85,7 @@ def move_scores(make: Callable[..., Move], studies: int, length: int, seed: int)
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", type=int, default=10_000)
-    parser.add_argument("--length", type=int, default=40)
+    parser.add_argument("--length", type=int, default=16)
     options, largest = parser.parse_args(), []
     for make in (billiards, shortcut, shortcut_uncorrected):
         scores = move_scores(make, options.studies, options.length, 1000).abs()

@@ -134,10 +134,10 @@ def test_a_shortcut_crosses_to_the_host_and_back_once(as_on_a_gpu):
     generator = randomness.stream(torch.device("cpu"), 0)
     with torch.no_grad(), forbid_default_device():
         state = sampler.pool([sampler.start(8, generator)], None, generator)[0]
-        warm = sampler.run(state, 16, True, generator)
+        warm = sampler.run(state, 20, True, generator)
         state = sampler.pool([warm.state], warm.trace, generator)[0]
-    short, long = (transfers(lambda n=n: sampler.run(state, n, False, generator)) for n in (4, 8))
-    assert (long - short) / 4 == 2
+    short, long = (transfers(lambda n=n: sampler.run(state, n, False, generator)) for n in (9, 17))
+    assert long - short == 2
 
 
 def test_bounces_need_no_transfer(as_on_a_gpu, bounces):

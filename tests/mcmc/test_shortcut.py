@@ -56,9 +56,11 @@ def test_the_gradients_are_those_of_the_density_and_of_the_loss(learnt):
 
 
 def test_the_compiled_loops_follow_the_same_surrogate(learnt):
+    point, room = draws(1, 4), [np.empty(size) for size in (len(learnt.offsets), 3, 3)]
+    density = travel._evaluate(learnt, point[0], *room)
+    np.testing.assert_allclose([density, *room[2]], np.concatenate([each.ravel() for each in learnt(point)]))
     start = draws(200, 4)
-    reached, rise, accepted = travel.travel(learnt, start, np.eye(3), 0.05, np.random.default_rng(0))
-    np.testing.assert_allclose(rise, learnt(reached)[0] - learnt(start)[0], atol=1e-9)
+    reached, accepted = travel.travel(learnt, start, np.eye(3), 0.05, np.random.default_rng(0))
     assert accepted > 0.9 and np.square(reached - start).mean() > 0.5
 
 
@@ -75,11 +77,11 @@ def test_a_weight_and_a_wrong_surrogate_leave_the_target_exact():
     value, gradient = (0.03 * part for part in banana(points))
     lessons = torch.tensor(np.column_stack([points, value - 0.4 * (points**2).sum(1), gradient - 0.8 * points]))
     move = Shortcut(Shortcut.learn(lessons, torch.tensor(points)[None], torch.tensor(BOXED), generator), generator)
-    position, density = torch.ones(1000, 3, dtype=torch.float64), None
-    for _ in range(20):
-        position, density, *_ = move.move(
-            lambda z, _: (-0.5 * z.square().sum(1), z), position, density, generator, lambda z: (z[..., 2] > 0).log()
-        )
+    position = torch.ones(1000, 3, dtype=torch.float64)
+    for _ in range(6):
+        position = move.move(
+            lambda z, _: (-0.5 * z.square().sum(1), z), position, 4, generator, lambda z: (z[..., 2] > 0).log()
+        ).draws[:, -1]
     means, sds = np.array([0, 0, (2 / np.pi) ** 0.5]), np.array([1, 1, (1 - 2 / np.pi) ** 0.5])
     assert (abs(position.mean(0).numpy() - means) < 4 * sds / 1000**0.5).all() and (position[:, 2] > 0).all()
     assert (abs(position.square().mean(0) - 1) < 4 * (2 / 1000) ** 0.5).all()
@@ -88,5 +90,5 @@ def test_a_weight_and_a_wrong_surrogate_leave_the_target_exact():
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "exact"), [("billiards", True), ("shortcut", True), ("shortcut_uncorrected", False)])
 def test_simulation_based_calibration(name, exact):
-    largest = move_checks.move_scores(getattr(move_checks, name), 10_000, 40, seed=0).abs().max()
+    largest = move_checks.move_scores(getattr(move_checks, name), 10_000, 16, seed=0).abs().max()
     assert (largest < move_checks.LIMIT) == exact

@@ -10,12 +10,12 @@ from torchcal.mcmc.chains import Round, combined_rates
 from torchcal.mcmc.shortcut import Shortcut
 from torchcal.mcmc.types import State, part, prefixed
 
-_CYCLE = 10  # iterations, of which the first is an exact sweep
+_JOURNEYS, _DRAWS = 2, 8  # after each exact sweep come so many shortcuts, of so many draws
+_FEW_QUANTITIES = 3  # in a cheap model, jumps alone give these independent draws
 _MOST_QUANTITIES = 80
 _MOST_LESSONS = 800
-_TRIAL_MOVES = 18
-_LEAST_ACCEPTANCE = 0.2
-_AMPLE_PACE = 0.65  # reached only by jumps in a few dimensions, which cost no more than a shortcut
+_TRIAL_DRAWS = 16
+_LEAST_FRESH = 0.2
 _LEAST_PACE = 0.5  # beside that of exact sweeps, which cost several times as much
 
 
@@ -24,9 +24,13 @@ def _without_shortcut(state: State) -> State:
 
 
 def _pace(trace: Tensor) -> Tensor:
-    """The slowest column's mean square move in the later half of the trace. Independent draws have 1."""
-    moves = trace[:, trace.shape[1] // 2 :].diff(dim=1).square().mean((0, 1))
-    return (moves / (2 * trace.var((0, 1))).clamp(min=1e-300)).min()
+    """The slowest column's mean square move in the trace's later half: in one draw, and across a whole shortcut.
+
+    Independent draws have 1.
+    """
+    later = trace[:, trace.shape[1] // 2 :]
+    moves = [(later[:, lag:] - later[:, :-lag]).square().mean((0, 1)) for lag in (1, _DRAWS + 1)]
+    return (torch.stack(moves) / (2 * trace.var((0, 1))).clamp(min=1e-300)).amin(1)
 
 
 class HastenedSampler(CalibrationSampler):
@@ -38,7 +42,10 @@ class HastenedSampler(CalibrationSampler):
 
     def start(self, chains: int, generator: Generator) -> State:
         state, size = super().start(chains, generator), self.model.space.size
-        learnable = self.parameters and size <= _MOST_QUANTITIES and self.model.smooth and not self.model.heavy
+        easy = size <= _FEW_QUANTITIES and len(self.blocks) == 1 and self.effort.jumps == 1
+        learnable = (
+            self.parameters and not easy and size <= _MOST_QUANTITIES and self.model.smooth and not self.model.heavy
+        )
         return state | ({"lessons": state["free"].new_empty(0, 2 * size + 1)} if learnable else {})
 
     def _whole(self, free: Tensor) -> Block:
@@ -52,11 +59,11 @@ class HastenedSampler(CalibrationSampler):
             pooled = [new | {"main.path": old["main.path"]} for new, old in zip(pooled, states, strict=True)]
         if trace is None:
             return pooled
-        if not all("lessons" in state for state in states) or trace.shape[1] < 4:
+        if not all("lessons" in state for state in states) or trace.shape[1] < 2 * _DRAWS + 4:
             return [_without_shortcut(state) for state in pooled]
         pace = _pace(trace[..., self.model.theta])
         exact = states[0]["shortcut.exact_pace"] if tried else pace
-        pays = pace >= _LEAST_PACE * exact if tried else len(self.blocks) > 1 or pace < _AMPLE_PACE
+        pays = (pace >= _LEAST_PACE * exact).all()
         boxed = self.model.space.boxed & (torch.arange(trace.shape[2], device=self.device) < self.parameters)
         lessons = torch.cat([state["lessons"][-_MOST_LESSONS // len(states) :] for state in states])
         if not pays or (learnt := Shortcut.learn(lessons, trace, boxed, generator)) is None:
@@ -79,31 +86,30 @@ class HastenedSampler(CalibrationSampler):
         return result._replace(state=result.state | {"lessons": torch.cat(lessons)[-_MOST_LESSONS:]})
 
     def _with_shortcuts(self, state: State, count: int, tuning: bool, generator: Generator) -> tuple[Round, Tensor]:
-        """Also gives the points that were tried. While tuning, a shortcut that is rarely accepted is given up."""
+        """Also gives the points that were tried. While tuning, a shortcut that gives few new draws is given up."""
         shortcut, whole = Shortcut(part(state, "shortcut."), generator), self._whole(state["free"])
-        weight, rounds, flags, trace, visited = Gate(self.model).log_weight, [], [], [], []
-        done = 0
+        weight, rounds, trace, visited, done = Gate(self.model).log_weight, [], [], [], 0
+        record = state["shortcut.record"]  # the new draws, and all of them
+
+        def density(free: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
+            return torch.cat([whole(some, False)[0] for some in free.split(2 * self.effort.batch)]), free
+
         while done < count:
-            going = "shortcut.step" in state
-            rounds.append(super().run(state, 1 if going else count - done, tuning, generator))
-            state, density, done = rounds[-1].state, None, done + rounds[-1].trace.shape[1]
+            rounds.append(super().run(state, 1 if "shortcut.step" in state else count - done, tuning, generator))
+            state, done = rounds[-1].state, done + rounds[-1].trace.shape[1]
             trace.append(rounds[-1].trace)
             visited.append(rounds[-1].trace)
-            free, moves = state["free"], min(_CYCLE - 1, count - done)
-            for _ in range(moves):
-                free, density, moved, candidate = shortcut.move(whole, free, density, generator, weight)
-                flags.append(moved.double().mean())
-                trace.append(free.unsqueeze(1))
-                visited.append(candidate.unsqueeze(1))
-            state, done = state | {"free": free}, done + moves
-            if tuning and moves:
-                record = state["shortcut.record"] + torch.stack(
-                    [torch.stack(flags[-moves:]).sum(), free.new_full((), moves)]
-                )
-                accepted, tried = record.tolist()
-                hopeless = tried >= _TRIAL_MOVES and accepted < _LEAST_ACCEPTANCE * tried
-                state = _without_shortcut(state) if hopeless else state | {"shortcut.record": record}
-        rates = combined_rates(rounds)
-        rates["count.failed_factorisations"] += int(whole.failures)
-        rates |= {"acceptance/shortcut": float(torch.stack(flags).mean())} if flags else {}
+            for _ in range(_JOURNEYS):
+                if draws := min(_DRAWS, count - done):
+                    journey = shortcut.move(density, state["free"], draws, generator, weight)
+                    state, done = state | {"free": journey.draws[:, -1].contiguous()}, done + draws
+                    record = record + draws * torch.stack([journey.fresh, torch.ones_like(journey.fresh)])
+                    trace.append(journey.draws)
+                    visited.append(journey.visited)
+            if tuning and bool((record[1] >= _TRIAL_DRAWS) & (record[0] < _LEAST_FRESH * record[1])):
+                state = _without_shortcut(state)
+        rates, (fresh, tried, failures) = combined_rates(rounds), [*record.tolist(), int(whole.failures)]
+        rates["count.failed_factorisations"] += failures
+        rates |= {"acceptance/shortcut": fresh / tried} if tried else {}
+        state = state | {"shortcut.record": record} if "shortcut.step" in state else state
         return Round(state, torch.cat(trace, 1), {}, rates), torch.cat(visited, 1)

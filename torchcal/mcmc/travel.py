@@ -7,7 +7,7 @@ import numpy as np
 from torchcal.gp.compiling import compiled
 from torchcal.mcmc.surrogate import Array, Surrogate
 
-_MOVES = 6
+_MOVES = 8
 _LONGEST_PATH = 4.0  # in posterior sds. A curved ridge is several of them long.
 _MOST_STEPS = 40
 _FAST = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
@@ -50,17 +50,17 @@ def _evaluate(surrogate: Surrogate, position: Array, layer: Array, slope: Array,
 
 
 @compiled(**_FAST)
-def _moves(surrogate: Surrogate, root: Array, position: Array, momenta: Array, plan: Array) -> tuple[float, int]:
+def _moves(surrogate: Surrogate, root: Array, position: Array, momenta: Array, plan: Array) -> int:
     """Move one `position` in place. Each row of `plan` is a step size, a number of steps and a log uniform."""
-    size, accepted, first, density = len(position), 0, 0.0, 0.0
+    size, accepted = len(position), 0
     layer, slope, gradient = np.empty(len(surrogate.offsets)), np.empty(size), np.empty(size)
     for move in range(len(plan)):
         proposal, momentum, step, steps = position.copy(), momenta[move], plan[move, 0], int(plan[move, 1])
-        kinetic = reached = 0.0
+        kinetic = reached = density = 0.0
         for k in range(steps + 1):
             reached = _evaluate(surrogate, proposal, layer, slope, gradient)
             if k == 0:
-                density, first = reached, reached if move == 0 else first
+                density = reached
             for j in range(size):
                 force = 0.0
                 for i in range(size):
@@ -72,16 +72,16 @@ def _moves(surrogate: Surrogate, root: Array, position: Array, momenta: Array, p
                 for j in range(size):
                     proposal[i] += step * root[i, j] * momentum[j]
         if plan[move, 2] < kinetic + reached - density:
-            density, accepted = reached, accepted + 1
+            accepted += 1
             for i in range(size):
                 position[i] = proposal[i]
-    return density - first, accepted
+    return accepted
 
 
 def travel(
     surrogate: Surrogate, positions: Array, root: Array, step: float, random: np.random.Generator
-) -> tuple[Array, Array, float]:
-    """Where `chains x size` positions lead, how much the surrogate rises on the way, and the share of moves accepted.
+) -> tuple[Array, float]:
+    """Where `chains x size` positions lead, and the share of moves accepted.
 
     Each move draws its own step size and length, so that the sequence as a whole is reversible.
     """
@@ -89,5 +89,5 @@ def travel(
     steps = np.ceil(_LONGEST_PATH * (0.2 + 0.8 * length) / step).clip(max=_MOST_STEPS)
     plans = np.stack([step * (1.3 - 1.2 * jitter**2), steps, np.log1p(-chance)], -1)
     momenta = random.standard_normal((len(positions), _MOVES, positions.shape[1]))
-    rises, accepted = np.array([_moves(surrogate, root, *own) for own in zip(reached, momenta, plans, strict=True)]).T
-    return reached, rises, float(accepted.mean()) / _MOVES
+    accepted = [_moves(surrogate, root, *own) for own in zip(reached, momenta, plans, strict=True)]
+    return reached, float(np.mean(accepted)) / _MOVES
