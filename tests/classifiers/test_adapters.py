@@ -73,6 +73,7 @@ class TestNUTS(ClassifierContract):
 @pytest.mark.slow
 class TestVariational(ClassifierContract):
     plugin, options = documented("variational"), {"inducing": 12, "steps": 60}
+    test_it_calibrates = None  # it calibrates below
 
 
 class Threshold(PyroClassifier):
@@ -221,3 +222,36 @@ def test_a_files_plugin_crosses_workers_and_resumes(name, options, here, real_re
     (here / "ask.csv").write_text("t\n0.2\n1.0\n")
     inside, outside = cli("admissible", "out", "ask.csv").table()["p_admissible"]
     assert inside > 0.9 and outside < 0.5
+
+
+@pytest.mark.slow
+def test_a_campaign_gives_a_plugin_the_reasons_that_it_records():
+    def simulate(a, b):
+        if a > 0.75:
+            raise OverflowError(f"a = {a:.3f} is too hot")
+        if b > 0.75:
+            raise ArithmeticError("no convergence")
+        return {"y": a + b * b, "z": a - b}
+
+    outputs = {"y": {"observed": 1.3, "noise_sd": 0.1}, "z": {"observed": 0.0, "noise_sd": 0.1}}
+    design = pd.DataFrame({"a": (np.arange(40) + 0.5) / 40, "b": np.arange(40) * 0.618034 % 1})
+    why = np.where(design.a > 0.75, "OverflowError: a = 0.8 is too hot", "ArithmeticError: no convergence")
+    works = design.max(axis=1) <= 0.75
+    runs = design.assign(why=why, y=(design.a + design.b**2).where(works), z=(design.a - design.b).where(works))
+    study = torchcal.Study(runs=runs, reason="why", parameters=dict.fromkeys("ab", {"bounds": [0, 1]}), outputs=outputs)
+    plugin = type("Own", (SklearnClassifier,), {"name": "own", "estimator": LogisticRegression(C=100)})
+    brief = {"draws": 8, "warmup": 8, "chains": 2, "workers": 1, "progress": False}
+    result = torchcal.campaign(study, simulate, max_runs=12, batch=6, classifier={"name": plugin, "refits": 4}, **brief)
+    kinds = result.details["classifier"]["kinds"]
+    causes = {"OverflowError: a = # is too hot": ["a"], "ArithmeticError: no convergence": ["b"]}
+    assert {name: kind["causes"] for name, kind in kinds.items()} == causes
+    assert sum(kind["failed"] for kind in kinds.values()) == (~result.study.success).sum() > (~works).sum()
+
+
+@pytest.mark.slow
+def test_compare_ranks_a_files_plugin(here, monkeypatch):
+    monkeypatch.setattr(registry, "names", lambda: ["probit_regression", *registry.registered()])
+    options = sets("classifier.name=forest", "classifier.refits=2", "sampler.workers=1")
+    ended = cli("compare", "study.toml", "--out", "out", "--plugin", "forest.py", *options)
+    assert ended.status == 0, ended.err
+    assert set(torchcal.load("out").summary()["classifier"]) == {"forest", "probit_regression"}

@@ -3,6 +3,7 @@
 import torch
 from torch import Generator, Tensor
 
+from torchcal import host
 from torchcal.classifiers.interface import Classifier, check_numbers, check_shape, check_state
 from torchcal.classifiers.setup import blame
 from torchcal.errors import InputError
@@ -60,7 +61,7 @@ class ClassifierSampler(Sampler):
         if classifier.independent:
             return self._draw(state, chains, iterations, tuning, generator)
         draws, rows, reports = [], [], []
-        with blame(classifier.name):
+        with blame(classifier.name), host.one_thread():
             for i in range(iterations):
                 state = classifier.advance(state, generator, tuning)
                 if i in (0, iterations - 1):

@@ -70,7 +70,11 @@ def draft_study(*paths: str | os.PathLike[str]) -> str:
         lines += ["", "# Left out:", *(f"#   {quote(name)}: {reason}" for name, reason in roles.unused.items())]
     if idle := _idle(found, field, "\n".join(lines)):
         lines += ["", f"# Only in the field, and left out: {listing(map(quote, idle), MOST_WORDS)}."]
-    lines += ["", "# [classifier]", '# name = "clipped_gp"  # or "probit_gp", if runs also fail by chance']
+    lines += [
+        "",
+        "# [classifier]",
+        '# name = "clipped_gp"  # or "probit_gp", if runs also fail by chance or the columns are many',
+    ]
     return "\n".join(lines) + "\n"
 
 

@@ -11,7 +11,7 @@ from torchcal.report.figures.scale import Scale, label
 from torchcal.report.figures.selection import left_out
 from torchcal.results.findings import Findings
 
-_MOST_LENGTHS = 12
+_MOST_LENGTHS, _LONGEST_LINEAR = 12, 10
 
 
 def _histogram(axes: Axes, values: np.ndarray, colour: str, name: str = "", bins: int = 20) -> float:
@@ -61,7 +61,8 @@ def lengths(result: Findings) -> Plate:
     axes.hlines(heights, low, high, color=BLUE, label="90% interval")
     canvas.dots(axes, middle, heights, BLUE, "median", 6)
     axes.axvline(SHORT_LENGTH, color=RED, linestyle="--", linewidth=1, label=f"suspiciously short: {SHORT_LENGTH}")
-    Scale.covering("correlation length, on the unit cube", 0, high).apply(axes, "x")
+    log = bool(high.max() > _LONGEST_LINEAR)
+    Scale.covering("correlation length, on the unit cube", log * SHORT_LENGTH, low, high, log=log).apply(axes, "x")
     return sheet.plate(
         "The classifier's correlation lengths. The shorter a column's length, the faster the outcome changes along it."
         + left_out(len(names), len(found), "lengths, the shortest")
