@@ -19,6 +19,8 @@ from torchcal.calibration.measurements.cells import Reduction
 from torchcal.calibration.model import Model
 from torchcal.emulator import basis
 from torchcal.emulator.basis import make_basis
+from torchcal.emulator.emulator import Emulator
+from torchcal.testing import forbid_default_device
 
 TIMES = np.linspace(0, 1, 420)
 KNOTS = 0.05  # what interpolating the discrepancy may change in the log likelihood, at its shortest length
@@ -105,6 +107,23 @@ def test_the_checks_see_the_same(kind):
     assert deleted[0] == pytest.approx(deleted[1], abs=0.05)
     shifts = [measure_doubt(own.residuals, len(study.outputs)).shift for own in (found, expected)]
     assert shifts[0] == pytest.approx(shifts[1], rel=0.05)
+
+
+@torch.no_grad()
+def test_every_tensor_is_made_on_the_models_device():
+    study, model, _, values = both("heavy")
+    with forbid_default_device():
+        again = Model(study, Emulator(study, make_basis(study, CPU), model.emulator.estimate))
+        assert_close(blocks.log_likelihood(again, values, True), blocks.log_likelihood(model, values, True))
+        assert predict.predict(again, values, model.field.x, "reality", values).mean.isfinite().all()
+
+
+@pytest.mark.slow
+def test_the_planner_takes_a_long_curve():
+    planner = torchcal.Planner(long_study({"noise": "student_t"}, discrepancy={"enabled": False}), max_runs=20)
+    design = np.column_stack([TIMES, np.sin(6 * TIMES)]) + 0.5 * np.exp(-4 * TIMES)[:, None] * [1.2, 0.8]
+    expected = [0.4, 0.6] + np.linalg.lstsq(design, 0.1 * np.cos(11 * TIMES))[0]
+    assert np.abs(planner.ask(3).to_numpy()[:, :2] - expected).max() < 0.15
 
 
 def test_a_basis_of_many_outputs_is_that_of_few(monkeypatch):

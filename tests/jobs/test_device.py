@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import torch
 from gpytorch.kernels import MaternKernel
-from support.cases import case, study_of
+from support.cases import case, make_study, study_of, tables
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -70,6 +70,20 @@ def test_every_tensor_is_made_on_the_jobs_device(plugin, coupling, as_on_a_gpu):
 )
 def test_the_same_for_other_models(name, classifier, as_on_a_gpu):
     check_placement(study_of(name)[0], classifier=classifier | {"depends_on_x": False})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("coupling", ["cut", "paper"])
+def test_the_same_with_discrete_and_joint_priors_heavy_tails_and_ranges(coupling, as_on_a_gpu):
+    data = tables(outputs=2, runs=20)
+    data["runs"] |= {"n": np.resize([1, 2, 3, 4, 5], 20), "rest": 1 - data["runs"]["a"]}
+    study = make_study(
+        data,
+        parameters={"n": {"integer": True}, "m": {"categorical": True}},
+        joint_priors={"parameters": ["a", "rest"], "prior": "dirichlet", "concentration": [2, 2]},
+        outputs={"y_1": {"noise": "student_t"}, "y_2": {"within": [21, 26]}},
+    )
+    check_placement(study, classifier={"name": "probit_regression", "depends_on_x": False}, coupling=coupling)
 
 
 @pytest.mark.slow

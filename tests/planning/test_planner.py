@@ -196,3 +196,25 @@ def test_every_tensor_is_made_on_the_studys_device():
         planner.ask(2), planner.ask(3)
     assert [wave.purpose for wave in planner.waves] == ["design", "refine", "verify"]
     assert set(planner.pending["m"]) == {"oak", "tin"}
+
+
+@pytest.mark.slow
+def test_target_ranges_alone_settle_on_the_prior_within_them():
+    planner = run(torchcal.Planner(study_of(outputs={"y": {"within": [1.0, 1.8]}}), max_runs=40))
+    assert planner.stopped == "settled"
+    assert error(planner.quick_draws()["t"], 1.0 * (np.abs(curve(GRID) - 1.4) < 0.4)) < 0.2
+
+
+@pytest.mark.slow
+def test_discrete_parameters_alone_settle_on_their_probabilities():
+    offsets = {"low": 0.0, "middle": 0.45, "high": 0.2}
+
+    def simulate(table):
+        return {"y": np.sqrt(table["n"]) + table["kind"].map(offsets)}
+
+    parameters = {"n": {"integer": True, "bounds": [1, 8]}, "kind": {"levels": list(offsets)}}
+    planner = run(torchcal.Planner(study_of(parameters=parameters), max_runs=40), simulate)
+    every = pd.MultiIndex.from_product([range(1, 9), offsets], names=["n", "kind"]).to_frame()
+    exact = pd.Series(stats.norm.pdf(simulate(every)["y"], 2.1, 0.1), every.index)
+    found = planner.quick_draws().value_counts(normalize=True).reindex(every.index, fill_value=0)
+    assert planner.stopped == "settled" and (found - exact / exact.sum()).abs().max() < 0.1

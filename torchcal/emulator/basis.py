@@ -20,6 +20,7 @@ MOST_AUTOMATIC_SEPARATE = 48
 MOST_LEFT_OUT = 32  # directions of the truncation error that are kept as such, among many outputs
 _NEGLIGIBLE = 0.1  # the predictable variance that a basis may leave out, in units of the measurements' own
 _NOISE_BESIDE_DISCREPANCY = 0.1  # the share of a curve's misfit that is taken for noise
+_RANGE_STEPS = 30  # a target range counts as a measurement with this many noise sds to its width
 _FINEST_NOISE = 1e-4  # in scaled units: what an unknown noise is taken for when nothing bounds it
 
 
@@ -110,6 +111,9 @@ def make_basis(study: Study, device: torch.device) -> Basis:
         finest = np.nan_to_num(precision, nan=_FINEST_NOISE**-2)
         guess = _precision_beside(study, automatic_basis(outputs, points, host.to_tensor(finest, device)))
         precision = np.where(np.isnan(precision), guess, precision)
+    for j, output in enumerate(study.outputs):
+        if output.within is not None:  # the ends of a target range must be resolved as well
+            precision[j] = _RANGE_STEPS**2 / np.clip((output.within[1] - output.within[0]) / output.scale, 1e-6, 1) ** 2
     basis = automatic_basis(outputs, points, host.to_tensor(precision, device))
     # A component mixes the outputs' shapes, and takes no transform. It must save most of the work.
     count = len(study.outputs)

@@ -25,7 +25,8 @@ def pyro_model(
 ) -> Callable[[], dict[str, Tensor]]:
     """The calibration as a Pyro model with no arguments, for Pyro's own NUTS or SVI.
 
-    Its sample sites are the columns of `result.draws`, in native units. The flat means are integrated out.
+    Its sample sites are the columns of `result.draws`, in native units. The flat means are integrated out. A joint
+    prior has one site, named like "a,b", and Student-t noise adds "noise.weights".
 
     Args:
         weight: multiplies the prior, as the study's own weight does. A function from a dict of parameter

@@ -104,7 +104,7 @@ class Standing:
     """How much the calibration has to say about one parameter.
 
     Attributes:
-        learned: the Kolmogorov distance from the prior to the posterior.
+        learned: the Kolmogorov distance from the prior to the posterior, or for a category the total variation.
         moved: the distance between the two posteriors, or 0 if it is slight or within Monte Carlo error.
         width: of the 90% interval, as a share of the prior's, on the scale that the model uses.
     """
@@ -146,7 +146,11 @@ def standings(result: Findings) -> list[Standing]:
                 if paired > _NOISE * excess.std() / np.sqrt(np.minimum(len(excess), sizes[1])):
                     moved = max(moved, paired)
         widths = [_width(column, values) for values in (own, prior)]
-        found.append(Standing(column, _distance(own, prior), moved * (moved > _SMALLEST_SHIFT), widths[0] / widths[1]))
+        learned = _distance(own, prior)
+        if column.levels is not None:  # the levels' order means nothing
+            shares = np.bincount(own, minlength=column.width) / len(own)
+            learned = float(np.abs(shares - 1 / column.width).sum() / 2)
+        found.append(Standing(column, learned, moved * (moved > _SMALLEST_SHIFT), widths[0] / widths[1]))
     return sorted(found, key=lambda standing: (-standing.moved, -standing.learned))
 
 

@@ -15,6 +15,7 @@ from torchcal.tables.raw import RawTable
 NUMBERED = re.compile(r"(.*?[^\d.])(\d+(?:\.\d+)?)")
 FEWEST_IN_PATTERN = 5
 _UNEVEN = 1.6
+_MOST_WHOLE = 100
 _BOOKKEEPING = re.compile(r"wave|batch|reason|seconds|(wall|cpu|run)time|elapsed|host(name)?")
 
 
@@ -85,6 +86,9 @@ def assign(found: Survey, status: StatusGuess | None, measured: RawTable | None)
             (roles.parameters if measured is None else roles.inputs).append(column)
             if uneven[name] > _UNEVEN and (past_outputs or column is shared[-1]):
                 roles.remarks[name] = "CHECK: it is unevenly spread, so it may be an output"
+    for column in roles.parameters:
+        if (own := column.values) is not None and (own == own.round()).all() and np.ptp(own) < _MOST_WHOLE:
+            roles.remarks.setdefault(column.name, "all whole numbers; if it must be one, add integer = true")
     return roles
 
 
@@ -128,7 +132,9 @@ def _why_unused(column: Seen, measured: bool) -> str | None:
     if column.values is None:
         words = set(column.texts)
         is_category = 1 < len(words) <= MOST_WORDS and "" not in words
-        return None if is_category and measured and not is_label(column.name) else "text"
+        if not is_category or is_label(column.name):
+            return "text"
+        return None if measured else "text. CHECK: if it is a choice to calibrate, make it a parameter with `levels`"
     present = column.values[~np.isnan(column.values)]
     if not len(present) or is_constant(present):
         return "constant or empty"
