@@ -44,7 +44,9 @@ def parameters(result: Findings, ranked: list[Standing]) -> Table:
     rows += [[c.label, *["–"] * (len(header) - 2), str(c.prior)] for c in result.study.parameters if not is_free(c)]
     order = coupled * "Parameters that the failures move come first, then those furthest from their priors. "
     named = any(column.levels for column in result.study.parameters) * " A category shows its likeliest levels."
-    return Table(f"{order}Width is the 90% interval's, as a share of the prior's.{named}", header, rows, MOST_PARAMETERS)
+    return Table(
+        f"{order}Width is the 90% interval's, as a share of the prior's.{named}", header, rows, MOST_PARAMETERS
+    )
 
 
 def informativeness(section: Informativeness) -> Table:
