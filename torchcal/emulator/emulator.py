@@ -77,7 +77,8 @@ class Emulator:
         self.correlation = WithTrend(self.kernel) if self.form.linear else self.kernel
         self.points = host.to_tensor(np.hstack([study.run_x, study.run_t])[study.success], device)
         self.kriging = Kriging(self.correlation, self.points, basis)
-        loose = basis.discount is not None and settings.intervals == "auto" and not np.isnan(study.field_y).all()
+        self._widened = settings.intervals == "auto"
+        loose = basis.discount is not None and self._widened and not np.isnan(study.field_y).all()
         self._misfit = Misfit(study) if loose else None
 
         own = self._quantities(study)
@@ -214,7 +215,11 @@ class Emulator:
         misfits = self._misfits(self.points[runs], (basis.scores - residual.nan_to_num(0.0))[:, runs])
         return Looseness.of(misfits, (residual.square() / variance)[:, runs])
 
-    def loosened(self, points: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
+    @cached_property
+    def _steepening(self) -> sparse.Steepening:
+        return sparse.Steepening.of(self.kriging, self.estimate, self.at_mode)
+
+    def _loosened(self, points: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
         """The variances of `marginals`, raised where the runs are followed only loosely."""
         if self._misfit is None:
             return variance
@@ -225,7 +230,9 @@ class Emulator:
         fit, size = self.conditioned(values), max(1, 2**22 // (self.components * len(self.points)))
         parts = [self.marginals(fit, some)[:2] for some in points.split(size)]
         mean, variance = (torch.cat(pieces, 1) for pieces in zip(*parts, strict=True))
-        return self.as_outputs(mean, self.loosened(points, mean, variance))
+        if self.sparse and self._widened:
+            variance = self._steepening(variance - fit.nugget.unsqueeze(-1)) + fit.nugget.unsqueeze(-1)
+        return self.as_outputs(mean, self._loosened(points, mean, variance))
 
     def _left_out(self, fit: Conditioned) -> tuple[Tensor, Tensor]:
         """The series' residuals and their variances. A discount has seen its run, so looseness stands in for it."""
@@ -246,7 +253,7 @@ class Emulator:
         mean, runs = basis.scores - residual, (residual.isfinite() & (variance > 0)).any(0)
         if self._misfit is not None:
             seen = (basis.scores - residual.nan_to_num(0.0))[:, runs]
-            variance[:, runs] = self.loosened(self.points[runs], seen, variance[:, runs])
+            variance[:, runs] = self._loosened(self.points[runs], seen, variance[:, runs])
         if basis.uncertainty is not None:
             variance = (variance - basis.uncertainty).clamp(min=0)
         return self.as_outputs(mean, variance)

@@ -138,7 +138,14 @@ def condition_exactly(emulator: Kriging, values: Tensor) -> Conditioned:
     return stack(parts)
 
 
+_BATCHED = [f.name for f in fields(Conditioned) if f.name not in ("anchors", "support")]
+
+
 def stack(parts: list[Conditioned]) -> Conditioned:
     """Components with the same anchors, as one batch."""
-    names = [f.name for f in fields(Conditioned) if f.name not in ("anchors", "support")]
-    return replace(parts[0], **{name: torch.cat([getattr(part, name) for part in parts]) for name in names})  # type: ignore[arg-type]
+    return replace(parts[0], **{name: torch.cat([getattr(part, name) for part in parts]) for name in _BATCHED})  # type: ignore[arg-type]
+
+
+def select(fit: Conditioned, c: int) -> Conditioned:
+    """One component of a batch, without a sparse mean's support."""
+    return replace(fit, support=None, **{name: getattr(fit, name)[c : c + 1] for name in _BATCHED})

@@ -6,13 +6,13 @@ posterior of theta by about one sd.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchcal import randomness
-from torchcal.emulator.estimate import Estimate, singular_covariance, stack
+from torchcal.emulator.estimate import Estimate, select, singular_covariance, stack
 from torchcal.emulator.kriging import SMALLEST_NUGGET, Conditioned, Kriging
 from torchcal.gp import linalg
 from torchcal.mcmc.workers import Workers
@@ -101,11 +101,60 @@ def condition(emulator: Kriging, solved: Estimate) -> Conditioned:
     assert solved.levels is not None and solved.weights is not None
     for c, exact in enumerate(solved.variances):
         fit = _project(emulator, c, values, inducing)
-        probes = exact.isfinite().index_fill(0, inducing, False).nonzero()[:PANEL, 0]
-        if len(probes) >= _FEWEST_PROBES:
+        if len(probes := _probes(exact, inducing)) >= _FEWEST_PROBES:
             fit = _shrunk(emulator, fit, probes, (exact - _noise(emulator, c, values))[probes].mean())
         parts.append(fit)
     return replace(stack(parts), level=solved.levels, support=(emulator.points, solved.weights))
+
+
+def _probes(exact: Tensor, inducing: Tensor) -> Tensor:
+    """Runs whose exact variance is known, and on which the covariance of low rank does not rest."""
+    return exact.isfinite().index_fill(0, inducing, False).nonzero()[:PANEL, 0]
+
+
+@dataclass(frozen=True)
+class Steepening:
+    """A power law from the variance of low rank to the exact one, which grows faster away from the runs.
+
+    It is no covariance, so it serves predictions and not the likelihood. The numbers are `components x 1`.
+
+    Attributes:
+        most: the factor that would undo `_shrunk`.
+    """
+
+    unit: Tensor
+    factor: Tensor
+    power: Tensor
+    most: Tensor
+
+    @classmethod
+    def of(cls, emulator: Kriging, solved: Estimate, fit: Conditioned) -> "Steepening":
+        """By regression at the probes."""
+        assert solved.variances is not None and solved.inducing is not None
+        unit, factor, power = torch.ones_like(fit.level).repeat(3, 1).unsqueeze(-1)
+        for c, variances in enumerate(solved.variances):
+            exact = variances - _noise(emulator, c, solved.values)
+            if len(probes := _probes(exact.log(), solved.inducing)) < _FEWEST_PROBES:
+                continue
+            exact, own = exact[probes], _variances(emulator, select(fit, c), probes).clamp(min=1e-300)
+            spread = torch.stack([own, exact]).log().cov()
+            unit[c], power[c] = own.mean(), (spread[0, 1] / spread[0, 0]).nan_to_num(1.0).clamp(1.0, 3.0)
+            factor[c] = exact.mean() / (own * (own / unit[c]) ** (power[c] - 1)).mean()
+        return cls(unit, factor, power, (solved.values[:, 0].square() / fit.variance).unsqueeze(-1))
+
+    def __call__(self, variance: Tensor) -> Tensor:
+        """`components x points` variances, without the nugget."""
+        variance = variance.clamp(min=0)
+        return variance * (self.factor * (variance / self.unit) ** (self.power - 1)).minimum(self.most)
+
+
+def _variances(emulator: Kriging, fit: Conditioned, runs: Tensor) -> Tensor:
+    """One component's, without the nugget."""
+    points, correlation = emulator.points[runs], emulator.correlation
+    _, reduced, gap = fit.project(fit.variance * correlation(points, fit.anchors, fit.parameters))
+    return (fit.variance * correlation.diagonal(points, fit.parameters) - reduced.square().sum(-1) + gap[..., 0] ** 2)[
+        0
+    ]
 
 
 def _project(emulator: Kriging, c: int, values: Tensor, inducing: Tensor) -> Conditioned:
@@ -137,10 +186,7 @@ def _project(emulator: Kriging, c: int, values: Tensor, inducing: Tensor) -> Con
 
 def _shrunk(emulator: Kriging, fit: Conditioned, probes: Tensor, exact: Tensor) -> Conditioned:
     """Scale one component's covariance down until its mean variance at the probes is the `exact` one."""
-    points, correlation = emulator.points[probes], emulator.correlation
-    _, reduced, gap = fit.project(fit.variance * correlation(points, fit.anchors, fit.parameters))
-    own = fit.variance * correlation.diagonal(points, fit.parameters) - reduced.square().sum(-1) + gap[..., 0] ** 2
-    factor = (exact / own.mean().clamp(min=1e-300)).clamp(1e-3, 1)
+    factor = (exact / _variances(emulator, fit, probes).mean().clamp(min=1e-300)).clamp(1e-3, 1)
     values = fit.values.clone()
     values[:, 0], values[:, 1] = values[:, 0] * factor.sqrt(), values[:, 1].clamp(min=SMALLEST_NUGGET) / factor
     return replace(
