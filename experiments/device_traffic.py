@@ -1,9 +1,9 @@
 """What a GPU would be asked to do, for each effective draw: torch operations, waits, and bytes moved to the host.
 
 The MFIX-shaped study is calibrated with all chains in one batch. On the CPU the job takes the GPU's code path, so the
-counts need no GPU. They cover the chains, warm-up included, and not the fits before or the analysis after.
-An operation is any that is not a view or a bare allocation. A wait is anything that reads a
-tensor on the host, or copies from it. With --device cuda the job is also timed, without the counting.
+counts need no GPU. The bank is still read in the CPU's small chunks, which overstates "everything else".
+An operation is any that is not a view or a bare allocation. A wait is anything that reads a tensor on the host,
+or copies from it. With --device cuda the job is also timed, without the counting.
 """
 
 import argparse
@@ -27,6 +27,7 @@ from torchcal.gp import fused
 from torchcal.mcmc import chains
 
 WAITING = ("_local_scalar_dense", "nonzero", "unique", "masked_select", "equal", "check_errors", "eigh", "lift_fresh")
+KERNELS = ("correlate", "contract", "cosine")
 IDLE = ("empty", "_unsafe_view", "lift_fresh")
 
 
@@ -36,7 +37,7 @@ class Traffic(TorchDispatchMode):
     def __init__(self) -> None:
         super().__init__()
         self.counts: dict[str, Counter[str]] = defaultdict(Counter)
-        self.stage, self.on_host = "", True
+        self.stage, self.on_host = "everything else", False
         self._kinds: dict[Any, tuple[bool, bool]] = {}
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -64,7 +65,7 @@ class Traffic(TorchDispatchMode):
     def staged(self, task: Callable) -> Callable:
         def run(sampler: Any, *args: Any) -> Any:
             stage = "classifier's chains" if hasattr(sampler, "classifier") else "calibration's chains"
-            with patch.multiple(self, stage=stage, on_host=False), self:
+            with patch.object(self, "stage", stage):
                 return task(sampler, *args)
 
         return run
@@ -74,8 +75,6 @@ class Traffic(TorchDispatchMode):
         known: dict[tuple, Counter[str]] = {}
 
         def call(*args: Any, **kwargs: Any) -> Any:
-            if self.on_host:
-                return kernel(*args, **kwargs)
             key = tuple(getattr(each, "shape", each) for each in (*args, *kwargs.values()))
             if key not in known:
                 before, result = self.counts[self.stage].copy(), kernel(*args, **kwargs)
@@ -98,12 +97,12 @@ def counting(device: str = "cpu") -> Iterator[Traffic]:
     changes = [(torch.Tensor, name, traffic.reading) for name in ("numpy", "tolist")]
     changes += [(chains, name, traffic.staged) for name in ("_start", "_advance")]
     if device == "cpu":
-        changes += [(fused, name, traffic.remembered) for name in ("correlate", "contract")]
+        changes += [(fused, name, traffic.remembered) for name in KERNELS if hasattr(fused, name)]
         changes += [(host, "shares_memory", lambda _: lambda tensor: traffic.on_host)]
     with ExitStack() as stack:
         for owner, name, wrap in changes:
             stack.enter_context(patch.object(owner, name, wrap(getattr(owner, name))))
-        yield traffic
+        yield stack.enter_context(traffic)
 
 
 def main() -> None:
@@ -120,7 +119,7 @@ def main() -> None:
         with counting(options.device) as traffic:
             result = torchcal.calibrate(study, **settings)
         table = pd.DataFrame(traffic.counts).T.fillna(0).sort_index()[["operations", "waits", "bytes"]]
-        table.loc["both"] = table.sum()
+        table.loc["whole job"] = table.sum()
         effective = result.summary().loc[[column.name for column in study.parameters], "ess_bulk"].min()
         print(f"{runs:,} runs, converged: {result.converged}. For each of the slowest parameter's {effective:.0f}:")
         print((table / effective).to_string(float_format="{:,.1f}".format), flush=True)

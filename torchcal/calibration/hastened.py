@@ -1,5 +1,7 @@
 """The sampler of the ordinary posterior: exact sweeps, and between them the shortcuts that warm-up has shown to pay."""
 
+import math
+
 import torch
 from torch import Generator, Tensor
 
@@ -47,6 +49,10 @@ class HastenedSampler(CalibrationSampler):
             self.parameters and not easy and size <= _MOST_QUANTITIES and self.model.smooth and not self.model.heavy
         )
         return state | ({"lessons": state["free"].new_empty(0, 2 * size + 1)} if learnable else {})
+
+    def round_length(self, state: State) -> int:
+        cycle = 1 + _JOURNEYS * _DRAWS  # which costs about three exact sweeps
+        return cycle * min(18, math.ceil(self.round_size / 3)) if "shortcut.step" in state else self.round_size
 
     def _whole(self, free: Tensor) -> Block:
         model = self.model

@@ -184,17 +184,20 @@ class Bank:
     ) -> Tensor:
         """`theta` is `points x t`, or `len(index) x points x t` for different points in each row."""
         theta = theta.expand(len(index), -1, -1)
-        budget = 2**18 if x.device.type == "cpu" else 2**25  # within the cache, or enough to fill a GPU
+        budget = 2**20 if x.device.type == "cpu" else 2**25  # within the cache, or enough to fill a GPU
         cost = min(len(self.classifier.runs.points), 2000) + 256 + len(x)
         width = max(1, min(theta.shape[1], budget // cost))
         height = max(1, budget // (cost * max(width, len(x) // 2)))
         if self.classifier.shares_work and theta.stride(0) == 0:
             height, width = len(index), max(1, min(2**23 // len(index), 2**14) // len(x))
-        rows = []
+        rows, peaks = [], []
         for members, own in zip(index.split(height), theta.split(height), strict=True):
-            latent = self._on_slice(members, x, rule)
-            parts = (check_numbers(self.classifier.name, "a realisation", latent(part)) for part in own.split(width, 1))
-            rows.append(torch.cat([reduce(part) for part in parts], 1))
+            latent, parts = self._on_slice(members, x, rule), []
+            for some in own.split(width, 1):
+                peaks.append((values := latent(some)).amax() if some.shape[1] else theta.new_zeros(()))
+                parts.append(reduce(values))
+            rows.append(parts[0] if len(parts) == 1 else torch.cat(parts, 1))
+        check_numbers(self.classifier.name, "a realisation", torch.stack(peaks))  # once, since it waits for the device
         return torch.cat(rows)
 
     def matrix(self, theta: Tensor, index: Tensor) -> Tensor:

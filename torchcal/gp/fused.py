@@ -56,6 +56,15 @@ def correlate(family: str, a: Tensor, b: Tensor, half: bool = False) -> Tensor:
     return out
 
 
+def cosine(angles: Tensor, lag: float = 0.0) -> Tensor:
+    """cos(angles - lag). On a CPU the loop is quicker than torch's own."""
+    if not host.shares_memory(angles) or angles.requires_grad:
+        return (angles - lag).cos_() if lag else angles.cos()
+    out = angles.new_empty(angles.shape)
+    loops.cosines(host.to_numpy(angles).ravel(), lag, host.to_numpy(out).ravel())
+    return out
+
+
 def contract(family: str, a: Tensor, b: Tensor, value: Tensor, adjoint: Tensor, half: bool, lengths: bool) -> Tensor:
     """Row by row, the gradient of sum(adjoint * value) by the log lengths, or else by `a`. Shaped like `a`."""
     if host.shares_memory(a):

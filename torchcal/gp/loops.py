@@ -19,6 +19,7 @@ SQUARED_EXPONENTIAL, MATERN32, MATERN52 = range(3)
 
 # No "nnan" or "ninf": a NaN must reach the sampler, which rejects the move.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
+_HALF_COSINE = tuple((-(math.pi**2)) ** k / math.factorial(2 * k) for k in range(9, -1, -1))
 _TAYLOR = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
 
 
@@ -80,6 +81,17 @@ def correlate(family: int, a: Array, b: Array, half: bool, out: Array) -> None:
             row = out[batch, i, first:]
             for j in range(size):
                 row[j] = factors[j] * _decay(exponents[j]) if exponents[j] < 250.0 else 0.0 * exponents[j]
+
+
+@compiled(**_OPTIONS)
+def cosines(angles: Array, lag: float, out: Array) -> None:
+    """cos(angles - lag) of flat arrays, to 1e-12, from a series for the cosine of half the angle."""
+    for i in range(len(angles)):
+        turns = (angles[i] - lag) * (0.5 / math.pi)
+        square, half = (turns - np.rint(turns)) ** 2, 0.0
+        for coefficient in _HALF_COSINE:
+            half = half * square + coefficient
+        out[i] = 2 * half * half - 1
 
 
 @compiled(**_OPTIONS)

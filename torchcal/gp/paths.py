@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchcal import host
+from torchcal.gp import fused
 from torchcal.gp.correlation import Correlation, ProductCorrelation, join
 
 WAVES = 256
@@ -46,7 +47,7 @@ class Waves:
     def __call__(self, scaled: Tensor) -> Tensor:
         """The `batch x n` values at `batch x n x coordinates` points."""
         angles = torch.baddbmm(self.phases.unsqueeze(1), scaled, self.frequencies)
-        return (angles.cos_() @ self.amplitudes.unsqueeze(-1)).squeeze(-1)
+        return (fused.cosine(angles) @ self.amplitudes.unsqueeze(-1)).squeeze(-1)
 
     def select(self, index: Tensor) -> "Waves":
         """Some of the draws."""
@@ -120,14 +121,14 @@ class Paths:
         cosines = sines = (self.sd[index, None] * waves.amplitudes).unsqueeze(-1)
         if inputs:
             angles = waves.frequencies[:, :inputs].mT @ x.mT
-            cosines, sines = cosines * angles.cos(), -sines * angles.sin()
+            cosines, sines = cosines * fused.cosine(angles), sines * fused.cosine(angles, -math.pi / 2)
 
         def product(theta: Tensor) -> Tensor:
             theta = theta * rates
             angles = torch.baddbmm(waves.phases.unsqueeze(1), theta, waves.frequencies[:, inputs:])
             values = torch.baddbmm(mean, kernel.correlate(theta, runs), weights)
             if inputs:
-                values.baddbmm_(angles.sin(), sines)
-            return values.baddbmm_(angles.cos_(), cosines)
+                values.baddbmm_(fused.cosine(angles, math.pi / 2), sines)
+            return values.baddbmm_(fused.cosine(angles), cosines)
 
         return product

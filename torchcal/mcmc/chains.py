@@ -69,6 +69,10 @@ class Sampler(ABC):
     def report(self, trace: Tensor) -> tuple[list[str], Tensor]:
         """The names and values of the monitored quantities, in the user's units."""
 
+    def round_length(self, state: State) -> int:
+        """How many iterations to run between checkpoints."""
+        return self.round_size
+
     def pool(self, states: list[State], trace: Tensor | None, generator: Generator) -> list[State]:
         """Share what all groups have learnt: after they start, half way through warm-up, and at its end."""
         return states
@@ -251,7 +255,7 @@ class _Runner:
             chains.warmup, chains.trace = chains.warmed, None
             return
         goal = chains.warmup // 2 if chains.warmed < chains.warmup // 2 else chains.warmup
-        iterations = min(self.sampler.round_size, goal - chains.warmed)
+        iterations = min(self.sampler.round_length(chains.states[0]), goal - chains.warmed)
         self._round(iterations, True)
         self._log(iterations)
         chains.warmed += iterations
@@ -269,7 +273,7 @@ class _Runner:
         goal = plan.draws if plan.draws is not None else max(chains.next_check, self.fewest, before + 1)
         if plan.draws is None and self._out_of_time():
             goal = _FEWEST_DRAWS
-        iterations = min(self.sampler.round_size, goal - before)
+        iterations = min(self.sampler.round_length(chains.states[0]), goal - before)
         results = self._round(iterations, False)
         for name in results[0].kept:
             new = torch.cat([result.kept[name] for result in results])[:, -before % chains.stride :: chains.stride]
