@@ -10,10 +10,12 @@ from support.dense import tensor
 from torch.testing import assert_close
 
 import torchcal
+from torchcal import randomness
 from torchcal.analysis import emulator_scores
 from torchcal.analysis.doubt import measure_doubt
 from torchcal.analysis.regression import Regression
 from torchcal.analysis.residuals import confront
+from torchcal.analysis.sensitivity import sobol_indices
 from torchcal.calibration import blocks, predict
 from torchcal.calibration.measurements.cells import Reduction
 from torchcal.calibration.model import Model
@@ -124,6 +126,17 @@ def test_the_planner_takes_a_long_curve():
     design = np.column_stack([TIMES, np.sin(6 * TIMES)]) + 0.5 * np.exp(-4 * TIMES)[:, None] * [1.2, 0.8]
     expected = [0.4, 0.6] + np.linalg.lstsq(design, 0.1 * np.cos(11 * TIMES))[0]
     assert np.abs(planner.ask(3).to_numpy()[:, :2] - expected).max() < 0.15
+
+
+def test_sobol_indices_from_the_components_are_those_of_the_outputs():
+    study, model, _, _ = both("known")
+    loadings, columns = model.emulator.basis.loadings[:, :2], study.parameters
+
+    def components(points):
+        return torch.stack([points[:, 0] * points[:, 1], points[:, 1].exp()], 1)
+
+    found = sobol_indices(components, columns, randomness.stream(CPU, 0), loadings)
+    assert_close(found, sobol_indices(lambda at: components(at) @ loadings.T, columns, randomness.stream(CPU, 0)))
 
 
 def test_a_basis_of_many_outputs_is_that_of_few(monkeypatch):

@@ -37,14 +37,26 @@ class Indices:
     total_q95: float
 
 
-def sobol_indices(function: Callable[[Tensor], Tensor], columns: Sequence[Column], generator: Generator) -> Tensor:
-    """First-order (Saltelli) and total (Jansen) indices, `2 x columns x outputs`, of an `n x outputs` function."""
+def sobol_indices(
+    function: Callable[[Tensor], Tensor],
+    columns: Sequence[Column],
+    generator: Generator,
+    loadings: Tensor | None = None,
+) -> Tensor:
+    """First-order (Saltelli) and total (Jansen) indices, `2 x columns x outputs`, of an `n x outputs` function.
+
+    With `outputs x components` loadings the function gives the components, and the outputs are never formed.
+    """
     seed, size = int(randomness.integers(generator, 2**31)), len(columns)
     fractions = qmc.Sobol(2 * size, seed=seed).random(_BASE_POINTS)
     a, b = (host.to_tensor(spread_over(list(columns), half), generator.device) for half in np.hsplit(fractions, 2))
     owner = host.to_tensor(np.repeat(np.arange(size), [column.width for column in columns]), a.device, np.int64)
     at_a, at_b, *mixed = (function(points) for points in (a, b, *(torch.where(owner == i, b, a) for i in range(size))))
     both, change = torch.cat([at_a, at_b]), torch.stack(mixed) - at_a
+    if loadings is not None:
+        moments = (at_b - both.mean(0)).T @ change, 0.5 * change.mT @ change
+        variances = (loadings @ torch.stack(moments) * loadings).sum(-1) / _BASE_POINTS
+        return variances / (loadings @ torch.atleast_2d(both.T.cov()) * loadings).sum(-1)
     return torch.stack([((at_b - both.mean(0)) * change).mean(1), 0.5 * change.square().mean(1)]) / both.var(0)
 
 
@@ -69,12 +81,14 @@ def _emulator_replicate(model: Model, columns: Sequence[Column], values: Tensor,
         if fit.support:
             anchors, weights = torch.cat([anchors, fit.support[0]]), torch.cat([weights, fit.support[1][..., None]], 1)
 
+        loadings = None if model.emulator.basis.truncation is None else model.emulator.basis.loadings
+
         def outputs(points: Tensor) -> Tensor:
             parts = (correlation(some, anchors, fit.parameters) @ weights for some in points.split(128))
             series = torch.cat([part[..., 0] for part in parts], 1) + fit.level.unsqueeze(-1) + shift
-            return model.emulator.as_outputs(series, 0 * series).mean
+            return model.emulator.as_outputs(series, 0 * series).mean if loadings is None else series.T
 
-        return sobol_indices(outputs, columns, generator)
+        return sobol_indices(outputs, columns, generator, loadings)
 
 
 def _failure_replicate(bank: Bank, columns: Sequence[Column], member: Tensor, seed: int) -> Tensor:
@@ -89,9 +103,8 @@ def _table(replicates: list[Tensor], columns: Sequence[Column], names: Sequence[
     stacked = np.where(np.isfinite(stacked), stacked, np.nan)  # a draw that never fails has no indices
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
-        figures = np.nan_to_num(np.stack([np.nanmean(stacked, 0), *np.nanquantile(stacked, [0.05, 0.95], 0)])).clip(
-            0, 1
-        )
+        quantile = np.nanquantile if np.isnan(stacked).any() else np.quantile  # which is far quicker
+        figures = np.nan_to_num(np.stack([np.nanmean(stacked, 0), *quantile(stacked, [0.05, 0.95], 0)])).clip(0, 1)
     return {
         name: {column.name: Indices(*figures[:, :, i, j].T.ravel().tolist()) for i, column in enumerate(columns)}
         for j, name in enumerate(names)
