@@ -57,6 +57,8 @@ class LatentGP(Classifier):
     def _choose_priors(self) -> None:
         """A user's own kernel, or own word on the lengths, is taken to be about the columns as they are."""
         options, built_in = self.options, isinstance(self.options["kernel"], str)
+        if options["lengths"] not in ("auto", "paper", "scaled") or options["warp"] not in ("auto", True, False):
+            raise InputError('classifier.lengths is "auto", "paper" or "scaled", and classifier.warp "auto" or a flag.')
         many = options["lengths"] == "auto" and built_in and len(self.runs.columns) >= MANY_COLUMNS
         if options["lengths"] == "auto":
             options["lengths"] = "scaled" if many else "paper"

@@ -12,7 +12,10 @@ import torch
 
 import torchcal
 from torchcal.classifiers import registry
+from torchcal.classifiers.setup import Recipe
+from torchcal.jobs import choices
 from torchcal.plugin import Classifier
+from torchcal_plugins.probit_regression import ProbitRegression
 
 ROOT = Path(__file__).parents[2]
 PAGE = (ROOT / "docs" / "plugins.md").read_text(encoding="utf-8")
@@ -135,3 +138,15 @@ def test_a_faulty_plugin_is_named(fault):
     plugin = type("Faulty", (documented(),), {"name": "faulty", method: replacement})
     with pytest.raises(torchcal.InputError, match=f'"faulty".*{message}'):
         torchcal.calibrate(torchcal.Study.from_file(TINY), classifier=plugin, **BRIEF)
+
+
+def test_a_plugins_own_options_may_be_named_like_the_built_in_ones(make):
+    class Own(ProbitRegression):
+        name, defaults = "own", {**ProbitRegression.defaults, "length": 1.0, "lengths": None, "warp": 0.0}
+
+    options = {"length": 0.3, "lengths": [0.1, 0.2], "warp": 0.5}
+    study = make(classifier={"name": Own, **options})
+    study = study.with_settings(choices.for_classifier(study, False, torch.device("cpu"))[0])
+    assert Recipe.of(study, False, torch.device("cpu")).options == options
+    with pytest.raises(torchcal.InputError, match="classifier.lengths"):
+        make(classifier={"lengths": [0.1, 0.2]})

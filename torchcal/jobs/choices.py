@@ -48,7 +48,7 @@ def for_classifier(study: Study, depends_on_x: bool, device: torch.device) -> tu
     choices: Choices = {"classifier.depends_on_x": depends_on_x, "admissibility.rule": rule}
     if settings.classifier.name == "auto":
         choices["classifier.name"] = classifier.name
-    resolved = [key for key in RESOLVED_OPTIONS if key in classifier.options]
+    resolved = [key for key in RESOLVED_OPTIONS if isinstance(classifier.options.get(key), str | int)]
     choices |= {f"classifier.{key}": classifier.options[key] for key in resolved}
     if settings.admissibility.slice == "auto":
         choices["admissibility.slice"] = slice_size(study) if depends_on_x else 1

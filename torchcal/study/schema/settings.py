@@ -87,6 +87,13 @@ class ClassifierSettings(Section):
     rank: AutoCount = "auto"
 
 
+class PluginSettings(ClassifierSettings):
+    """Another's plugin may have options of these names, with a meaning of its own."""
+
+    lengths: Any = "auto"
+    warp: Any = "auto"
+
+
 class AdmissibilitySettings(Section):
     p_tol: Annotated[float, one_of(number=lambda v: 0 <= v < 1, described="at least 0 and below 1")] = 0.0
     rule: Annotated[Literal["auto", "predictive", "mean"], one_of("auto", "predictive", "mean")] = "auto"
@@ -132,16 +139,24 @@ class Settings(Section):
 SECTIONS = tuple(Settings.model_fields)
 
 
+def _is_ours(classifier: Any) -> bool:
+    return classifier in ("auto", *BUILT_IN_CLASSIFIERS)
+
+
 def build_settings(sections: Mapping[str, Any]) -> Settings:
     built: dict[str, Any] = {}
     for name, values in sections.items():
         if name not in SECTIONS:
             raise unknown_key(name, list(SECTIONS))
         if values is not None and values != {}:
-            built[name] = validate(type(Settings.model_fields[name].default), values, name)
+            foreign = name == "classifier" and isinstance(values, Mapping) and not _is_ours(values.get("name", "auto"))
+            built[name] = validate(
+                PluginSettings if foreign else type(Settings.model_fields[name].default), values, name
+            )
     settings = Settings(**built)
     known = list(ClassifierSettings.model_fields)
+    reserved = [key for key in known if key not in ("lengths", "warp")]
     for key in settings.classifier.model_extra or ():
-        if settings.classifier.name in ("auto", *BUILT_IN_CLASSIFIERS) or nearest(key, known, cutoff=0.8):
+        if _is_ours(settings.classifier.name) or nearest(key, reserved, cutoff=0.8):
             raise unknown_key(f"classifier.{key}", known)
     return settings
