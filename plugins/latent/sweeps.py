@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from torchcal.plugin import compiled
 
 Array = NDArray[Any]
-_EXACT: dict[str, Any] = {"error_model": "numpy"}
-_FAST: dict[str, Any] = {**_EXACT, "fastmath": {"reassoc", "contract", "nsz"}}
+_EXACT: dict[str, object] = {"error_model": "numpy"}
+_FAST: dict[str, object] = {**_EXACT, "fastmath": {"reassoc", "contract", "nsz"}}
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 

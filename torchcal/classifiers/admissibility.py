@@ -126,7 +126,7 @@ class Bank:
     rule: str
     _functions: dict[str, OnSlice] = field(default_factory=dict, init=False)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         state = {name: value for name, value in vars(self).items() if name != "kinds"}
         return state | {"_functions": {}}  # quicker to make again than to send
 

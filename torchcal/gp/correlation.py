@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from torchcal import host
 from torchcal.gp.kernels import ProductKernel
@@ -32,7 +33,7 @@ class Correlation(ABC):
     """
 
     names: list[str]
-    priors: dict[str, Any]
+    priors: dict[str, Distribution]
     notes: list[str]
 
     @abstractmethod

@@ -13,6 +13,7 @@ import gpytorch
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions.constraints import Constraint
 
 from torchcal import host
 from torchcal.errors import InputError
@@ -278,7 +279,7 @@ class DeclaredPrior(torch.distributions.Distribution):
         allowed: the constraint's bounds, which hold for any prior that replaces this one.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Constraint]] = {}  # type: ignore[misc]
 
     def __init__(self, number: Declaration, factor: float, what: str) -> None:
         self.number, self.factor = number, factor

@@ -18,7 +18,7 @@ Array = NDArray[Any]
 SQUARED_EXPONENTIAL, MATERN32, MATERN52 = range(3)
 
 # No "nnan" or "ninf": a NaN must reach the sampler, which rejects the move.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
+_OPTIONS: dict[str, object] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
 _HALF_COSINE = tuple((-(math.pi**2)) ** k / math.factorial(2 * k) for k in range(9, -1, -1))
 _TAYLOR = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
 

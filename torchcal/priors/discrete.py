@@ -7,6 +7,7 @@ import pyro.distributions as dist
 import torch
 from pyro.distributions import constraints
 from torch import Tensor
+from torch.distributions.constraints import Constraint
 
 from torchcal import host
 from torchcal.study import Prior
@@ -46,7 +47,7 @@ class Atoms:
 class DiscretePrior(dist.TorchDistribution):
     """The same for Pyro, which can sum over it."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}
+    arg_constraints: ClassVar[dict[str, Constraint]] = {}
     has_enumerate_support = True
 
     def __init__(self, atoms: Atoms) -> None:

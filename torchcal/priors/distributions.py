@@ -9,6 +9,7 @@ import pyro.distributions as dist
 import torch
 from pyro.distributions import constraints
 from torch import Tensor
+from torch.distributions.constraints import Constraint
 from torch.overrides import TorchFunctionMode
 
 from torchcal.study import Prior
@@ -37,7 +38,7 @@ def _normal_quantile(log_p: Tensor) -> Tensor:
 class _Bounded(dist.TorchDistribution):
     """A scalar distribution on [low, high] whose fields are 0-dimensional tensors."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}
+    arg_constraints: ClassVar[dict[str, Constraint]] = {}
 
     def __init__(self, low: Tensor, high: Tensor) -> None:
         self.low, self.high = low, high

@@ -8,6 +8,7 @@ import pyro.distributions as dist
 import torch
 from pyro.distributions import constraints
 from torch import Tensor
+from torch.distributions.constraints import Constraint
 
 from torchcal import host
 from torchcal.errors import InputError
@@ -20,7 +21,7 @@ from torchcal.wording import listing, quote
 class JointDistribution(dist.TorchDistribution):
     """A joint prior within its parameters' bounds, up to the constant that those bring. Values stay on their device."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}
+    arg_constraints: ClassVar[dict[str, Constraint]] = {}
 
     def __init__(self, members: Sequence[Prior], device: torch.device = CPU) -> None:
         joint = members[0].joint

@@ -49,8 +49,8 @@ def with_partial_failed(runs: Sequence[Run], expected: Expected) -> list[Run]:
     return judged
 
 
-def _long_rows(outputs: Outputs, expected: Expected) -> Iterator[dict[str, Any]]:
-    rows: dict[tuple[tuple[str, ...], Position], dict[str, Any]] = {}
+def _long_rows(outputs: Outputs, expected: Expected) -> Iterator[dict[str, object]]:
+    rows: dict[tuple[tuple[str, ...], Position], dict[str, object]] = {}
     for entry in expected.entries:
         if curve := outputs.curves.get(entry.name):
             for at, value in zip(curve.positions, curve.values, strict=True):

@@ -22,7 +22,7 @@ from torchcal.wording import quote, suggest
 
 FORMAT = 2
 # The settings whose default has changed since format 1. A study of that format that did not give one keeps this value.
-FORMAT_1_DEFAULTS: dict[str, Any] = {
+FORMAT_1_DEFAULTS: dict[str, str] = {
     "sampler.coupling": "marginal",
     "emulator.mean": "constant",
     "emulator.lengths": "paper",
@@ -164,7 +164,7 @@ def _is_json(value: Any) -> bool:
     return value is None or isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value))
 
 
-def _dump_prior(prior: Prior) -> dict[str, Any]:
+def _dump_prior(prior: Prior) -> dict[str, object]:
     """Unused numbers are left out, and infinite ones are the text "inf" or "-inf"."""
     numbers = {name: float(getattr(prior, name)) for name in _PRIOR_NUMBERS}
     used = {name: str(v) if math.isinf(v) else v for name, v in numbers.items() if not math.isnan(v)}
@@ -192,7 +192,7 @@ def _load_joint(stored: Mapping[str, Any], objects: Mapping[str, Any]) -> JointP
     return replace(joint, distribution=objects.get(f"parameters.{joint.name}"))
 
 
-def _dump_column(column: Column) -> dict[str, Any]:
+def _dump_column(column: Column) -> dict[str, object]:
     return vars(column) | {
         "bounds": list(column.bounds),
         "levels": column.levels and list(column.levels),
@@ -200,7 +200,7 @@ def _dump_column(column: Column) -> dict[str, Any]:
     }
 
 
-def _dump_output(output: Output) -> dict[str, Any]:
+def _dump_output(output: Output) -> dict[str, object]:
     return vars(output) | {
         "coordinates": output.coordinates and list(output.coordinates),
         "within": output.within and [str(end) if math.isinf(end) else end for end in output.within],

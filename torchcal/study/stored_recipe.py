@@ -108,7 +108,7 @@ def _plain(value: Any) -> Any:
     return str(value) if isinstance(value, float) and math.isinf(value) else value
 
 
-def _dump_table(table: RawTable, key: str, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+def _dump_table(table: RawTable, key: str, arrays: dict[str, np.ndarray]) -> dict[str, object]:
     """The cells go into one array of `columns x rows` numbers. Text is stored as indices into its distinct values."""
     numbers, words = np.empty((len(table.columns), len(table))), {}
     for index, column in enumerate(table.columns):

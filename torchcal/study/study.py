@@ -140,7 +140,7 @@ class Study(StudyData):
         if changes.get("classifier.name", self.settings.classifier.name) != self.settings.classifier.name:
             for option in self.settings.classifier.model_extra or ():
                 del sections["classifier"][option]
-        running: dict[str, dict[str, Any]] = {"simulator": {}, "campaign": {}}
+        running: dict[str, dict[str, object]] = {"simulator": {}, "campaign": {}}
         for dotted, value in changes.items():
             section, _, key = dotted.partition(".")
             if section in running and key:

@@ -48,7 +48,7 @@ class PyroClassifier(Adapter):
     def latent(self, points: Tensor) -> Tensor:
         """Draw the unknowns with `pyro.sample`, and give the n latent values at `n x coordinates` points."""
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_sites"}
 
     def _draws_of(self, points: Tensor) -> dict[str, Any]:

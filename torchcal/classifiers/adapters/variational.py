@@ -38,7 +38,7 @@ class GPyTorchClassifier(Adapter):
         super().__init__(runs, options, priors)
         self.inducing, self.steps = min(self._count("inducing"), len(runs.points)), self._count("steps")
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name not in ("_model", "_support")}
 
     @abstractmethod

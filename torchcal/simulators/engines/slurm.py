@@ -168,7 +168,7 @@ def _slurm(command: list[str]) -> "subprocess.CompletedProcess[str]":
         return subprocess.CompletedProcess(command, 1, "", str(error))
 
 
-def sbatch_options(given: Mapping[str, Any], timeout: float | None) -> tuple[dict[str, Any], list[str]]:
+def sbatch_options(given: Mapping[str, Any], timeout: float | None) -> tuple[dict[str, object], list[str]]:
     """sbatch's options and the job's first lines. Without `time`, the limit is a little beyond the timeout."""
     options = {key: value for key, value in given.items() if value is not False}
     setup = options.pop("setup", [])

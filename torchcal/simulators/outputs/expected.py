@@ -208,7 +208,7 @@ class Expected:
         return found
 
     @staticmethod
-    def _spread(entry: Entry, value: list[Any] | dict[str, Any]) -> dict[str, float]:
+    def _spread(entry: Entry, value: list[Any] | dict[str, object]) -> dict[str, float]:
         """A pattern's columns from one array, in their order, or from a mapping of what the `*` stands for."""
         if isinstance(value, dict):
             amounts = _numbers(entry.name, list(value.values()))

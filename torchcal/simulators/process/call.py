@@ -96,7 +96,7 @@ def _execute(path: str) -> ModuleType:
     return module
 
 
-def _mismatch(function: Callable[..., Any], arguments: list[Any], keywords: dict[str, Any]) -> str:
+def _mismatch(function: Callable[..., Any], arguments: list[Any], keywords: dict[str, object]) -> str:
     try:
         signature = inspect.signature(function, follow_wrapped=False)
     except (TypeError, ValueError):
