@@ -110,11 +110,8 @@ def _discrete(row: Row, draws: np.ndarray, prior: Prior) -> Row:
     values = prior.values if len(prior.values) <= _MOST_LISTED or prior.names else np.unique(draws)
     shares = np.bincount(np.searchsorted(values, draws), minlength=len(values)) / len(draws)
     labels = prior.names or prior.nearest(values).tolist()
-    listed = (
-        dict(zip(map(str, labels), shares.tolist(), strict=True))
-        if len(values) <= _MOST_LISTED or prior.names
-        else None
-    )
+    keys = prior.names or [str(label).removesuffix(".0") for label in labels]
+    listed = dict(zip(keys, shares.tolist(), strict=True)) if len(values) <= _MOST_LISTED or prior.names else None
     row = replace(row, mode=labels[shares.argmax()], probabilities=listed)
     if prior.names:
         return replace(row, mean=np.nan, sd=np.nan, q05=np.nan, q50=np.nan, q95=np.nan)
