@@ -19,7 +19,11 @@ ENTRIES = {
     "SuccessEntry": "runs.success",
     "FieldEntry": "field",
     "InputEntry": "inputs.x",
-    "PriorEntry": "parameters.t",
+    "LostEntry": "runs.lost",
+    "ParameterEntry": "parameters.t",
+    "JointEntry": "joint_priors",
+    "SimulatorSettings": "simulator",
+    "CampaignSettings": "campaign",
     "OutputEntry": "outputs.y",
 }
 

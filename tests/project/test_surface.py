@@ -15,7 +15,10 @@ WORDS = {
     "emulator.kernel": KERNELS,
     "emulator.nugget": "estimate",
     "emulator.fit": "auto joint runs_only",
+    "emulator.mean": "auto constant linear",
+    "emulator.lengths": "auto paper scaled",
     "emulator.basis": "auto none",
+    "classifier.lengths": "auto paper scaled",
     "emulator.approximation": "auto exact sparse",
     "discrepancy.enabled": "auto true false",
     "discrepancy.kernel": KERNELS,
@@ -27,7 +30,7 @@ WORDS = {
     "classifier.approximation": "auto exact sparse",
     "admissibility.rule": "auto predictive mean",
     "admissibility.slice": "auto field",
-    "sampler.coupling": "marginal cut paper none",
+    "sampler.coupling": "auto marginal cut paper none",
     "sampler.device": "auto cpu cuda cuda:1",
 }
 

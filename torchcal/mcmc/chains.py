@@ -205,7 +205,7 @@ class _Runner:
                 self._warm_up()
             else:
                 self._sample()
-            if time.monotonic() - self._saved > _CHECKPOINT_SECONDS:
+            if self.job.store.folder is not None and time.monotonic() - self._saved > _CHECKPOINT_SECONDS:
                 self._save()
         if chains.judged != chains.length:
             self._judge()
