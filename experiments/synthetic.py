@@ -124,7 +124,7 @@ def curve_study(
     """A damped wave, measured once with noise, and its true parameters, which are drawn from the prior.
 
     A tenth of the runs' values and of the measurements are missing. With a `bias` in the measurements, the study
-    has a discrepancy along the curve. "process" is a Gaussian process whose length is drawn from the default prior,
+    has a discrepancy along the curve. "process" is a Gaussian process whose length is drawn from the paper's prior,
     and "wave" is a sine that bends more than nine in ten of those.
     """
     random, time = np.random.default_rng(seed), np.linspace(0, 1, points)
