@@ -9,6 +9,7 @@ from torchcal.analysis import emulator_scores
 from torchcal.analysis.doubt import measure_doubt
 from torchcal.analysis.regression import Regression, misfits
 from torchcal.analysis.residuals import Measurements, Residuals, confront
+from torchcal.analysis.whitening import Covariance
 from torchcal.calibration import blocks
 
 
@@ -18,8 +19,11 @@ def linear(values, cell, slopes, sd=0.1, emulator=0.0, discrepancy=0.0, estimate
     design, zeros = slopes[cell], np.zeros(count, int)
     centre, spread = np.linalg.lstsq(design, values)[0], sd**2 * np.linalg.inv(design.T @ design)
     theta, ones = rng.multivariate_normal(centre, spread, 4000), np.ones((len(slopes), len(slopes)))
+    plain = {"heavy": zeros > 0, "stretch": np.ones(count), "discounted": zeros > 0}
     return Residuals(
-        measured=Measurements(zeros, zeros, cell, values, np.full(count, sd**2), zeros, np.full(count, estimated)),
+        measured=Measurements(
+            zeros, zeros, cell, values, np.full(count, sd**2), zeros, np.full(count, estimated), **plain
+        ),
         names=list("abc"[:size]),
         theta=theta,
         prior=1e4 * rng.normal(size=(100, size)),
@@ -27,9 +31,11 @@ def linear(values, cell, slopes, sd=0.1, emulator=0.0, discrepancy=0.0, estimate
         high=np.full(size, np.inf),
         means=theta @ slopes.T,
         at=lambda points: points @ slopes.T,
-        noise=np.diag(sd**2 / np.bincount(cell)),
-        discrepancy=discrepancy * 0.5 ** np.abs(np.subtract.outer(*[np.arange(len(slopes))] * 2)),
-        emulator=emulator**2 * ones,
+        noise=Covariance(sd**2 / np.bincount(cell), 0 * ones, False),
+        discrepancy=Covariance(
+            0 * ones[0], discrepancy * 0.5 ** np.abs(np.subtract.outer(*[range(len(ones))] * 2)), False
+        ),
+        emulator=Covariance(0 * ones[0], emulator**2 * ones, False),
         trend=ones[:, : int(discrepancy > 0)],
         understated=np.ones(1),
     )
@@ -41,7 +47,7 @@ def test_deleted_residuals_are_those_of_dense_refits():
     own = linear(values, cell, slopes, discrepancy=0.04)
     regression = Regression(own)
     found = regression.deleted_residuals(regression.refit(own.theta[0]))
-    precision = np.linalg.inv(0.01 * np.eye(10) + own.discrepancy[np.ix_(cell, cell)])
+    precision = np.linalg.inv(0.01 * np.eye(10) + own.discrepancy.shared[np.ix_(cell, cell)])
     for i in range(10):
         design = np.column_stack([slopes[cell], np.ones(10), np.arange(10) == i])
         covariance = np.linalg.inv(design.T @ precision @ design)

@@ -131,15 +131,15 @@ def test_the_counter_counts():
 
 
 @pytest.mark.parametrize("plugin", PLUGINS)
-def test_transfers_per_iteration(plugin, as_on_a_gpu):
-    """Calibration never waits. A GP classifier's sequential sweep runs on the host, once for each gradient."""
+def test_transfers_per_iteration(plugin, monkeypatch):
+    """An exact sweep never waits. A GP classifier crosses to the host a few times a draw, and not for each gradient."""
     result = torchcal.calibrate(TINY, classifier=plugin, device="cpu", **BRIEF)
+    monkeypatch.setattr("torchcal.host.shares_memory", lambda tensor: False)
     model, bank = result.model, result.bank
     assert transfers_per_iteration(CalibrationSampler(model))[0] == 0
     assert transfers_per_iteration(CalibrationSampler(model, bank))[0] == 0
-    count, state = transfers_per_iteration(ClassifierSampler(bank.classifier, torch.Generator()))
-    gradients = 1 + torchcal.plugin.Hamiltonian(torchcal.plugin.part(state, "_hmc.")).steps
-    assert count <= (1 if plugin == "probit_regression" else 4 * gradients + 6)
+    count = transfers_per_iteration(ClassifierSampler(bank.classifier, torch.Generator()))[0]
+    assert count <= (1 if plugin == "probit_regression" else 6)
 
 
 @pytest.mark.slow

@@ -37,7 +37,7 @@ def screen_design(data: StudyData, theta: np.ndarray | None = None) -> Verdict:
     if not found and theta is not None and free.any():
         columns = [column for column in data.parameters if _is_free(column)]
         found = list(stranded(columns, np.unique(runs[:, free], axis=0), theta[:, free]))
-    reach = "cover their priors" if theta is None else "reach where the posterior lies"
+    reach = "cover their priors" if theta is None else "span most of the posterior"
     beside = " but their joint prior" * any(_partners(column) for column in data.parameters)
     return verdict(found, f"Nothing{beside} ties the parameters to each other in the runs, which {reach}.")
 
