@@ -21,7 +21,7 @@ def native(study, normals, centred=True):
 
 @pytest.mark.parametrize("name", CASES)
 @torch.no_grad()
-def test_each_kind_of_prediction(name):
+def test_each_kind_of_prediction(name, monkeypatch):
     own = case(name)
     study, values = own.study, own.values(2)
     twin = own.twin(values[-1])
@@ -41,6 +41,7 @@ def test_each_kind_of_prediction(name):
         assert_close(found, (mean, variance), **CLOSE)
 
     points = 0.9 * twin.design[:3] + 0.02
+    monkeypatch.setattr(own.model.emulator, "_widened", False)  # the twin has the likelihood's variance
     found = native(study, predict.emulate(own.model, values, points))
     assert_close(found, twin.predict(points, discrepancy=False, field=False), **CLOSE)
 

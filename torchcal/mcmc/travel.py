@@ -2,6 +2,7 @@
 
 import math
 
+import numba
 import numpy as np
 
 from torchcal.gp.compiling import compiled
@@ -13,7 +14,7 @@ _MOST_STEPS = 40
 _FAST = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 
 
-@compiled(**_FAST)
+@numba.njit(**_FAST)  # cached only as a part of `_moves`, which would otherwise depend on who compiled it first
 def _evaluate(surrogate: Surrogate, position: Array, layer: Array, slope: Array, gradient: Array) -> float:
     """`Surrogate.__call__` for one position. `layer` and `slope` are room to work in."""
     boxed, centre, weights, offsets, bends, heights = surrogate
