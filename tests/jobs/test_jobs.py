@@ -115,7 +115,7 @@ def test_classify_writes_no_posterior_and_answers_admissible(tmp_path):
 @pytest.mark.slow
 def test_compare_ranks_every_classifier_under_both_cases(tmp_path):
     ended = cli("compare", STUDY, "--out", tmp_path / "c", *short())
-    assert ended.status == 0 and ended.out.startswith("Rank")
+    assert ended.status == 0 and ended.out.startswith("Trustworthy")
     ranking = pd.read_csv(tmp_path / "c" / "comparison.csv")
     names = ("clipped_gp", "probit_gp", "probit_regression")
     assert set(zip(ranking["classifier"], ranking["depends_on_x"], strict=True)) >= {
