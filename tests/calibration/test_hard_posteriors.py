@@ -91,6 +91,7 @@ def test_random_crashes_are_said_to_show_no_pattern():
     assert any("no pattern" in warning for warning in result.warnings) and not result.details["classifier"]["causes"]
 
 
+@pytest.mark.slow
 def test_the_cause_is_found_and_suggestions_spread_along_its_boundary():
     a, b, c = qmc.Halton(3, seed=0).random(60).T
     study = torchcal.Study(runs={"a": a, "b": b, "c": c}, success=b < 0.6, parameters=["a", "b", "c"])

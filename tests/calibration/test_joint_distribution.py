@@ -36,7 +36,14 @@ def drop_the_jacobian(monkeypatch):
 
 @pytest.mark.parametrize(
     ("plugin", "iterations"),
-    [(ClippedGP, 30), (ProbitGP, 30), (ProbitRegression, 30), (Guided, 30), (AsForManyRuns, 30), (AlgorithmOne, 300)],
+    [
+        (ClippedGP, 30),
+        (ProbitGP, 30),
+        (ProbitRegression, 30),
+        (Guided, 30),
+        (AsForManyRuns, 30),
+        pytest.param(AlgorithmOne, 300, marks=pytest.mark.slow),
+    ],
 )
 def test_geweke(plugin, iterations):
     scores = geweke(plugin, 200, iterations, seed=0)

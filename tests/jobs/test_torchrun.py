@@ -24,6 +24,7 @@ def torchrun(*arguments):
     return started("-m", "torch.distributed.run", "--nproc-per-node", 2, *address, "-m", "torchcal", *arguments)
 
 
+@pytest.mark.slow
 def test_a_killed_worker_ends_the_job_and_resume_gives_the_same_draws(tmp_path, monkeypatch):
     folder = tmp_path / "out"
     with torchrun("run", STUDY, "--out", folder, *SETTINGS) as process:

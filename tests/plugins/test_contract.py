@@ -33,6 +33,7 @@ class TestProbitRegression(ClassifierContract):
     plugin = "probit_regression"
 
 
+@pytest.mark.slow
 class TestSparseClippedGP(ClassifierContract):
     plugin, options = "clipped_gp", {"approximation": "sparse", "rank": 20}
 
@@ -42,6 +43,7 @@ class TestSparseProbitGP(ClassifierContract):
     plugin, options = "probit_gp", {"approximation": "sparse", "rank": 20, "kernel": "squared_exponential"}
 
 
+@pytest.mark.slow
 class TestOwnKernel(ClassifierContract):
     plugin, options = "probit_gp", {"kernel": ScaleKernel(RBFKernel()) + MaternKernel(1.5)}
     test_it_calibrates = None  # slow, and tests/jobs/test_device.py calibrates with a user's kernel
