@@ -1,6 +1,7 @@
 """Hamiltonian moves on a `Surrogate`, as compiled host loops: they are a long sequence of tiny steps."""
 
 import math
+from typing import Any
 
 import numba
 import numpy as np
@@ -11,7 +12,7 @@ from torchcal.mcmc.surrogate import Array, Surrogate
 _MOVES = 8
 _LONGEST_PATH = 4.0  # in posterior sds. A curved ridge is several of them long.
 _MOST_STEPS = 40
-_FAST = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+_FAST: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 
 
 @numba.njit(**_FAST)  # cached only as a part of `_moves`, which would otherwise depend on who compiled it first
