@@ -1,7 +1,7 @@
 """The posteriors of `tiny` and `toy`, against references from independent code.
 
-A quantile passes if the share of draws below it is within four Monte Carlo errors of its level, which
-has a false-alarm rate of 6e-5.
+A quantile passes if the share of draws below it is within four Monte Carlo errors of its level, the
+reference's included. That has a false-alarm rate of 6e-5.
 """
 
 import json
@@ -19,6 +19,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchcal.TorchcalWarning")
 STUDIES = Path(__file__).parents[1] / "studies"
 REFERENCES = {name: json.loads((STUDIES / name / "reference.json").read_text()) for name in ("tiny", "toy")}
 LEVELS = np.array(REFERENCES["tiny"]["levels"])
+# The references state no error. Against 211,200 draws with no shortcuts, the shares of tiny's are off by up to 0.011,
+# which is 1.6 standard errors of this many independent draws.
+REFERENCE_DRAWS = 5000
 CASES = [
     ("tiny", "probit_regression"),
     pytest.param("tiny", "clipped_gp", marks=pytest.mark.slow),
@@ -36,7 +39,7 @@ def check_quantiles(result, expected, coupled=True):
     details = result.details
     draws = (result.draws if coupled else result.ignoring_failures)["t"].to_numpy()
     row = details["parameters" if coupled else "ignoring_failures"]["t"]
-    variance = LEVELS * (1 - LEVELS) / min(row["ess_bulk"], row["ess_tail"])
+    variance = LEVELS * (1 - LEVELS) * (1 / min(row["ess_bulk"], row["ess_tail"]) + 1 / REFERENCE_DRAWS)
     if coupled:  # an error in p bar moves a share by at most the share's own spread times that relative error
         variance += LEVELS * (1 - LEVELS) * details["classifier"]["p_admissible_error"] ** 2
     assert (abs((draws[:, None] < expected).mean(0) - LEVELS) < 4 * np.sqrt(variance)).all(), np.quantile(draws, LEVELS)

@@ -18,8 +18,8 @@ def check_emulator(study: Study, residuals: Residuals, doubt: Doubt, scores: Map
     j = int(doubt.shifts.argmax())
     output = study.outputs[j]
     sizes = (
-        f"{quote(output.name)}, at {doubt.error[j] * output.scale:.2g} against a noise sd of "
-        f"{doubt.noise[j] * output.scale:.2g}"
+        f"{quote(output.name)}, at {_rounded(doubt.error[j] * output.scale)} against a noise sd of "
+        f"{_rounded(doubt.noise[j] * output.scale)}"
     )
     if doubt.shift <= MOST_SHIFT:
         found = (
@@ -56,3 +56,8 @@ def _over_all_runs(scores: Mapping[str, OutputScores]) -> str:
         weak
     )
     return text + f" Over all the runs its 90% intervals cover too few of {worst(narrow)}." * bool(narrow)
+
+
+def _rounded(value: float) -> str:
+    """Two digits, as 140 and not 1.4e+02."""
+    return f"{float(f'{value:.2g}'):g}"
