@@ -21,7 +21,7 @@ from torchcal.mcmc.hamiltonian import Hamiltonian
 from torchcal.mcmc.metric import find_mode, fisher_root, laplace_root
 from torchcal.mcmc.metropolis import RandomWalk, accept
 from torchcal.mcmc.types import State, part, prefixed
-from torchcal.priors.space import Quantity, Space, choose_prior, fixed, kernel_quantities, log_normal, uniform
+from torchcal.priors.space import Quantity, Space, choose_prior, fixed, kernel_quantities, uniform
 from torchcal.randomness import normal as draw_normal
 from torchcal.randomness import uniform as draw_uniform
 from torchcal.study import Prior
@@ -61,7 +61,6 @@ __all__ = [
     "kernel_quantities",
     "laplace_root",
     "linalg",
-    "log_normal",
     "make_correlation",
     "part",
     "prefixed",

@@ -34,6 +34,16 @@ def integers(generator: Generator, high: int, *shape: int) -> Tensor:
     return torch.randint(high, shape, generator=generator, device=generator.device)
 
 
+def seeds(generator: Generator, count: int) -> list[int]:
+    """Seeds for other streams, such as another library's."""
+    return integers(generator, 2**62, count).tolist()
+
+
+def draw_seed(generator: Generator) -> int:
+    """One of `seeds`."""
+    return int(integers(generator, 2**62))
+
+
 def permutation(generator: Generator, size: int) -> Tensor:
     """0, ..., size - 1 in random order."""
     return torch.randperm(size, generator=generator, device=generator.device)

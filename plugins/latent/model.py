@@ -1,6 +1,5 @@
 """The prior that the two GP classifiers share: equations 5 and 6, with the priors of equation 7."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,7 +16,6 @@ from torchcal.plugin import (
     fixed,
     kernel_quantities,
     linalg,
-    log_normal,
     make_correlation,
     uniform,
 )
@@ -31,22 +29,15 @@ class LatentModel:
     """A run succeeds where mean + sd * GP + noise is positive. Values are `batch x (mean, sd, kernel...)`.
 
     The clipped GP has sd 1 and no noise but the jitter; the probit GP has standard normal noise.
-
-    The paper's lengths are at most 5, so many idle columns together still roughen the function. `scaled` lengths are
-    log-normal, with a median that grows with the number of columns (after Hvarfner, Hellsten and Nardi 2024).
     """
 
     def __init__(self, runs: Runs, kernel: Any, priors: Mapping[str, Prior], noisy: bool, scaled: bool) -> None:
         device, given = runs.points.device, dict(priors)
         self.correlation = make_correlation(kernel, runs.columns, runs.widths, device, "classifier.kernel")
-        if scaled:
-            names = [n for n in self.correlation.names if n.startswith("length.") and n not in self.correlation.priors]
-            length = log_normal(2 * math.sqrt(len(runs.columns)), math.sqrt(3))
-            given |= {name: length for name in names if choose_prior(given, name, None) is None}
         quantities = [
             Quantity("mean", choose_prior(given, "mean", None)),
             Quantity("sd", choose_prior(given, "sd", uniform(0.0, 10.0)) if noisy else fixed(1.0)),
-            *kernel_quantities(self.correlation.names, self.correlation.priors, given),
+            *kernel_quantities(self.correlation.names, self.correlation.priors, given, "", scaled * len(runs.columns)),
         ]
         self.space = Space(quantities, device)
         self.host_space = HostSpace(self.space)

@@ -20,6 +20,15 @@ def make_fillers(points: Tensor) -> Tensor:
     return torch.where(((points == low) | (points == high)).all(0), torch.where(filled < 0.5, low, high), filled)
 
 
+def _normals(seeds: list[int], count: int) -> np.ndarray:
+    """`seeds x count` standard normals, from the stream that NumPy has frozen."""
+    random, white = np.random.RandomState(0), np.empty((len(seeds), count))
+    for row, seed in zip(white, seeds, strict=True):
+        random.seed([seed % 2**32, seed >> 32, 1])
+        row[:] = random.standard_normal(count)
+    return white
+
+
 class LatentPaths:
     """Pathwise conditioning on latent values at `anchors`, which carry noise of variance `noise`."""
 
@@ -37,8 +46,7 @@ class LatentPaths:
     def precompute(self, states: State, seeds: list[int]) -> State:
         """The kernel weights of each draw's path, and of its kriging mean."""
         values, size, count = states["values"], self.size, len(self.anchors)
-        random = (np.random.RandomState([seed % 2**32, seed >> 32, 1]) for seed in seeds)
-        white = from_numpy(np.stack([each.standard_normal(count) for each in random]), values.device)
+        white = from_numpy(_normals(seeds, count), values.device)
         noise = self.noise * (torch.arange(count, device=values.device) < size).to(values)
         waves, weights = self._waves(seeds), []
         # Consecutive draws with the same kernel share a factorisation.

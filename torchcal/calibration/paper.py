@@ -65,7 +65,7 @@ class PaperSampler(Sampler):
 
     def _admits(self, latent: State, free: Tensor, generator: Generator) -> Tensor:
         """Step 1.3: a fresh predictive draw on the slice at each chain's theta."""
-        seeds = randomness.integers(generator, 2**62, len(free)).tolist()
+        seeds = randomness.seeds(generator, len(free))
         draw = Bank(self.classifier, self.classifier.precompute(kept(latent), seeds), seeds, *self.slice)
         theta = self.model.theta_space.values(free[:, self.model.theta])
         return draw.tester(draw.members())(theta.unsqueeze(1))[:, 0]

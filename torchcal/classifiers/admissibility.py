@@ -91,7 +91,7 @@ def fill_bank(classifier: Classifier, draws: State, size: int, seed: int, worker
     flat = {name: value.flatten(0, 1) for name, value in draws.items()}
     device = classifier.runs.points.device
     index = randomness.spread(len(next(iter(flat.values()))), size, device)
-    seeds = randomness.integers(randomness.stream(device, seed), 2**62, size).tolist()
+    seeds = randomness.seeds(randomness.stream(device, seed), size)
     tasks = [
         ({name: value[index[start : start + 250]] for name, value in flat.items()}, seeds[start : start + 250])
         for start in range(0, size, 250)

@@ -1,6 +1,5 @@
 """A study's emulator: the Gaussian process eta of the paper's section 2, given the successful runs alone."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -37,8 +36,7 @@ class Form:
 
     Attributes:
         linear: the mean is linear in the inputs and parameters.
-        scaled: the default priors of the lengths and the sd are log-normal, so that no bound binds. The lengths' grows
-            with the number of columns (Hvarfner, Hellsten and Nardi 2024).
+        scaled: the default priors of the lengths and the sd are log-normal, so that no bound binds.
         at_mode: the hyperparameters stay at their mode, where `emulator.fit = "auto"` would otherwise sample them.
     """
 
@@ -98,19 +96,14 @@ class Emulator:
     def _quantities(self, study: Study) -> list[Quantity]:
         given, setting, kernel = study.hyperparameters, study.settings.emulator.nugget, self.kernel
         nugget = Prior(kind="log_uniform", low=1e-8, high=1.0) if setting == "estimate" else fixed(float(setting))
-        sd, lengths = uniform(0.0, 3.0), {}
-        if self.form.scaled:
-            sd, length = log_normal(1.0, 3.0), log_normal(2 * math.sqrt(len(study.inputs + study.parameters)), 3**0.5)
-            names = [
-                f"emulator.{name}" for name in kernel.names if name.startswith("length.") and name not in kernel.priors
-            ]
-            lengths = {name: length for name in names if choose_prior(given, name, None) is None}
+        sd = log_normal(1.0, 3.0) if self.form.scaled else uniform(0.0, 3.0)
+        scaled_to = self.form.scaled * len(study.inputs + study.parameters)
         # A larger slope would drown the smallest nugget in rounding errors.
         slope = choose_prior(given, f"emulator.{SLOPE}", Prior(kind="log_uniform", low=0.01, high=100.0))
         return [
             Quantity("emulator.sd", choose_prior(given, "emulator.sd", sd)),
             Quantity("emulator.nugget", choose_prior(given, "emulator.nugget", nugget)),
-            *kernel_quantities(kernel.names, kernel.priors, given | lengths, "emulator."),
+            *kernel_quantities(kernel.names, kernel.priors, given, "emulator.", scaled_to),
             *[Quantity(f"emulator.{SLOPE}", slope)] * self.form.linear,
         ]
 

@@ -218,7 +218,8 @@ def _remaining(work: Path, changes: Mapping[str, Any], objects: Mapping[str, Any
 
 
 def _continue(work: Path, study: Study, extended: bool, progress: bool, cluster: "Cluster | None") -> "Result":
-    from torchcal.jobs.session import check_extension
+    with process.importing():
+        from torchcal.jobs.session import check_extension
 
     store = Store(work / folders.STATE)
     study.require_objects()

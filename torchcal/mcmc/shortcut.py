@@ -30,7 +30,7 @@ class Journey(NamedTuple):
 
 
 def _host_stream(generator: Generator) -> np.random.Generator:
-    return np.random.default_rng(int(randomness.integers(generator, 2**62)))
+    return np.random.default_rng(randomness.draw_seed(generator))
 
 
 class Shortcut:

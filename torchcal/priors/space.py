@@ -288,14 +288,14 @@ class Space:
         shaped = {i: quantity.prior for i, quantity in enumerate(self.free) if quantity.prior and is_shaped(quantity)}
         normals = free
         if shaped:
-            values, seeds = self.values(free), randomness.integers(generator, 2**62, len(shaped)).tolist()
+            values, seeds = self.values(free), randomness.seeds(generator, len(shaped))
             for (i, prior), seed in zip(shaped.items(), seeds, strict=True):
                 own = draw(self.names[i], distribution(prior, CPU), count, seed).to(free)
                 values[:, self._places[i]] = self.free[i].from_own(own)
             free = self.to_free(values)
             free[:, list(self._atoms)] = normals[:, list(self._atoms)]
         for members, joint in self._joints:
-            drawn = joint.draw(count, int(randomness.integers(generator, 2**62)))
+            drawn = joint.draw(count, randomness.draw_seed(generator))
             free[:, members] = joint.to_free(drawn, normals[:, members].to(CPU)).to(free)
         return free
 
@@ -332,15 +332,18 @@ def choose_prior(given: dict[str, Prior], name: str, default: Prior | None) -> P
 
 
 def kernel_quantities(
-    names: Sequence[str], declared: dict[str, Any], given: dict[str, Prior], prefix: str = ""
+    names: Sequence[str], declared: dict[str, Any], given: dict[str, Prior], prefix: str = "", scaled_to: int = 0
 ) -> list[Quantity]:
     """A kernel's parameters, with the user's prior, else the one that the kernel declares, else U(0.1, 5).
 
-    That default is the paper's (section 2 and equation 7).
+    That default is the paper's (section 2 and equation 7). It cannot switch a column off, so many idle ones together
+    still roughen a function. With a number of columns in `scaled_to`, the lengths' default is log-normal instead, with
+    a median that grows with that number (after Hvarfner, Hellsten and Nardi 2024).
     """
     quantities = []
     for name in names:
-        default = uniform(0.1, 5.0)
+        scaled = scaled_to and name.startswith("length.")
+        default = log_normal(2 * math.sqrt(scaled_to), math.sqrt(3)) if scaled else uniform(0.1, 5.0)
         if name in declared:
             support = declared[name].support
             if support.is_discrete:

@@ -57,8 +57,7 @@ class Findings:
         self, store: Store, objects: Mapping[str, Any] | None = None, emulator: Emulator | None = None
     ) -> None:
         self._store, self._emulator, self.outcome = store, emulator, stored.read_outcome(store)
-        fit = {key: value for key, value in self.outcome.summary.automatic.items() if key == "emulator.fit"}
-        self.study: Study = stored.read_job(store).open(objects).with_settings(self.outcome.choices | fit)
+        self.study: Study = stored.read_job(store).open(objects).with_settings(self.outcome.choices)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"

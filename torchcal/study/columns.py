@@ -234,9 +234,14 @@ def coordinates(columns: Sequence[Column]) -> list[slice]:
     return [slice(start, stop) for start, stop in pairwise(edges)]
 
 
+def native(columns: Sequence[Column], points: np.ndarray) -> dict[str, np.ndarray]:
+    """Points of the unit cube as native values, by column."""
+    return {c.name: c.from_unit(points[:, own]) for c, own in zip(columns, coordinates(columns), strict=True)}
+
+
 def decode(columns: Sequence[Column], points: np.ndarray) -> dict[str, np.ndarray]:
     """Points of the unit cube as the nearest native values that discrete and joint priors allow, by column."""
-    values = {c.name: c.from_unit(points[:, own]) for c, own in zip(columns, coordinates(columns), strict=True)}
+    values = native(columns, points)
     for column in columns:
         if column.prior is not None and column.stepped:
             values[column.name] = column.prior.nearest(values[column.name])

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from torchcal import randomness
 from torchcal.classifiers.interface import Classifier, Realisation
 from torchcal.errors import InputError
 from torchcal.mcmc.types import State
@@ -40,10 +39,6 @@ def seeded(device: torch.device, seed: int) -> Iterator[None]:
             yield
         finally:
             np.random.set_state(before)
-
-
-def draw_seed(generator: Generator) -> int:
-    return int(randomness.integers(generator, 2**62))
 
 
 class Adapter(Classifier):

@@ -10,10 +10,11 @@ import torch
 from torch import Generator, Tensor
 
 from torchcal import randomness
-from torchcal.classifiers.adapters.base import Adapter, draw_seed, placed, seeded
+from torchcal.classifiers.adapters.base import Adapter, placed, seeded
 from torchcal.classifiers.interface import Realisation, Runs, check_shape
 from torchcal.errors import InputError
 from torchcal.mcmc.types import State
+from torchcal.randomness import draw_seed
 from torchcal.study import Prior
 
 _FIRST_RATE, _LAST_RATE = 0.15, 0.005

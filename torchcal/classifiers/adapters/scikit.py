@@ -12,11 +12,12 @@ from scipy import special
 from torch import Generator, Tensor
 
 from torchcal import host, randomness
-from torchcal.classifiers.adapters.base import Adapter, draw_seed, seeded
+from torchcal.classifiers.adapters.base import Adapter, seeded
 from torchcal.classifiers.interface import OnSlice, Realisation, Runs
 from torchcal.errors import InputError, TorchcalWarning
 from torchcal.gp.correlation import join
 from torchcal.mcmc.types import State
+from torchcal.randomness import draw_seed
 from torchcal.study import Prior
 
 _CERTAIN = 1 - 1e-6

@@ -11,12 +11,13 @@ import torch
 from torch import Generator, Tensor
 
 from torchcal import randomness
-from torchcal.classifiers.adapters.base import Adapter, draw_seed, placed, seeded
+from torchcal.classifiers.adapters.base import Adapter, placed, seeded
 from torchcal.classifiers.interface import OnSlice, Realisation, Runs
 from torchcal.errors import InputError
 from torchcal.gp import linalg
 from torchcal.gp.correlation import join
 from torchcal.mcmc.types import State
+from torchcal.randomness import draw_seed
 from torchcal.study import Prior
 
 _BATCH, _SUPPORT, _CHUNK = 512, 128, 256

@@ -12,6 +12,7 @@ from torchcal.report.figures.scale import Scale, label
 from torchcal.report.figures.selection import Series, left_out
 from torchcal.results.findings import Findings
 from torchcal.study import Study
+from torchcal.study.columns import native
 
 MOST_POINTS = 1500
 _MOST_SERIES, _MOST_CURVES = 6, 40
@@ -73,7 +74,7 @@ def data(result: Findings) -> Plate:
         kinds = kinds if series.positions is None and len(every) <= 3 else kinds[:1]
         panels += [(series, selection.by_effect(result, kind, series.outputs)[0]) for kind in kinds]
     sheet, kept = Sheet(len(panels), 2 if len(panels) == 4 else 3, 2.5), shown_runs(study)
-    values, field = selection.run_values(study), selection.native(study.inputs, study.field_x)
+    values, field = selection.run_values(study), native(study.inputs, study.field_x)
     for series, column in panels:
         axes = sheet.panel()
         if series.positions is not None:

@@ -23,6 +23,7 @@ from torchcal.report.figures.scale import Scale, label
 from torchcal.report.figures.selection import Series, left_out
 from torchcal.results.findings import Findings
 from torchcal.study import Column, Study
+from torchcal.study.columns import native
 
 _MOST_PANELS, _MOST_SETTINGS, _STEPS = 6, 60, 25
 _Z90 = 1.645
@@ -64,13 +65,13 @@ def _settings(study: Study) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _describe(study: Study, setting: np.ndarray) -> str:
-    values = selection.native(study.inputs, setting[None])
+    values = native(study.inputs, setting[None])
     return ", ".join(f"{c.name} = {values[c.name][0]:{'' if c.levels else '.4g'}}" for c in study.inputs)
 
 
 def _sweep(study: Study, column: Column) -> tuple[Scale, np.ndarray]:
     """Points along one input, with the others typical of the field."""
-    field = selection.native(study.inputs, study.field_x)
+    field = native(study.inputs, study.field_x)
     x, held = Scale.of(column, field[column.name]), {c.name: selection.typical(c, field[c.name]) for c in study.inputs}
     return x, selection.encode(study.inputs, held | {column.name: x.grid(_STEPS)}, len(x.grid(_STEPS)))
 

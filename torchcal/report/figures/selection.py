@@ -12,7 +12,7 @@ from torchcal.priors.space import parameter_space
 from torchcal.results.findings import Findings
 from torchcal.results.outcome import Sensitivity
 from torchcal.study import Column, Study
-from torchcal.study.columns import coordinates
+from torchcal.study.columns import native
 from torchcal.wording import quote, suggest
 
 _NOISE = 1.95  # Kolmogorov's statistic exceeds this many standard errors once in a thousand
@@ -27,11 +27,6 @@ def is_free(column: Column) -> bool:
 def is_coupled(result: Findings) -> bool:
     """Whether the result has two different posteriors."""
     return result.outcome.informativeness is not None
-
-
-def native(columns: Sequence[Column], points: np.ndarray) -> dict[str, np.ndarray]:
-    """Unit-cube points as native values by column."""
-    return {c.name: c.from_unit(points[:, own]) for c, own in zip(columns, coordinates(columns), strict=True)}
 
 
 def run_values(study: Study) -> dict[str, np.ndarray]:
