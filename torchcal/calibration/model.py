@@ -1,6 +1,8 @@
 """The Kennedy-O'Hagan model of the paper's section 2: y = eta(x, theta) + delta(x) + epsilon."""
 
+import copy
 import difflib
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -81,6 +83,14 @@ class Model:
         if values.shape[1] > last:
             errors = torch.cat([errors, values[:, last:]], 1)
         return values[:, :first], errors, values[:, second:last]
+
+    def holding(self, free: Tensor) -> Self:
+        """For blocks that keep the weights of these `chains x size` positions, and can share the work on them."""
+        if not self.heavy:
+            return self
+        held = copy.copy(self)
+        held.observation = self.observation.holding(self.split(self.space.values(free))[1])
+        return held
 
     def report(self, free: Tensor) -> Tensor:
         """The quantities in `names`, in the user's units, from `... x size` free positions."""

@@ -231,21 +231,23 @@ class CalibrationSampler(Sampler):
             free[:, span] = held.restored(step.position)
             accepted[name].append(step.accepted)
 
+        weighted = model.holding(free)
         for i in range(iterations):
             if i == 0 or (i % every == 0 and (len(moves) > 1 or model.heavy)):
                 if "emulator" in moves:
-                    hyper = EmulatorBlock(model, model.space.values(free))
+                    hyper = EmulatorBlock(weighted, model.space.values(free))
                     move("emulator", hyper)
                     used.append(hyper.failures)
                 if i == 0 or "emulator" in moves:
                     emulator = FieldEmulator(model, model.split(model.space.values(free))[2])
                 if model.heavy:
-                    redraw_weights(model, free, emulator, generator)
+                    redraw_weights(weighted, free, emulator, generator)
+                    weighted = model.holding(free)
                 if "errors" in moves:
-                    errors = ErrorBlock(model, model.space.values(free), emulator)
+                    errors = ErrorBlock(weighted, model.space.values(free), emulator)
                     move("errors", errors)
                     used.append(errors.failures)
-                main = MainBlock(model, model.space.values(free), emulator)
+                main = MainBlock(weighted, model.space.values(free), emulator)
                 used.append(main.failures)
             if refresh and gate.members is not None:
                 gate = gate.refreshed(free, gate.members.shape[1], generator)

@@ -215,6 +215,8 @@ class ReducedCells(Cells):
 
     def noise(self, values: Tensor, by_mean: Tensor, by_covariance: Tensor, generator: Generator | None) -> Noise:
         mean, root = noise_given_all(self._sds(values)[:, self._owner].square(), by_mean, by_covariance)
+        if generator is not None:  # a draw is cheaper to rotate back than a whole root
+            mean, root = Noise.of(mean, root, generator).mean, root[..., :0]
         both, start = mean.new_zeros(len(mean), len(self.reduction.owner), 1 + root.shape[-1]), 0
         for (_, cells), rotation in zip(self.reduction.sets, self._rotations, strict=True):
             rows = slice(start, start := start + rotation.shape[-1])
@@ -222,7 +224,7 @@ class ReducedCells(Cells):
         # Only a share of a known cell's own error is the measurement's.
         share = torch.where(self.reduction.owner < 0, self.field.known_variance / self._variance, 1.0)
         both *= (share * self._variance.sqrt()).unsqueeze(-1)
-        found, rest = Noise.of(both[..., 0], both[..., 1:], generator), share * (1 - share) * self._variance
+        found, rest = Noise.of(both[..., 0], both[..., 1:], None), share * (1 - share) * self._variance
         if generator is None:
             return Noise(found.mean, found.variance + rest)
         return Noise(found.mean + rest.sqrt() * randomness.normal(generator, *found.mean.shape), found.variance)

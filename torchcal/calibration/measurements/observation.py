@@ -102,8 +102,8 @@ class LinkedOutputs:
 
     def __init__(self, field: Field, errors: ErrorModel, basis: Basis) -> None:
         self.field, self.errors, self.basis, self.reduction = field, errors, basis, Reduction.of(field, errors, basis)
-        self._unweighted = self._under(field)
-        self.size = len(self._unweighted.value)
+        self._cells, self._held = self._under(field), field.singles is None
+        self.size = len(self._cells.value)
 
     def _under(self, field: Field) -> Cells:
         return (
@@ -114,7 +114,13 @@ class LinkedOutputs:
 
     def cells(self, values: Tensor) -> Cells:
         """Under the weights in each row of the errors' values."""
-        return self._unweighted if self.field.singles is None else self._under(self.errors.weighted(values, self.field))
+        return self._cells if self._held else self._under(self.errors.weighted(values, self.field))
+
+    def holding(self, values: Tensor) -> Self:
+        """With the weights in `values`, which has a row for each chain. Calls then ignore theirs."""
+        held = copy.copy(self)
+        held._cells, held._held = self.cells(values), True
+        return held
 
     def given(self, values: Tensor) -> GivenErrors:
         """Factorise the errors' covariance once. Each call then works in components x settings dimensions.
