@@ -5,6 +5,7 @@ Each study has 40 outputs with a tenth of all values missing, so it uses the pri
 
 import argparse
 import math
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,7 @@ def main() -> None:
     parser.add_argument("--bias", default="none", choices=["none", "process", "wave"], help="of the measurements")
     parser.add_argument("--workers", default="auto")
     options = parser.parse_args()
+    warnings.simplefilter("ignore", torchcal.TorchcalWarning)  # of the gaps and the short chains, which are meant
     covered = []
     with SummaryWriter(options.out) as writer:
         for seed in range(options.studies):

@@ -15,6 +15,7 @@ from torch import Generator, Tensor
 
 from torchcal import host, randomness
 from torchcal.calibration.model import Model
+from torchcal.chunks import gathered
 from torchcal.classifiers.admissibility import Bank, spread_over
 from torchcal.gp import linalg
 from torchcal.mcmc.workers import Workers
@@ -85,7 +86,7 @@ def _emulator_replicate(model: Model, columns: Sequence[Column], values: Tensor,
 
         def outputs(points: Tensor) -> Tensor:
             parts = (correlation(some, anchors, fit.parameters) @ weights for some in points.split(128))
-            series = torch.cat([part[..., 0] for part in parts], 1) + fit.level.unsqueeze(-1) + shift
+            series = gathered(parts, len(points), 1)[..., 0] + fit.level.unsqueeze(-1) + shift
             return model.emulator.as_outputs(series, 0 * series).mean if loadings is None else series.T
 
         return sobol_indices(outputs, columns, generator, loadings)

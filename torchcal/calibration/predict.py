@@ -1,6 +1,6 @@
 """Predictions: a normal for each posterior draw, and the mixture of them all."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -10,6 +10,7 @@ from torchcal.calibration import tails
 from torchcal.calibration.measurements.cells import ReducedCells
 from torchcal.calibration.measurements.observation import LinkedOutputs
 from torchcal.calibration.model import Model
+from torchcal.chunks import gathered
 from torchcal.gp import linalg
 from torchcal.gp.correlation import join
 
@@ -45,8 +46,11 @@ def _chunk(model: Model) -> int:
 def emulate(model: Model, values: Tensor, points: Tensor) -> Normals:
     """The simulator at `points` that have every coordinate, given the runs, for each draw of the values."""
     rows = model.split(values if model.emulator.joint else values[:1])[2].split(1)
-    draws = [model.emulator.predict(points, row) for row in rows]
-    return Normals(*(torch.stack(pieces) for pieces in zip(*draws, strict=True)))
+    return _normals((model.emulator.predict(points, row) for row in rows), len(rows))
+
+
+def _normals(draws: Iterable[tuple[Tensor, Tensor]], count: int) -> Normals:
+    return Normals(*gathered((torch.stack(pair).unsqueeze(1) for pair in draws), count, 1))
 
 
 def predict(model: Model, values: Tensor, x: Tensor, what: str, known_noise: Tensor) -> Normals:
@@ -55,13 +59,14 @@ def predict(model: Model, values: Tensor, x: Tensor, what: str, known_noise: Ten
     Args:
         known_noise: `points x outputs` sds for a new measurement, NaN where the noise is estimated.
     """
-    draws, stretches = [], tails.stretches(model, len(values))
+    stretches = tails.stretches(model, len(values))
     if model.targets is not None:  # those outputs are not measured, and have no noise
         stretches[:, model.targets.outputs] = 0
-    for row, stretch in zip(values.split(1), stretches, strict=True):
+
+    def moments(row: Tensor, stretch: Tensor) -> tuple[Tensor, Tensor]:
         draw = _Draw(model, row) if model.reduction is None else _ReducedDraw(model, row)
-        parts = [draw.predict(some, what != "discrepancy", what != "simulator") for some in x.split(_chunk(model))]
-        mean, variance = (torch.cat(pieces) for pieces in zip(*parts, strict=True))
+        parts = (draw.predict(some, what != "discrepancy", what != "simulator") for some in x.split(_chunk(model)))
+        mean, variance = gathered(map(torch.stack, parts), len(x), 1)
         if what == "measurement":
             field, noise = (
                 model.field,
@@ -69,8 +74,9 @@ def predict(model: Model, values: Tensor, x: Tensor, what: str, known_noise: Ten
             )
             relative = field.relative.square() * ((mean - field.zero).square() + variance)
             variance = variance + stretch * torch.where(field.relative.isnan(), noise.square(), relative)
-        draws.append((mean, variance))
-    return Normals(*(torch.stack(pieces) for pieces in zip(*draws, strict=True)))
+        return mean, variance
+
+    return _normals(map(moments, values.split(1), stretches), len(values))
 
 
 class _Cluster(NamedTuple):

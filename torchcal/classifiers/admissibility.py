@@ -190,15 +190,17 @@ class Bank:
         height = max(1, budget // (cost * max(width, len(x) // 2)))
         if self.classifier.shares_work and theta.stride(0) == 0:
             height, width = len(index), max(1, min(2**23 // len(index), 2**14) // len(x))
-        rows, peaks = [], []
-        for members, own in zip(index.split(height), theta.split(height), strict=True):
-            latent, parts = self._on_slice(members, x, rule), []
-            for some in own.split(width, 1):
-                peaks.append((values := latent(some)).amax() if some.shape[1] else theta.new_zeros(()))
-                parts.append(reduce(values))
-            rows.append(parts[0] if len(parts) == 1 else torch.cat(parts, 1))
-        check_numbers(self.classifier.name, "a realisation", torch.stack(peaks))  # once, since it waits for the device
-        return torch.cat(rows)
+        # Nothing made inside the loop outlives it, for the reason that `chunks.gathered` gives.
+        empty, peak = reduce(theta.new_empty(0, 0, len(x))), theta.new_zeros(())
+        result = empty.new_empty(*theta.shape[:2], *empty.shape[2:])
+        for members, own, rows in zip(index.split(height), theta.split(height), result.split(height), strict=True):
+            latent = self._on_slice(members, x, rule)
+            for start in range(0, theta.shape[1], width):
+                values = latent(own[:, start : start + width])
+                rows[:, start : start + width] = reduce(values)
+                peak.clamp_(min=values.amax())
+        check_numbers(self.classifier.name, "a realisation", peak)  # once, since it waits for the device
+        return result
 
     def matrix(self, theta: Tensor, index: Tensor) -> Tensor:
         """The matrix B of section 4.2: whether each of the realisations `index` admits each theta."""

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcal import host, randomness
+from torchcal.chunks import gathered
 from torchcal.emulator import estimate, sparse
 from torchcal.emulator.basis import Basis
 from torchcal.emulator.estimate import Estimate
@@ -189,7 +190,7 @@ class Emulator:
         points, weights = fit.support or (fit.anchors, fit.variance.unsqueeze(-1) * fit.weights)
         at, theta = self.correlation.expansion(x, points, fit.parameters, weights), theta.expand(len(weights), -1, -1)
         parts = theta.split(max(1, min(500, 2**22 // weights.numel())), 1)
-        means = torch.cat([at(part)[0] for part in parts], 1).flatten(1) + fit.level.unsqueeze(-1)
+        means = gathered((at(part)[0] for part in parts), theta.shape[1], 1).flatten(1) + fit.level.unsqueeze(-1)
         return self.as_outputs(means, 0 * means).mean.unflatten(0, (-1, len(x)))
 
     def _misfits(self, points: Tensor, means: Tensor) -> np.ndarray:
@@ -221,8 +222,8 @@ class Emulator:
     def predict(self, points: Tensor, values: Tensor | None = None) -> Prediction:
         """The simulator at `points x coordinates` of the unit cube. `values` is one row of `space`'s."""
         fit, size = self.conditioned(values), max(1, 2**22 // (self.components * len(self.points)))
-        parts = [self.marginals(fit, some)[:2] for some in points.split(size)]
-        mean, variance = (torch.cat(pieces, 1) for pieces in zip(*parts, strict=True))
+        parts = (torch.stack(self.marginals(fit, some)[:2]) for some in points.split(size))
+        mean, variance = gathered(parts, len(points), 2)
         if self.sparse and self._widened:
             variance = self._steepening(variance - fit.nugget.unsqueeze(-1)) + fit.nugget.unsqueeze(-1)
         return self.as_outputs(mean, self._loosened(points, mean, variance))

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchcal import randomness
+from torchcal.chunks import gathered
 from torchcal.emulator.estimate import Estimate, select, singular_covariance, stack
 from torchcal.emulator.kriging import SMALLEST_NUGGET, Conditioned, Kriging
 from torchcal.gp import linalg
@@ -66,7 +67,8 @@ def solve_block(emulator: Kriging, c: int, values: Tensor, runs: Tensor) -> tupl
 def _sums(emulator: Kriging, parameters: Tensor, at: Tensor, runs: Tensor, weights: Tensor) -> Tensor:
     """At some runs, the weighted sum of the correlations with others."""
     points = emulator.points[runs]
-    return torch.cat([emulator.correlation(emulator.points[a], points, parameters)[0] @ weights for a in at.split(64)])
+    parts = (emulator.correlation(emulator.points[a], points, parameters)[0] @ weights for a in at.split(64))
+    return gathered(parts, len(at))
 
 
 def solve(emulator: Kriging, found: Estimate, rank: int, seed: int, workers: Workers) -> Estimate:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcal import host, randomness
+from torchcal.chunks import gathered
 from torchcal.gp import linalg
 from torchcal.gp.correlation import join
 from torchcal.planning.belief import Belief
@@ -110,7 +111,8 @@ def _errors(belief: Belief, theta: Tensor, generator: torch.Generator) -> Tensor
     values, vectors = torch.linalg.eigh(emulator.covariance(emulator.at_mode, knots, knots))
     scales = torch.where(values > 1e-4 * values[:, -1:], values.clamp(min=1e-300).rsqrt(), 0.0)
     weights = (vectors * scales.unsqueeze(1)) @ randomness.normal(generator, len(values), len(knots), _SIMULATORS)
-    errors = torch.cat([emulator.covariance(emulator.at_mode, part, knots) @ weights for part in points.split(500)], 1)
+    parts = (emulator.covariance(emulator.at_mode, part, knots) @ weights for part in points.split(500))
+    errors = gathered(parts, len(points), 1)
     return errors.unflatten(1, (len(theta), -1)).permute(3, 1, 0, 2)
 
 

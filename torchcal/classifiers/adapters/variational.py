@@ -11,6 +11,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchcal import randomness
+from torchcal.chunks import gathered
 from torchcal.classifiers.adapters.base import Adapter, placed, seeded
 from torchcal.classifiers.interface import OnSlice, Realisation, Runs
 from torchcal.errors import InputError
@@ -119,15 +120,17 @@ class GPyTorchClassifier(Adapter):
 
     def _features(self, points: Tensor) -> Tensor:
         """For each point, the mean and then the weights of a state's draws."""
-        support, whiten, parts = self.fitted["support"], self._support[0], []
+        support, whiten = self.fitted["support"], self._support[0]
+
+        def of(chunk: Tensor) -> Tensor:
+            posterior, size = self._model(torch.cat([chunk, support])), len(chunk)
+            covariance = posterior.covariance_matrix[:size]
+            weights = covariance[:, size:] @ whiten.T
+            left = (covariance.diagonal() - weights.square().sum(1)).clamp(min=1e-8).sqrt()
+            return torch.cat([posterior.mean[:size, None], weights, left[:, None]], 1)
+
         with self._exactly(), torch.no_grad():
-            for chunk in points.split(_CHUNK):
-                posterior, size = self._model(torch.cat([chunk, support])), len(chunk)
-                covariance = posterior.covariance_matrix[:size]
-                weights = covariance[:, size:] @ whiten.T
-                left = (covariance.diagonal() - weights.square().sum(1)).clamp(min=1e-8).sqrt()
-                parts.append(torch.cat([posterior.mean[:size, None], weights, left[:, None]], 1))
-        return torch.cat(parts)
+            return gathered(map(of, points.split(_CHUNK)), len(points))
 
     def start(self, chains: int, generator: Generator) -> State:
         return {"white": randomness.normal(generator, chains, len(self.fitted["support"]) + 1)}
