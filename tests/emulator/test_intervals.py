@@ -113,6 +113,17 @@ def test_left_out_runs_are_scored_against_the_average_of_the_blocks():
         assert_close(solved.residuals[0, run], kriging.basis.scores[0, run] - mean[0, 0])
 
 
+@torch.no_grad()
+def test_a_sparse_emulator_that_is_all_but_exact_among_its_runs_keeps_its_doubt_beyond_them():
+    """In the likelihood and in predictions, its sd is within a factor of two of the exact one's."""
+    runs = table(lambda t: np.sin(5 * t[:, 0]) * np.exp(t[:, 1]), 700, 2).query("t0 < 0.6")
+    emulator = fit_emulator(study_of(runs, approximation="sparse", rank=200), CPU)
+    beyond = tensor([[0.8, 0.5], [0.9, 0.2], [1.0, 0.9]])
+    exact = emulator.marginals(emulator.kriging.condition(emulator.estimate.values)[0], beyond)[1][0]
+    for variance in (emulator.marginals(emulator.at_mode, beyond)[1][0], emulator.predict(beyond).variance[:, 0]):
+        assert (variance / exact).log().abs().max() < np.log(4)
+
+
 @pytest.mark.slow
 def test_a_large_design_resolves_effects_that_its_sample_could_not(tmp_path, monkeypatch):
     monkeypatch.setattr("torchcal.emulator.emulator.MOST_RUNS_FOR_SPARSE_MODE", 500)

@@ -50,7 +50,7 @@ def fit_emulator(study: Study, device: torch.device, seed: int = 0, workers: Wor
     at_mode = free_to_fix and emulator.joint and emulator.form.scaled and known
     basis, sampled = emulator.basis, emulator.joint and not at_mode
     if study.settings.emulator.intervals == "auto" and not sampled and "emulator.sd" not in study.hyperparameters:
-        basis, fitted = widening.widen(emulator.kriging, emulator.component_space, fitted, workers)
+        basis, fitted = widening.widen(emulator.kriging, emulator.component_space, fitted, int(emulator.rank), workers)
     return Emulator(study, basis, fitted, replace(emulator.form, at_mode=at_mode))
 
 

@@ -28,6 +28,10 @@ def block_size(rank: int, components: int) -> int:
     return max(rank, int(8 * rank / math.sqrt(components)))
 
 
+def block_count(runs: int, rank: int, components: int) -> int:
+    return math.ceil(runs / block_size(rank, components))
+
+
 def choose_inducing(emulator: Kriging, values: Tensor, rank: int) -> Tensor:
     """The runs that explain the most variance, under each column's shortest length among the main components."""
     correlation, points, parameters = emulator.correlation, emulator.points, values[:4, 2:].amin(0, keepdim=True)
@@ -37,8 +41,8 @@ def choose_inducing(emulator: Kriging, values: Tensor, rank: int) -> Tensor:
     )
 
 
-def _noise(emulator: Kriging, c: int, values: Tensor) -> Tensor:
-    """Each run's own variance."""
+def own_variances(emulator: Kriging, c: int, values: Tensor) -> Tensor:
+    """Each run's nugget and slack."""
     noise = (values[c, 0] ** 2 * values[c, 1].clamp(min=_SMALLEST_NUGGET)).expand(len(emulator.points))
     return noise if (slack := emulator.basis.slack) is None else noise + slack[c]
 
@@ -46,7 +50,7 @@ def _noise(emulator: Kriging, c: int, values: Tensor) -> Tensor:
 @torch.no_grad()
 def solve_block(emulator: Kriging, c: int, values: Tensor, runs: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Exact kriging on some runs: weights, the level, and leave-one-out residuals and variances of the last panel."""
-    points, noise, variance = emulator.points[runs], _noise(emulator, c, values)[runs], values[c, 0] ** 2
+    points, noise, variance = emulator.points[runs], own_variances(emulator, c, values)[runs], values[c, 0] ** 2
 
     def columns(start: int, stop: int) -> Tensor:
         panel = emulator.correlation(points[start:], points[start:stop], values[c : c + 1, 2:])[0].mul_(variance)
@@ -76,11 +80,11 @@ def solve(emulator: Kriging, found: Estimate, rank: int, seed: int, workers: Wor
 
     Runs that exceed one block are dealt into several, whose means are averaged.
     """
-    basis, values, most = emulator.basis, found.values, block_size(rank, len(found.values))
+    basis, values = emulator.basis, found.values
     order, tasks = randomness.permutation(randomness.stream(values.device, seed), len(emulator.points)), []
     for c in range(len(values)):
         runs = order if basis.known is None else order[basis.known[c, order] > 0]
-        tasks += [(c, values, block.clone()) for block in runs.tensor_split(math.ceil(len(runs) / most))]
+        tasks += [(c, values, block.clone()) for block in runs.tensor_split(block_count(len(runs), rank, len(values)))]
     weights, levels = torch.zeros_like(basis.scores), values.new_zeros(len(values))
     residuals, variances = torch.full_like(weights, torch.nan), torch.full_like(weights, torch.nan)
     blocks = list(zip(tasks, workers.map(solve_block, emulator, tasks), strict=True))
@@ -104,7 +108,7 @@ def condition(emulator: Kriging, solved: Estimate) -> Conditioned:
     for c, exact in enumerate(solved.variances):
         fit = _project(emulator, c, values, inducing)
         if len(probes := _probes(exact, inducing)) >= _FEWEST_PROBES:
-            fit = _shrunk(emulator, fit, probes, (exact - _noise(emulator, c, values))[probes].mean())
+            fit = _shrunk(emulator, fit, probes, (exact - own_variances(emulator, c, values))[probes].mean())
         parts.append(fit)
     return replace(stack(parts), level=solved.levels, support=(emulator.points, solved.weights))
 
@@ -135,7 +139,7 @@ class Steepening:
         assert solved.variances is not None and solved.inducing is not None
         unit, factor, power = torch.ones_like(fit.level).repeat(3, 1).unsqueeze(-1)
         for c, variances in enumerate(solved.variances):
-            exact = variances - _noise(emulator, c, solved.values)
+            exact = variances - own_variances(emulator, c, solved.values)
             if len(probes := _probes(exact.log(), solved.inducing)) < _FEWEST_PROBES:
                 continue
             exact, own = exact[probes], _variances(emulator, select(fit, c), probes).clamp(min=1e-300)
@@ -173,7 +177,9 @@ def _project(emulator: Kriging, c: int, values: Tensor, inducing: Tensor) -> Con
     for chunk, rows in zip(points.split(2048), features.split(2048), strict=True):
         rows[:] = sd * linalg.times_lower(correlation(chunk, anchors, parameters), inverse, True)[0]
     unexplained = sd**2 * correlation.diagonal(points, parameters)[0] - torch.linalg.vector_norm(features, dim=1) ** 2
-    scale = (_noise(emulator, c, values) + unexplained.clamp(min=0).mean()).rsqrt() * (1 if known is None else known[c])
+    scale = (own_variances(emulator, c, values) + unexplained.clamp(min=0).mean()).rsqrt() * (
+        1 if known is None else known[c]
+    )
     features *= scale.unsqueeze(-1)
     gram = linalg.identity(len(anchors), points).addmm_(features.T, features)
     whitener = linalg.invert_lower(linalg.cholesky(gram)[None])[0]

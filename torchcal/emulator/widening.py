@@ -10,6 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchcal.emulator import sparse
 from torchcal.emulator.basis import Basis
 from torchcal.emulator.estimate import Estimate, alone
 from torchcal.emulator.kriging import Kriging, leave_one_out
@@ -20,6 +21,7 @@ FEWEST_RUNS = 10
 _CAP, _CAPPED_MEAN = 9.0, 0.995  # a standard normal's square, cut off at _CAP, has this mean
 _RUNS_PER_HYPERPARAMETER = 40  # with more, no one run moves the hyperparameters enough to flatter itself
 _STEP = 1e-3
+_LEAST_SHARE = 0.25  # of the variance that the nugget leaves, in an average of independent blocks
 
 
 def variance_ratio(squares: Tensor) -> Tensor:
@@ -78,10 +80,12 @@ def _ratio(squares: Tensor, basis: Basis, c: int) -> Tensor:
     return beyond_chance(variance_ratio(squares), max(len(squares), 1))
 
 
-def widen(kriging: Kriging, space: Space, found: Estimate, workers: Workers) -> tuple[Basis, Estimate]:
+def widen(kriging: Kriging, space: Space, found: Estimate, rank: int, workers: Workers) -> tuple[Basis, Estimate]:
     """Raise each series' sd until left-out runs miss by as much as it says. A discount grows with it.
 
     The average of a sparse emulator's blocks can be better than each block says, and its variance is then lowered.
+    Errors about as small as the nugget would lower it without end, though they say nothing of places with no runs.
+    It is then that of an average of independent blocks.
     """
     basis, values = kriging.basis, found.values.clone()
     if found.residuals is None or found.variances is None:
@@ -92,7 +96,10 @@ def widen(kriging: Kriging, space: Space, found: Estimate, workers: Workers) -> 
         ratios = torch.stack([_ratio(row, basis, c) for c, row in enumerate(squares)])
         own = 0.0 if basis.discount is None else basis.discount
         variances = ratios.unsqueeze(-1) * (found.variances - own) + ratios.clamp(min=1.0).unsqueeze(-1) * own
-        found = replace(found, variances=variances)
+        noise = torch.stack([sparse.own_variances(kriging, c, values) for c in range(len(values))])
+        averaged = (found.variances - noise) / sparse.block_count(len(kriging.points), rank, len(values))
+        telling = (variances - noise).nanmean(1, keepdim=True) > _LEAST_SHARE * averaged.nanmean(1, keepdim=True)
+        found = replace(found, variances=variances.where(telling, noise + averaged))
     ratios = ratios.clamp(min=1.0)
     values[:, 0] *= ratios.sqrt()
     discount = None if basis.discount is None else basis.discount * ratios.unsqueeze(-1)
