@@ -43,6 +43,12 @@ def test_roles_without_gaps_or_order_to_go_by(draft, seed, measured):
     assert 'values = ["0"] }  # CHECK' in text
 
 
+def test_a_column_of_reasons_is_pointed_out(draft):
+    runs = design().eval("y = x + t").assign(status=lambda runs: np.where(runs.t < 0.7, "ok", "failed"))
+    _, _, text = draft(runs.assign(why=np.where(runs.t < 0.7, "", "diverged"), note=np.where(runs.x < 0.5, "", "new")))
+    assert '"why": text in failed runs alone. CHECK' in text and '"note": text\n' in text
+
+
 def test_gaps_settle_a_status_even_if_most_runs_failed(draft):
     runs = design().assign(
         status=lambda runs: (runs.t < 0.3).astype(int), y=lambda runs: runs.x.where(runs.t < 0.3) ** 2

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_equal
 
 from torchcal.errors import InputError
 from torchcal.study import Study
+from torchcal.study.assembly.interpolation import interpolate
 from torchcal.tables.delimited import parse_text
 
 T = np.array([0.1, 0.9, 0.3, 0.5, 0.7, 0.2])
@@ -121,6 +122,23 @@ def test_a_field_of_two_coordinates():
     assert [found.outputs[j].coordinates for j in measured] == [(2.5, 4)]  # every run has 0 at (1, 20)
     assert_allclose(found.run_y[:, measured[0]], T * (2.1**2 - 1))
     assert 'field, row 3: "y[9, 0]" lies outside' in found.warnings[0]
+
+
+@pytest.mark.parametrize("layout", ["grid", "grid with a hole", "mesh"])
+def test_a_smooth_field_is_interpolated_closely_and_its_error_is_not_understated(layout):
+    """The stated error is under 1% of the field's amplitude, and the true one is smaller at nine points in ten."""
+    random = np.random.default_rng(0)
+    places = np.array([(a, b) for a in np.linspace(0, 1, 9) for b in np.linspace(0, 1, 7)])
+    holed = places[np.linalg.norm(places - 0.7, axis=1) > 0.15]
+    places = {"grid": places, "grid with a hole": holed, "mesh": random.random((150, 2))}[layout]
+
+    def field(at):
+        return np.sin(np.outer([1, 2, 3], at[:, 0]) + 2 * at[:, 1])
+
+    points = random.uniform(0.1, 0.9, (60, 2))
+    values, stated = map(np.array, zip(*(interpolate(places, field(places), point) for point in points), strict=True))
+    errors = np.sqrt(np.mean((values.T - field(points)) ** 2, axis=0))
+    assert stated.mean() < 0.01 and (errors < stated).mean() > 0.9
 
 
 def test_a_long_field_with_inputs_repeats_and_a_single_value():

@@ -1,9 +1,13 @@
 """The runs' outputs at a position between their own, and how far off that may be.
 
 Along a curve it is the cubic through the four nearest positions, and its error is taken as its distance from the
-neighbouring quadratics and quartics, as in Neville's algorithm. In a field it is a local quadratic fitted by weighted
-least squares (Cleveland and Devlin 1988), against the local plane.
+neighbouring quadratics and quartics, as in Neville's algorithm. On a field's grid it is the product of such
+cubics. Among scattered positions it is a local cubic fitted by weighted least squares (Cleveland and Devlin 1988),
+against the local quadratic.
 """
+
+import itertools
+import math
 
 import numpy as np
 
@@ -27,7 +31,7 @@ def interpolate(grid: np.ndarray, values: np.ndarray, point: np.ndarray) -> tupl
         grid: `positions x coordinates`, sorted.
         values: `runs x positions`. A run that lacks a position nearby gets none.
     """
-    near, rules = _along(grid[:, 0], point[0]) if grid.shape[1] == 1 else _around(grid, point)
+    near, rules = _on_grid(grid, point) or _around(grid, point)
     own = values[:, near]
     unknown = np.where(np.isnan(own) @ (rules.T != 0), np.nan, 0)
     estimates = [np.nan_to_num(own) @ rules.T + unknown]
@@ -47,6 +51,8 @@ def _root_mean_square(errors: np.ndarray) -> float:
 
 def _along(grid: np.ndarray, point: float) -> tuple[np.ndarray, np.ndarray]:
     """The positions that are used, and rows of weights for them: the rule, and then its rivals."""
+    if len(grid) == 1:
+        return np.arange(1), np.ones((1, 1))
     if len(grid) == 2:  # nothing shows the curvature, so allow a bend as large as the change
         u = (point - grid[0]) / (grid[1] - grid[0])
         return np.arange(2), np.array([[1 - u, u], [1 - u * u, u * u]])
@@ -61,15 +67,39 @@ def _along(grid: np.ndarray, point: float) -> tuple[np.ndarray, np.ndarray]:
     return near, rules
 
 
+def _on_grid(grid: np.ndarray, point: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """`_along` in every coordinate, of which a rival changes one. None unless the positions nearby form a grid."""
+    lines = []
+    for column, at in zip(grid.T, point, strict=True):
+        used, rules = _along(values := np.unique(column), at)
+        lines.append((values[used], rules))
+    low, high = np.array([values[[0, -1]] for values, _ in lines]).T
+    near = np.flatnonzero(((grid >= low) & (grid <= high)).all(axis=1))
+    if len(near) != math.prod(len(values) for values, _ in lines):
+        return None
+    each = [rules[:, np.searchsorted(values, own)] for (values, rules), own in zip(lines, grid[near].T, strict=True)]
+    main = np.array([rules[0] for rules in each])
+    rivals = [rules[1:] * np.delete(main, i, axis=0).prod(axis=0) for i, rules in enumerate(each)]
+    return near, np.vstack([main.prod(axis=0), *rivals])
+
+
 def _around(grid: np.ndarray, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     # In steps of the grid, so that a coordinate with few values is not swamped by one with many.
     steps = np.array([np.ptp(column) / max(1, len(np.unique(column)) - 1) for column in grid.T])
     offsets = (grid - point)[:, steps > 0] / steps[steps > 0]
     k, distances = offsets.shape[1], np.linalg.norm(offsets, axis=1)
-    near = np.argsort(distances, kind="stable")[: (k + 1) * (k + 2) + 4]
-    z, weights = offsets[near] / distances[near].max(), (distances[near] / distances[near].max() + 1e-6) ** -1.5
-    plane = np.column_stack([np.ones(len(z)), z])
-    bent = [z[:, i] * z[:, j] for i in range(k) for j in range(i + 1) if i != j or len(np.unique(z[:, i])) > 2]
-    quadratic = np.column_stack([plane, *bent])
-    bases = [basis for basis in (quadratic, plane, plane[:, :1]) if np.linalg.matrix_rank(basis) == basis.shape[1]]
-    return near, np.array([np.linalg.pinv(basis * weights[:, None])[0] * weights for basis in (bases * 2)[:2]])
+    order = np.argsort(distances, kind="stable")
+    for degree in (3, 2, 1, 0):
+        count = 2 * math.comb(k + degree, k) + 4
+        near = order[:count]
+        z, weights = offsets[near] / distances[near].max(), (distances[near] / distances[near].max() + 1e-6) ** -1.5
+        bases = [_terms(z, own) for own in (degree, max(degree - 1, 0))]
+        if (degree < 3 or len(near) == count) and np.linalg.matrix_rank(bases[0]) == bases[0].shape[1]:
+            break
+    return near, np.array([np.linalg.pinv(basis * weights[:, None])[0] * weights for basis in bases])
+
+
+def _terms(z: np.ndarray, degree: int) -> np.ndarray:
+    """The monomials up to a degree, the constant first. A coordinate with few values has only the powers they show."""
+    powers = itertools.product(*(range(min(degree + 1, max(2, len(np.unique(column))))) for column in z.T))
+    return np.column_stack([(z**own).prod(axis=1) for own in powers if sum(own) <= degree])

@@ -41,6 +41,11 @@ def assign(found: Survey, status: StatusGuess | None, measured: RawTable | None)
         return measured is not None and (measured.find(column.name) is not None or column.name in families)
 
     roles.unused = {c.name: why for c in columns if (why := _why_unused(c, in_field(c)))}
+    roles.unused |= {
+        c.name: "text in failed runs alone. CHECK: if it says why they failed, name it as `reason` under [runs]"
+        for c in columns
+        if c.values is None and c.name in roles.unused and good.any() and (c.texts[good] == "").all()
+    }
     numbers = {c.name: c.values for c in columns if c.values is not None and c.name not in roles.unused}
     gaps = any(np.isnan(values[live]).any() for values in numbers.values())
     one_row = measured is not None and len(measured) == 1 and not gaps
