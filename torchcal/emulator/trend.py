@@ -22,7 +22,9 @@ class WithTrend(Correlation):
         self.base, self.names, self.priors, self.notes = base, [*base.names, SLOPE], base.priors, base.notes
 
     def __call__(self, a: Tensor, b: Tensor, parameters: Tensor) -> Tensor:
-        return self.base(a, b, parameters[:, :-1]) + _square(parameters) * _products(a, b)
+        base = self.base(a, b, parameters[:, :-1])
+        left, right = _square(parameters) * (a - 0.5), (b - 0.5).mT.expand(len(base), -1, -1)
+        return torch.baddbmm(base, left, right) if base.requires_grad else base.baddbmm_(left, right)
 
     def diagonal(self, points: Tensor, parameters: Tensor) -> Tensor:
         own = parameters[:, -1:].square() * (points - 0.5).square().sum(-1)

@@ -184,8 +184,8 @@ def select_pivots(column: Callable[[Tensor], Tensor], variances: Tensor, importa
         # Pivot one at a time within a shortlist, then bring all n points up to date in one product.
         done = len(chosen)
         short = (importance * remaining * (remaining > floor)).topk(min(256, len(variances))).indices
-        block = column(short) - rows[:done, short].T @ rows[:done]
-        local, picks = block[:, short].clone(), []
+        block, known = column(short), rows[:done, short].T
+        local, picks = block[:, short] - known @ known.T, []
         for _ in range(min(64, count - done)):
             best = (importance[short] * diagonal(local) * (diagonal(local) > floor)).argmax()
             if local[best, best] <= floor:
@@ -195,7 +195,8 @@ def select_pivots(column: Callable[[Tensor], Tensor], variances: Tensor, importa
         if not picks:
             break
         index = torch.stack(picks)
-        new = solve_lower(cholesky(block[index][:, short[index]]), block[index])
+        block = block[index].addmm_(known[index], rows[:done], alpha=-1)
+        new = solve_lower(cholesky(block[:, short[index]]), block)
         rows[done : done + len(picks)] = new
         remaining -= new.square().sum(0)
         chosen += short[index].unbind()
