@@ -43,7 +43,7 @@ class LatentModel:
         self.host_space = HostSpace(self.space)
         self.host_correlation = HostCorrelation(self.correlation, runs.widths, device)
         self.samples_mean = not quantities[0].fixed
-        self.noise = float(noisy)
+        self.noise, self.scaled = float(noisy), scaled
 
     def covariance(self, points: Tensor, values: Tensor, noise: Tensor | float) -> tuple[Tensor, Tensor]:
         """Lower triangles of the correlation and of the covariance, which has `noise` added to its diagonal."""

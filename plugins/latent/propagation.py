@@ -16,6 +16,7 @@ from torchcal.plugin import linalg
 from .model import JITTER, LatentModel
 from .warp import SMALLEST, warp_gradient, warped
 
+START = -0.6  # of every free coordinate
 _FLAT_VARIANCE = 25.0  # stands in for the flat prior of the mean, relative to the GP's variance
 _WARP_PACE = 3.0  # a warp's typical size, beside that of a free coordinate
 
@@ -82,7 +83,7 @@ def fit_dense(
     """Alternate damped updates of all the sites with Adam steps on the hyperparameters, and on any `warp`."""
     signs = 2 * success.double() - 1
     if free is None:
-        free = points.new_full((1, model.space.size), -0.6)
+        free = points.new_full((1, model.space.size), START)
     centre, spread = mean_prior(model, model.space.values(free), generator)
     precision, shift = torch.full_like(signs, 0.5), 0.5 * signs
     first = second = free.new_zeros(())

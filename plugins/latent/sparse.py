@@ -6,10 +6,21 @@ from torch import Generator, Tensor
 from torchcal.plugin import Runs, State, draw_normal, draw_uniform, linalg
 
 from .model import LatentModel
-from .propagation import fit_dense, fit_weights, mean_prior
+from .propagation import START, fit_dense, fit_weights, mean_prior
 from .warp import warped
 
 _SUBSET = 1000
+
+
+def _reopened(model: LatentModel, free: Tensor) -> Tensor:
+    """Give the columns that a fit switched off another chance, since more telling runs may show their effect.
+
+    Two columns that only act together have no gradient while both their lengths are long.
+    """
+    if not model.scaled:
+        return free
+    lengths = torch.tensor([name.startswith("length") for name in model.space.names], device=free.device)
+    return torch.where(lengths, free.clamp(max=START), free)
 
 
 def fit_sparse(model: LatentModel, runs: Runs, rank: int, warp: Tensor | None, generator: Generator) -> State:
@@ -31,7 +42,7 @@ def fit_sparse(model: LatentModel, runs: Runs, rank: int, warp: Tensor | None, g
         doubt[subset] = torch.inf
         doubt[subset[fit.precision.argsort(descending=True)[: _SUBSET * 2 // 5]]] = 0
         subset = doubt.argsort()[:_SUBSET]
-        fit = fit_dense(model, points[subset], success[subset], generator, fit.free, 50, fit.warp)
+        fit = fit_dense(model, points[subset], success[subset], generator, _reopened(model, fit.free), 50, fit.warp)
         scores = fit.scores(points)
 
     values, points = model.space.values(fit.free), warped(points, fit.warp)

@@ -8,11 +8,13 @@ import torch
 from scipy import special, stats
 from support.cases import KERNELS
 from support.dense import krige, product, tensor
+from synthetic import MFIX_PARAMETERS, mfix_design, mfix_stiffness, mfix_threshold
 from torch.testing import assert_close
 
 from torchcal import randomness
 from torchcal.classifiers.admissibility import admissible
-from torchcal.plugin import Prior, Quantity, Runs, Space, fixed, log_normal, uniform
+from torchcal.plugin import Prior, Quantity, Runs, Space, fixed, uniform
+from torchcal.priors.space import log_normal
 from torchcal_plugins.clipped_gp import ClippedGP
 from torchcal_plugins.latent import sweeps
 from torchcal_plugins.latent.hosted import Bend, HostSpace
@@ -250,6 +252,19 @@ def test_the_sparse_classifier_agrees_with_the_exact_one(plugin):
         latent = on_slice(torch.arange(400), points[:1, :0])(points.expand(400, -1, -1))[..., 0]
         found.append(classifier.success_probability(latent).mean(0))
     assert (found[0] - found[1]).abs().mean() < 0.05
+
+
+@pytest.mark.slow
+@torch.no_grad()
+def test_the_sparse_classifier_finds_two_columns_that_only_act_together():
+    """Its first few hundred runs cannot show the product, and switch both of its columns off."""
+    design, names = mfix_design(20_000, 0), tuple(MFIX_PARAMETERS)
+    low, high = np.array(list(MFIX_PARAMETERS.values())).T
+    points = tensor((design[list(names)].to_numpy() - low) / (high - low))
+    runs = Runs(points, torch.tensor(mfix_stiffness(design) < mfix_threshold(design)), names, (1,) * len(names))
+    lengths = ProbitGP(runs, {"kernel": "squared_exponential", "rank": 100}, {}).fit(generator())["values"][2:]
+    active = {name for name, length in zip(names, lengths, strict=True) if length < 5}
+    assert active == {"Ea_c", "logC_c", "Ea_a", "logC_a", "dH_c", "dS_c"}
 
 
 @pytest.mark.parametrize("basis", ["linear", "quadratic", "interactions"])
