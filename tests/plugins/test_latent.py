@@ -255,14 +255,15 @@ def test_the_sparse_classifier_agrees_with_the_exact_one(plugin):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
 @torch.no_grad()
-def test_the_sparse_classifier_finds_two_columns_that_only_act_together():
-    """Its first few hundred runs cannot show the product, and switch both of its columns off."""
-    design, names = mfix_design(20_000, 0), tuple(MFIX_PARAMETERS)
+def test_the_sparse_classifier_finds_two_columns_that_only_act_together(seed):
+    """Its first few hundred runs seldom show the product, and switch both of its columns off."""
+    design, names = mfix_design(20_000, seed), tuple(MFIX_PARAMETERS)
     low, high = np.array(list(MFIX_PARAMETERS.values())).T
     points = tensor((design[list(names)].to_numpy() - low) / (high - low))
     runs = Runs(points, torch.tensor(mfix_stiffness(design) < mfix_threshold(design)), names, (1,) * len(names))
-    lengths = ProbitGP(runs, {"kernel": "squared_exponential", "rank": 100}, {}).fit(generator())["values"][2:]
+    lengths = ProbitGP(runs, {"kernel": "squared_exponential", "rank": 100}, {}).fit(generator(seed))["values"][2:]
     active = {name for name, length in zip(names, lengths, strict=True) if length < 5}
     assert active == {"Ea_c", "logC_c", "Ea_a", "logC_a", "dH_c", "dS_c"}
 
