@@ -285,12 +285,13 @@ class _Runner:
         self._log(iterations)
 
         progress = min((d.progress for d in chains.diagnoses), default=1.0)
-        needed = plan.draws or max(self.fewest, chains.judged / max(progress, 0.02))
-        self.job.monitor.update(self.stage, 0.25 + 0.75 * min(1, chains.length / needed), f"{chains.length} draws")
-        if plan.draws is None and chains.judged == chains.length:
+        judged = plan.draws is None and chains.judged == chains.length
+        if judged:
             chains.next_check = math.ceil(chains.length * min(1.6, max(1.15, 0.9 / max(progress, 0.02))))
-            if plan.warmup is None and progress < 0.3 and chains.length >= 6 * chains.warmup and chains.retunes < 2:
-                self._retune()
+        needed = plan.draws or max(self.fewest, chains.judged / max(progress, 0.02), chains.next_check * (progress < 1))
+        self.job.monitor.update(self.stage, 0.25 + 0.75 * min(1, chains.length / needed), f"{chains.length} draws")
+        if judged and plan.warmup is None and progress < 0.3 and chains.length >= 6 * chains.warmup:
+            self._retune()
 
     def _judge(self) -> None:
         chains = self.chains
@@ -302,7 +303,8 @@ class _Runner:
     def _retune(self) -> None:
         """Far from converged after many draws: count them as warm-up, and tune again on all that they show."""
         chains = self.chains
-        if self._out_of_time() or self.job.seconds > 30 * self.job.max_minutes * self.plan.time_share:
+        late = self.job.seconds > 30 * self.job.max_minutes * self.plan.time_share
+        if chains.retunes >= 2 or self._out_of_time() or late:
             return
         self.job.monitor.say(f"The {self.stage.split('.')[0]} chains mix slowly, so they are being tuned again.")
         chains.warmed, chains.warmup, chains.retunes = chains.warmup, 4 * chains.warmup, chains.retunes + 1
