@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from arviz_stats.base import array_stats
+from support import tiny_posterior
 from synthetic import write_mfix
 
 import torchcal
@@ -19,9 +20,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchcal.TorchcalWarning")
 STUDIES = Path(__file__).parents[1] / "studies"
 REFERENCES = {name: json.loads((STUDIES / name / "reference.json").read_text()) for name in ("tiny", "toy")}
 LEVELS = np.array(REFERENCES["tiny"]["levels"])
-# The references state no error. Against 211,200 draws with no shortcuts, the shares of tiny's are off by up to 0.011,
-# which is 1.6 standard errors of this many independent draws.
-REFERENCE_DRAWS = 5000
+# The stored references state no error. Against `tiny_posterior`, the shares of tiny's are off by up to 0.014, which is
+# about two standard errors of this many independent draws.
+STORED_DRAWS = 5000
 CASES = [
     ("tiny", "probit_regression"),
     pytest.param("tiny", "clipped_gp", marks=pytest.mark.slow),
@@ -35,11 +36,11 @@ def calibrate(name, plugin, bank="auto", **settings):
     return torchcal.calibrate(study, classifier=plugin, workers=1, progress=False, **settings)
 
 
-def check_quantiles(result, expected, coupled=True):
+def check_quantiles(result, expected, coupled=True, reference_draws=STORED_DRAWS):
     details = result.details
     draws = (result.draws if coupled else result.ignoring_failures)["t"].to_numpy()
     row = details["parameters" if coupled else "ignoring_failures"]["t"]
-    variance = LEVELS * (1 - LEVELS) * (1 / min(row["ess_bulk"], row["ess_tail"]) + 1 / REFERENCE_DRAWS)
+    variance = LEVELS * (1 - LEVELS) * (1 / min(row["ess_bulk"], row["ess_tail"]) + 1 / reference_draws)
     if coupled:  # an error in p bar moves a share by at most the share's own spread times that relative error
         variance += LEVELS * (1 - LEVELS) * details["classifier"]["p_admissible_error"] ** 2
     assert (abs((draws[:, None] < expected).mean(0) - LEVELS) < 4 * np.sqrt(variance)).all(), np.quantile(draws, LEVELS)
@@ -52,6 +53,9 @@ def test_marginal_and_the_matrix_b(name, plugin):
     assert result.converged and result.study.settings.sampler.coupling == "marginal"
     check_quantiles(result, REFERENCES[name]["ignoring_failures"], coupled=False)
     check_quantiles(result, expected["marginal"])
+    if plugin == "probit_regression":
+        for coupled, exact in zip((False, True), tiny_posterior.quantiles(LEVELS), strict=True):
+            check_quantiles(result, exact, coupled, 30_000)
 
     found = result.admissible({"t": [float(t) for t in expected["p_admissible_at"]]})["p_admissible"]
     np.testing.assert_allclose(found, list(expected["p_admissible_at"].values()), atol=0.05)
