@@ -20,6 +20,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("runs/curve_coverage"))
     parser.add_argument("--studies", type=int, default=40)
     parser.add_argument("--bias", default="none", choices=["none", "process", "wave"], help="of the measurements")
+    parser.add_argument("--priors", default="auto", choices=["auto", "paper"], help="of the discrepancy")
     parser.add_argument("--workers", default="auto")
     options = parser.parse_args()
     warnings.simplefilter("ignore", torchcal.TorchcalWarning)  # of the gaps and the short chains, which are meant
@@ -27,6 +28,7 @@ def main() -> None:
     with SummaryWriter(options.out) as writer:
         for seed in range(options.studies):
             study, truth = curve_study(seed, options.bias)
+            study = study.with_settings({"discrepancy.priors": options.priors})
             settings = {"chains": 2, "warmup": 80, "draws": 200, "workers": options.workers}
             draws = torchcal.calibrate(study, seed=seed, progress=False, **settings).draws
             covered.append(

@@ -136,6 +136,7 @@ def main() -> None:
             flush=True,
         )
     print(f"The known simulator's own median width is {known.width(starts, False):.2f}.")
+    print(f"The runs' own median width is {float((x.quantile(0.95, 0) - x.quantile(0.05, 0)).median()):.2f}.")
 
 
 if __name__ == "__main__":
