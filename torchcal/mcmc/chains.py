@@ -285,12 +285,13 @@ class _Runner:
         self._log(iterations)
 
         progress = min((d.progress for d in chains.diagnoses), default=1.0)
-        judged = plan.draws is None and chains.judged == chains.length
-        if judged:
+        just_judged = plan.draws is None and chains.judged == chains.length
+        if just_judged:
             chains.next_check = math.ceil(chains.length * min(1.6, max(1.15, 0.9 / max(progress, 0.02))))
-        needed = plan.draws or max(self.fewest, chains.judged / max(progress, 0.02), chains.next_check * (progress < 1))
+        earliest_end = chains.next_check if progress < 1 else 0
+        needed = plan.draws or max(self.fewest, chains.judged / max(progress, 0.02), earliest_end)
         self.job.monitor.update(self.stage, 0.25 + 0.75 * min(1, chains.length / needed), f"{chains.length} draws")
-        if judged and plan.warmup is None and progress < 0.3 and chains.length >= 6 * chains.warmup:
+        if just_judged and self._worth_retuning(progress):
             self._retune()
 
     def _judge(self) -> None:
@@ -300,12 +301,16 @@ class _Runner:
         for d in verdicts:
             chains.history[-1] |= {f"r_hat/{d.name}": d.r_hat, f"ess_bulk/{d.name}": d.ess_bulk}
 
+    def _worth_retuning(self, progress: float) -> bool:
+        """Whether the chains are far from converged after many draws, with half their time still left."""
+        chains, plan, job = self.chains, self.plan, self.job
+        slow = plan.warmup is None and progress < 0.3 and chains.length >= 6 * chains.warmup
+        late = job.seconds > 30 * job.max_minutes * plan.time_share
+        return slow and chains.retunes < 2 and not (self._out_of_time() or late)
+
     def _retune(self) -> None:
-        """Far from converged after many draws: count them as warm-up, and tune again on all that they show."""
+        """Count the draws so far as warm-up, and tune again on all that they show."""
         chains = self.chains
-        late = self.job.seconds > 30 * self.job.max_minutes * self.plan.time_share
-        if chains.retunes >= 2 or self._out_of_time() or late:
-            return
         self.job.monitor.say(f"The {self.stage.split('.')[0]} chains mix slowly, so they are being tuned again.")
         chains.warmed, chains.warmup, chains.retunes = chains.warmup, 4 * chains.warmup, chains.retunes + 1
         chains.kept, chains.stride, chains.diagnoses, chains.judged, chains.next_check = {}, 1, [], 0, 0
