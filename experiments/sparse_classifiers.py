@@ -9,9 +9,8 @@ import time
 from pathlib import Path
 
 import gpytorch
-import numpy as np
 import torch
-from synthetic import MFIX_PARAMETERS, mfix_design, mfix_stiffness, mfix_threshold
+from synthetic import MFIX_PARAMETERS, mfix_design, mfix_stiffness, mfix_threshold, mfix_unit_parameters
 from torch.utils.tensorboard import SummaryWriter
 
 from torchcal.plugin import GPyTorchClassifier, Runs
@@ -49,11 +48,10 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("runs/sparse_classifiers"))
     parser.add_argument("--runs", type=int, nargs="+", default=[2000, 20000])
     options, names = parser.parse_args(), list(MFIX_PARAMETERS)
-    low, high = np.array(list(MFIX_PARAMETERS.values())).T
     with SummaryWriter(options.out) as writer, torch.no_grad():
         for count in options.runs:
             tables = mfix_design(count, 0), mfix_design(4000, 1)
-            points, fresh = (torch.tensor((table[names].to_numpy() - low) / (high - low)) for table in tables)
+            points, fresh = (torch.tensor(mfix_unit_parameters(table)) for table in tables)
             success, truth = (torch.tensor(mfix_stiffness(table) < mfix_threshold(tables[0])) for table in tables)
             for name, (plugin, settings) in ENTRANTS.items():
                 classifier = plugin(Runs(points, success, tuple(names), (1,) * len(names)), settings, {})

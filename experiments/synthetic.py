@@ -60,6 +60,11 @@ def _centred(table: pd.DataFrame) -> pd.DataFrame:
     return (table - _RANGES.mean()) / _RANGES.diff().iloc[-1]
 
 
+def mfix_unit_parameters(table: pd.DataFrame) -> np.ndarray:
+    """The parameters' columns, scaled to the unit cube."""
+    return _centred(table)[list(MFIX_PARAMETERS)].to_numpy() + 0.5
+
+
 def mfix_output(table: pd.DataFrame) -> np.ndarray:
     """A closed form with the size of the MFIX study, and none of its physics."""
     c = _centred(table)

@@ -55,7 +55,7 @@ def test_marginal_and_the_matrix_b(name, plugin):
     check_quantiles(result, expected["marginal"])
     if plugin == "probit_regression":
         for coupled, exact in zip((False, True), tiny_posterior.quantiles(LEVELS), strict=True):
-            check_quantiles(result, exact, coupled, 30_000)
+            check_quantiles(result, exact, coupled, tiny_posterior.EFFECTIVE_DRAWS)
 
     found = result.admissible({"t": [float(t) for t in expected["p_admissible_at"]]})["p_admissible"]
     np.testing.assert_allclose(found, list(expected["p_admissible_at"].values()), atol=0.05)

@@ -8,7 +8,7 @@ import torch
 from scipy import special, stats
 from support.cases import KERNELS
 from support.dense import krige, product, tensor
-from synthetic import MFIX_PARAMETERS, mfix_design, mfix_stiffness, mfix_threshold
+from synthetic import MFIX_PARAMETERS, mfix_design, mfix_stiffness, mfix_threshold, mfix_unit_parameters
 from torch.testing import assert_close
 
 from torchcal import randomness
@@ -260,8 +260,7 @@ def test_the_sparse_classifier_agrees_with_the_exact_one(plugin):
 def test_the_sparse_classifier_finds_two_columns_that_only_act_together(seed):
     """Its first few hundred runs seldom show the product, and switch both of its columns off."""
     design, names = mfix_design(20_000, seed), tuple(MFIX_PARAMETERS)
-    low, high = np.array(list(MFIX_PARAMETERS.values())).T
-    points = tensor((design[list(names)].to_numpy() - low) / (high - low))
+    points = tensor(mfix_unit_parameters(design))
     runs = Runs(points, torch.tensor(mfix_stiffness(design) < mfix_threshold(design)), names, (1,) * len(names))
     lengths = ProbitGP(runs, {"kernel": "squared_exponential", "rank": 100}, {}).fit(generator(seed))["values"][2:]
     active = {name for name, length in zip(names, lengths, strict=True) if length < 5}

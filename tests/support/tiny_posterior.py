@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special, stats
 
 FOLDER = Path(__file__).parents[1] / "studies" / "tiny"
+EFFECTIVE_DRAWS = 30_000
 # t; the sds of the emulator, the discrepancy and the noise; the emulator's two lengths, and the discrepancy's.
 LOW, HIGH = np.array([0, 0, 0, 0, 0.1, 0.1, 0.1]), np.array([1, 3, 2, 1, 5, 5, 5])
 
@@ -35,7 +36,7 @@ def _chance_admissible(runs, t, random):
 
 
 def quantiles(levels):
-    """Of t ignoring the failures, and under "marginal". Each rests on over 30,000 effective draws."""
+    """Of t ignoring the failures, and under "marginal". Each rests on over EFFECTIVE_DRAWS."""
     runs, field, random = pd.read_csv(FOLDER / "runs.csv"), pd.read_csv(FOLDER / "field.csv"), np.random.default_rng(0)
     centre, shape = np.zeros(7), 2 * np.eye(7)
     for rounds in (4, 2, 2, 25):
@@ -48,5 +49,5 @@ def quantiles(levels):
     order = probits[:, 0].argsort()
     t, weights = special.ndtr(probits[order, 0]), weights[order]
     both = weights, weights * _chance_admissible(runs, t, random)
-    assert all(own.sum() ** 2 > 30_000 * (own**2).sum() for own in both)
+    assert all(own.sum() ** 2 > EFFECTIVE_DRAWS * (own**2).sum() for own in both)
     return [np.interp(levels, own.cumsum() / own.sum(), t) for own in both]
