@@ -20,7 +20,7 @@ test-slow: .venv/.installed-dev
 test-cuda: .venv/.installed-dev
 	$(BIN)/python -c "import sys, torch; sys.exit(0 if torch.cuda.is_available() else 'PyTorch finds no GPU here.')"
 	$(BIN)/pytest -m cuda
-	$(BIN)/python experiments/device_traffic.py --device cuda
+	$(BIN)/python -m experiments.benchmarks.device_traffic --device cuda
 
 # The Slurm engine, against a private one-node Slurm. It needs Debian's slurmctld, slurmd, slurm-client and munge.
 test-slurm: .venv/.installed-dev

@@ -1,8 +1,8 @@
-"""Short versions of experiments/sampler_checks.py. Each z-score has a false-alarm rate of 6e-5."""
+"""Short versions of experiments/validation/sampler_checks.py. Each z-score has a false-alarm rate of 6e-5."""
 
 import pytest
-from sampler_checks import LIMIT, AsForManyRuns, calibration_ranks, geweke, uniformity
 
+from experiments.validation.sampler_checks import LIMIT, AsForManyRuns, calibration_ranks, geweke, uniformity
 from torchcal.priors.space import Space
 from torchcal_plugins.clipped_gp import ClippedGP
 from torchcal_plugins.probit_gp import ProbitGP

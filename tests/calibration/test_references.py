@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 from arviz_stats.base import array_stats
 from support import tiny_posterior
-from synthetic import write_mfix
 
 import torchcal
+from experiments.common.synthetic import write_mfix
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcal.TorchcalWarning")
 

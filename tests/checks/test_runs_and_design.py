@@ -4,9 +4,9 @@ import json
 
 import numpy as np
 import pytest
-import screening
 from support.commands import cli
 
+from experiments.validation import screening
 from torchcal.checks.design import check_design
 from torchcal.checks.runs import check_runs
 from torchcal.study import Study

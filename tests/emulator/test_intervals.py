@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from emulation import Fitted
-from emulator_coverage import Trial
 from support.cases import CPU
 from support.dense import tensor
 from torch.testing import assert_close
 
 import torchcal
+from experiments.common.emulation import Fitted
+from experiments.validation.emulator_coverage import Trial
 from torchcal import randomness
 from torchcal.emulator import estimate, sparse, widening
 from torchcal.emulator.account import account

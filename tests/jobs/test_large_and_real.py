@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from real_studies import spotweld
 from scipy.stats import qmc
-from synthetic import curve_study
 
 import torchcal
+from experiments.common.synthetic import curve_study
+from experiments.validation.real_studies import spotweld
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcal.TorchcalWarning")
 

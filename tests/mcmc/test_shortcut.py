@@ -1,11 +1,11 @@
 """The learnt surrogate, and the move that travels on it. Each z-score has a false-alarm rate of 6e-5."""
 
-import move_checks
 import numpy as np
 import pytest
 import torch
 from scipy import optimize, stats
 
+from experiments.validation import move_checks
 from torchcal.mcmc import surrogate, travel
 from torchcal.mcmc.shortcut import Shortcut
 from torchcal.mcmc.surrogate import Lessons, fit_surrogate

@@ -8,9 +8,15 @@ import torch
 from scipy import special, stats
 from support.cases import KERNELS
 from support.dense import krige, product, tensor
-from synthetic import MFIX_PARAMETERS, mfix_design, mfix_stiffness, mfix_threshold, mfix_unit_parameters
 from torch.testing import assert_close
 
+from experiments.common.synthetic import (
+    MFIX_PARAMETERS,
+    mfix_design,
+    mfix_stiffness,
+    mfix_threshold,
+    mfix_unit_parameters,
+)
 from torchcal import randomness
 from torchcal.classifiers.admissibility import admissible
 from torchcal.plugin import Prior, Quantity, Runs, Space, fixed, uniform

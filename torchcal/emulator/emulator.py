@@ -15,8 +15,8 @@ from torchcal.emulator.basis import Basis
 from torchcal.emulator.estimate import Estimate
 from torchcal.emulator.farness import Looseness, Misfit
 from torchcal.emulator.kriging import Conditioned, Kriging, leave_one_out
-from torchcal.emulator.trend import SLOPE, WithTrend
 from torchcal.gp.custom import make_correlation
+from torchcal.gp.trend import SLOPE, WithTrend
 from torchcal.mcmc.workers import Workers
 from torchcal.priors.space import Quantity, Space, choose_prior, fixed, kernel_quantities, labelled, log_normal, uniform
 from torchcal.study import Prior, Study

@@ -9,10 +9,10 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from synthetic import curve_study
 from torch.utils.tensorboard import SummaryWriter
 
 import torchcal
+from experiments.common.synthetic import curve_study
 
 
 def main() -> None:

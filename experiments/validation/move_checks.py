@@ -12,9 +12,9 @@ from collections.abc import Callable
 
 import pandas as pd
 import torch
-from sampler_checks import LIMIT, uniformity
 from torch import Tensor
 
+from experiments.validation.sampler_checks import LIMIT, uniformity
 from torchcal.mcmc.billiards import Billiards
 from torchcal.mcmc.shortcut import Shortcut
 

@@ -8,7 +8,7 @@ from scipy.stats import qmc
 
 import torchcal
 
-TOY = Path(__file__).parents[1] / "tests" / "studies" / "toy" / "study.toml"
+TOY = Path(__file__).parents[2] / "tests" / "studies" / "toy" / "study.toml"
 
 # The paper's model in place of the defaults, for a study whose output is y.
 PAPER = [

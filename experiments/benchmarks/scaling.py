@@ -7,13 +7,13 @@ units of the output's sd, and the classifier's Brier score. Run it on an idle ma
 import argparse
 from pathlib import Path
 
-import measure
 import numpy as np
 import pandas as pd
-from synthetic import mfix_design, mfix_output, mfix_stiffness, mfix_threshold, write_mfix
 from torch.utils.tensorboard import SummaryWriter
 
 import torchcal
+from experiments.common import measure
+from experiments.common.synthetic import mfix_design, mfix_output, mfix_stiffness, mfix_threshold, write_mfix
 
 
 def errors(folder: Path, runs: pd.DataFrame, device: str) -> dict[str, float]:

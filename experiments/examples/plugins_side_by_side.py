@@ -5,10 +5,10 @@ import time
 from pathlib import Path
 
 import pandas as pd
-from synthetic import TOY
 from torch.utils.tensorboard import SummaryWriter
 
 import torchcal
+from experiments.common.synthetic import TOY
 
 
 def main() -> None:

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from emulation import Fitted
 from scipy.stats import mannwhitneyu
 from torch.utils.tensorboard import SummaryWriter
 
 import torchcal
+from experiments.common.emulation import Fitted
 
 Figures = dict[str, float]
 

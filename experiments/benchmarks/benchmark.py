@@ -12,10 +12,11 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import measure
 import pandas as pd
-from synthetic import PAPER, TOY, write_mfix
 from torch.utils.tensorboard import SummaryWriter
+
+from experiments.common import measure
+from experiments.common.synthetic import PAPER, TOY, write_mfix
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 

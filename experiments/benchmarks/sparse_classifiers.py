@@ -10,9 +10,15 @@ from pathlib import Path
 
 import gpytorch
 import torch
-from synthetic import MFIX_PARAMETERS, mfix_design, mfix_stiffness, mfix_threshold, mfix_unit_parameters
 from torch.utils.tensorboard import SummaryWriter
 
+from experiments.common.synthetic import (
+    MFIX_PARAMETERS,
+    mfix_design,
+    mfix_stiffness,
+    mfix_threshold,
+    mfix_unit_parameters,
+)
 from torchcal.plugin import GPyTorchClassifier, Runs
 from torchcal_plugins.probit_gp import ProbitGP
 

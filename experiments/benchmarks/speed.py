@@ -10,9 +10,10 @@ import os
 import tempfile
 from pathlib import Path
 
-import measure
 import pandas as pd
-from synthetic import TOY, write_mfix
+
+from experiments.common import measure
+from experiments.common.synthetic import TOY, write_mfix
 
 
 def environment(checkout: Path, links: Path) -> dict[str, str]:
@@ -32,7 +33,7 @@ def main() -> None:
     options, rows = parser.parse_args(), []
     studies = {"toy": TOY, "mfix_shaped": write_mfix(options.out / "study")}
     with tempfile.TemporaryDirectory() as links:
-        checkouts = {"other": options.checkout, "this": Path(__file__).parents[1]}
+        checkouts = {"other": options.checkout, "this": Path(__file__).parents[2]}
         versions = {name: environment(path, Path(links, name)) for name, path in checkouts.items()}
         for own in versions.values():  # so that neither is charged for compiling its loops
             measure.run(TOY, options.out / "first", ["sampler.draws=20", "sampler.warmup=80"], own)

@@ -18,10 +18,10 @@ from unittest.mock import patch
 
 import pandas as pd
 import torch
-from synthetic import write_mfix
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 import torchcal
+from experiments.common.synthetic import write_mfix
 from torchcal import host
 from torchcal.gp import fused
 from torchcal.mcmc import chains

@@ -1,6 +1,6 @@
 """How often each check detects its own fault, and how often it raises a false alarm.
 
-    python experiments/checks.py OUT [--sound 60] [--faulty 30] [--kinds typo misfit ...]
+    python -m experiments.validation.checks OUT [--sound 60] [--faulty 30] [--kinds typo misfit ...]
 
 Each study has a random simulator, design, noise and shape. A sound study is drawn from the model's own assumptions, and
 runs with the default settings. A faulty one has one fault, and gets short chains, so `converged` is not counted for it.

@@ -16,10 +16,10 @@ import torch
 from matplotlib.figure import Figure
 from sklearn import ensemble
 from sklearn.model_selection import StratifiedKFold
-from synthetic import TOY, write_mfix
 from torch.utils.tensorboard import SummaryWriter
 
 import torchcal
+from experiments.common.synthetic import TOY, write_mfix
 from torchcal.classifiers.quick import QuickFit
 from torchcal.classifiers.setup import Recipe
 

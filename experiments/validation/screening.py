@@ -1,6 +1,6 @@
 """How often the checks `runs` and `design` flag random studies, sound and faulty. No study is sampled.
 
-Usage: python experiments/screening.py [STUDIES OF EACH KIND] [FIRST SEED]
+Usage: python -m experiments.validation.screening [STUDIES OF EACH KIND] [FIRST SEED]
 """
 
 import sys

@@ -1,6 +1,6 @@
 """The time and memory that checking a long table takes, or calibrating it.
 
-Usage: python experiments/long_table.py [RUNS] [POSITIONS] [--run] [--set KEY=VALUE ...]
+Usage: python -m experiments.benchmarks.long_table [RUNS] [POSITIONS] [--run] [--set KEY=VALUE ...]
 """
 
 import argparse

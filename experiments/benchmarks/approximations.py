@@ -11,10 +11,10 @@ from pathlib import Path
 import arviz
 import numpy as np
 import pandas as pd
-from synthetic import MFIX_PARAMETERS, MFIX_SUCCESS_RATE, write_mfix
 from torch.utils.tensorboard import SummaryWriter
 
 import torchcal
+from experiments.common.synthetic import MFIX_PARAMETERS, MFIX_SUCCESS_RATE, write_mfix
 
 QUARTILES = (0.25, 0.5, 0.75)
 

@@ -13,11 +13,11 @@ from pathlib import Path
 
 import gpytorch
 import torch
-from emulation import Errors, Fitted, unit_points
-from emulator_coverage import Trial
 from gpytorch import kernels, variational
 from torch import Tensor
 
+from experiments.common.emulation import Errors, Fitted, unit_points
+from experiments.validation.emulator_coverage import Trial
 from torchcal.emulator.emulator import Emulator
 
 _BATCH = 2048

@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from emulation import Errors, Fitted
-from synthetic import mfix_design, mfix_output, mfix_stiffness, mfix_threshold, write_mfix
 from torch.utils.tensorboard import SummaryWriter
 
 import torchcal
+from experiments.common.emulation import Errors, Fitted
+from experiments.common.synthetic import mfix_design, mfix_output, mfix_stiffness, mfix_threshold, write_mfix
 from torchcal.emulator import sparse
 from torchcal.emulator.emulator import Emulator
 from torchcal.mcmc.workers import Workers

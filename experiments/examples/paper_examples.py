@@ -7,10 +7,10 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-from synthetic import PAPER, TOY, write_mfix
 from torch.utils.tensorboard import SummaryWriter
 
 import torchcal
+from experiments.common.synthetic import PAPER, TOY, write_mfix
 from torchcal import figures
 
 

@@ -17,10 +17,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from campaign_problems import BUDGETS, Problem, error, problems, true_posterior
 from matplotlib.figure import Figure
 
 import torchcal
+from experiments.common.campaign_problems import BUDGETS, Problem, error, problems, true_posterior
 
 WRONG = 0.3
 KINDS = ("full", "third", "design")

@@ -1,0 +1,1 @@
+"""Run each from the repository's root, such as `python -m experiments.benchmarks.speed`."""

@@ -1,0 +1,1 @@
+"""Time, memory and device traffic, and the error of the approximations that buy them."""

@@ -1,0 +1,1 @@
+"""Studies with a known truth, and measuring tools, that several experiments share."""

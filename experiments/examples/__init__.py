@@ -1,0 +1,1 @@
+"""Scripts that use torchcal as a user would."""

@@ -1,0 +1,1 @@
+"""Whether the samplers, checks, campaigns and classifiers give the right answers."""
