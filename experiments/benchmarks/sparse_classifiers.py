@@ -20,7 +20,7 @@ from experiments.common.synthetic import (
     mfix_unit_parameters,
 )
 from torchcal.plugin import GPyTorchClassifier, Runs
-from torchcal_plugins.probit_gp import ProbitGP
+from torchcal_plugins.classifiers.probit_gp import ProbitGP
 
 
 class Model(gpytorch.models.ApproximateGP):

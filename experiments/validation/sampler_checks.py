@@ -19,9 +19,9 @@ from torch.utils.tensorboard import SummaryWriter
 
 import torchcal
 from torchcal.plugin import Classifier, Prior, Runs, State, uniform
-from torchcal_plugins.clipped_gp import ClippedGP
-from torchcal_plugins.probit_gp import ProbitGP
-from torchcal_plugins.probit_regression import ProbitRegression
+from torchcal_plugins.classifiers.clipped_gp import ClippedGP
+from torchcal_plugins.classifiers.probit_gp import ProbitGP
+from torchcal_plugins.classifiers.probit_regression import ProbitRegression
 
 LIMIT = 4.0
 LENGTHS = (0.2, 2.0)

@@ -4,9 +4,9 @@ import pytest
 
 from experiments.validation.sampler_checks import LIMIT, AsForManyRuns, calibration_ranks, geweke, uniformity
 from torchcal.priors.space import Space
-from torchcal_plugins.clipped_gp import ClippedGP
-from torchcal_plugins.probit_gp import ProbitGP
-from torchcal_plugins.probit_regression import ProbitRegression
+from torchcal_plugins.classifiers.clipped_gp import ClippedGP
+from torchcal_plugins.classifiers.probit_gp import ProbitGP
+from torchcal_plugins.classifiers.probit_regression import ProbitRegression
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcal.TorchcalWarning")
 
@@ -31,7 +31,7 @@ class CountsRunsTwice(ProbitRegression):
 def drop_the_jacobian(monkeypatch):
     evaluate = Space.evaluate
     monkeypatch.setattr(Space, "evaluate", lambda self, free, jacobian=True: evaluate(self, free, False))
-    monkeypatch.setattr("torchcal_plugins.latent.hosted._form", lambda prior: None)
+    monkeypatch.setattr("torchcal_plugins.classifiers.latent.hosted._form", lambda prior: None)
 
 
 @pytest.mark.parametrize(

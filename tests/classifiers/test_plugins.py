@@ -15,7 +15,7 @@ from torchcal.classifiers import registry
 from torchcal.classifiers.setup import Recipe
 from torchcal.jobs import choices
 from torchcal.plugin import Classifier
-from torchcal_plugins.probit_regression import ProbitRegression
+from torchcal_plugins.classifiers.probit_regression import ProbitRegression
 
 ROOT = Path(__file__).parents[2]
 PAGE = (ROOT / "docs" / "plugins.md").read_text(encoding="utf-8")

@@ -102,7 +102,7 @@ def test_ctrl_c_inside_a_plugin_is_not_taken_for_bad_input(tmp_path, monkeypatch
         except KeyboardInterrupt as stop:
             raise SystemError("returned a result with an exception set") from stop
 
-    monkeypatch.setattr("torchcal_plugins.probit_regression.ProbitRegression.fit", compiled)
+    monkeypatch.setattr("torchcal_plugins.classifiers.probit_regression.ProbitRegression.fit", compiled)
     assert cli("classify", STUDY, "--out", tmp_path, *short()).status == 130
     assert cli("run", STUDY, "--out", tmp_path).refused("unfinished job", "torchcal resume")
     assert cli("suggest", tmp_path).refused("has not finished")

@@ -6,7 +6,7 @@ from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 
 import torchcal
 from torchcal.testing import ClassifierContract
-from torchcal_plugins.probit_regression import ProbitRegression
+from torchcal_plugins.classifiers.probit_regression import ProbitRegression
 
 
 class TestClippedGP(ClassifierContract):

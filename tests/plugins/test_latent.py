@@ -21,13 +21,13 @@ from torchcal import randomness
 from torchcal.classifiers.admissibility import admissible
 from torchcal.plugin import Prior, Quantity, Runs, Space, fixed, uniform
 from torchcal.priors.space import log_normal
-from torchcal_plugins.clipped_gp import ClippedGP
-from torchcal_plugins.latent import sweeps
-from torchcal_plugins.latent.hosted import Bend, HostSpace
-from torchcal_plugins.latent.target import QuantileTarget
-from torchcal_plugins.latent.warp import warp_gradient, warped
-from torchcal_plugins.probit_gp import ProbitGP
-from torchcal_plugins.probit_regression import ProbitRegression, point_noise
+from torchcal_plugins.classifiers.clipped_gp import ClippedGP
+from torchcal_plugins.classifiers.latent import sweeps
+from torchcal_plugins.classifiers.latent.hosted import Bend, HostSpace
+from torchcal_plugins.classifiers.latent.target import QuantileTarget
+from torchcal_plugins.classifiers.latent.warp import warp_gradient, warped
+from torchcal_plugins.classifiers.probit_gp import ProbitGP
+from torchcal_plugins.classifiers.probit_regression import ProbitRegression, point_noise
 
 FAMILIES = ["squared_exponential", "matern32", "matern52"]
 

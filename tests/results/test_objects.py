@@ -94,7 +94,7 @@ def test_a_pickle_in_a_checkpoint_is_refused_unopened(folder, tmp_path):
 
 SCRIPT = """
 import gpytorch, psutil, torch, torchcal
-from torchcal_plugins.probit_regression import ProbitRegression
+from torchcal_plugins.classifiers.probit_regression import ProbitRegression
 
 print("script ran", flush=True)
 
