@@ -58,6 +58,10 @@ class Sampled:
     coordinates: list[int] | None
     numbers: list[Declaration]
 
+    @property
+    def is_lengthscale(self) -> bool:
+        return self.coordinates is not None
+
 
 def read_kernel(kernel: Any, owner: list[int], key: str) -> tuple[list[Sampled], list[str]]:
     """The parameters to sample, and notes on the others. `owner` holds the column of each coordinate.
