@@ -1,1 +1,1 @@
-"""Priors as Pyro distributions, and the unconstrained coordinates that samplers move in."""
+"""Priors as Pyro distributions, and the unconstrained coordinates that samplers move in. Start at `space.Space`."""

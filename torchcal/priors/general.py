@@ -1,4 +1,7 @@
-"""A prior with no closed form here. It runs on the CPU, where a user's distribution keeps its tensors."""
+"""A scalar prior with no closed form, evaluated by its own `log_prob` and autograd.
+
+It runs on the CPU, where a user's distribution keeps its tensors.
+"""
 
 import math
 from typing import Any
@@ -7,14 +10,15 @@ import torch
 from torch import Tensor
 
 from torchcal.errors import InputError
-from torchcal.priors.distributions import distribution
+from torchcal.priors.distributions import CPU, distribution
+from torchcal.priors.transforms import SCALE_DRAWS, TINY, centre_and_scale, probit
 from torchcal.study import Prior
 
-CPU = torch.device("cpu")
+__all__ = ["CPU", "GeneralPrior", "draw"]
 
 
 def draw(name: str, prior: Any, count: int, seed: int) -> Tensor:
-    """Draws from a Pyro distribution. These take no generator, so the global one is borrowed and put back."""
+    """`count` draws from a Pyro distribution. That takes no generator, so the global one is borrowed and put back."""
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         try:
@@ -27,16 +31,23 @@ def draw(name: str, prior: Any, count: int, seed: int) -> Tensor:
 
 
 class GeneralPrior:
-    """Maps the real line onto a prior's support, at about the prior's own scale."""
+    """Maps an unconstrained coordinate z onto a prior's support, so that z has a spread of about 1.
+
+    With w = centre + scale * z, the value is low + (high - low) Phi(w) between two bounds, low + exp(w) or
+    high - exp(w) beside one, and w with none.
+    """
 
     def __init__(self, name: str, prior: Prior) -> None:
-        self.distribution, self.low, self.high = distribution(prior, CPU), prior.low, prior.high
-        self.centre, self.scale = 0.0, 1.0
+        self.distribution = distribution(prior, CPU)
+        self.low = prior.low
+        self.high = prior.high
+        self.centre = 0.0
+        self.scale = 1.0
         if not (math.isfinite(self.low) and math.isfinite(self.high)):
-            ordered = self.to_free(draw(name, self.distribution, 1000, 0)).sort().values
-            self.centre, self.scale = float(ordered[500]), float(ordered[840] - ordered[160]) / 2
+            draws = self.to_free(draw(name, self.distribution, SCALE_DRAWS, 0))
+            self.centre, self.scale = map(float, centre_and_scale(draws))
         try:
-            self.evaluate(torch.zeros(2, dtype=torch.float64, device=CPU), True)
+            self.evaluate(torch.zeros(2, dtype=torch.float64, device=CPU), jacobian=True)
         except (RuntimeError, TypeError) as error:
             raise InputError(
                 f'The prior of "{name}" raised {error!r}. Its log_prob must take a float64 tensor, and be open to '
@@ -44,19 +55,26 @@ class GeneralPrior:
             ) from error
 
     def to_free(self, value: Tensor) -> Tensor:
+        """The unconstrained coordinate of a value. One on or beyond a bound moves just inside it."""
         if math.isfinite(self.low) and math.isfinite(self.high):
-            value = torch.special.ndtri(((value - self.low) / (self.high - self.low)).clamp(1e-15, 1 - 1e-15))
-        elif math.isfinite(self.low) or math.isfinite(self.high):
-            value = (value - self.low if math.isfinite(self.low) else self.high - value).clamp(min=1e-300).log()
-        return (value - self.centre) / self.scale
+            w = probit((value - self.low) / (self.high - self.low))
+        elif math.isfinite(self.low):
+            w = (value - self.low).clamp(min=TINY).log()
+        elif math.isfinite(self.high):
+            w = (self.high - value).clamp(min=TINY).log()
+        else:
+            w = value
+        return (w - self.centre) / self.scale
 
     def _from_free(self, free: Tensor) -> tuple[Tensor, Tensor]:
+        """The value, and the log Jacobian up to a constant."""
         w = self.centre + self.scale * free
         if math.isfinite(self.low) and math.isfinite(self.high):
-            value = self.low + (self.high - self.low) * 0.5 * torch.erfc(-w / math.sqrt(2))
-            return value, -0.5 * w * w
-        if math.isfinite(self.low) or math.isfinite(self.high):
-            return (self.low + w.exp() if math.isfinite(self.low) else self.high - w.exp()), w
+            return self.low + (self.high - self.low) * 0.5 * torch.erfc(-w / math.sqrt(2)), -0.5 * w * w
+        if math.isfinite(self.low):
+            return self.low + w.exp(), w
+        if math.isfinite(self.high):
+            return self.high - w.exp(), w
         return w, 0 * w
 
     def _log_prob(self, value: Tensor) -> Tensor:
@@ -64,14 +82,16 @@ class GeneralPrior:
             result: Tensor = self.distribution.log_prob(value)
             return result.reshape(value.shape).double()
         except ValueError:  # a distribution that validates its input refuses a point where its density is zero
-            return value * 0 - math.inf if len(value) == 1 else torch.cat([self._log_prob(v) for v in value.split(1)])
+            if len(value) == 1:
+                return value * 0 - math.inf
+            return torch.cat([self._log_prob(one) for one in value.split(1)])
 
     def evaluate(self, free: Tensor, jacobian: bool) -> Tensor:
-        """Four rows: the value, its derivative by `free`, the log density, and its derivative."""
+        """`4 x batch`: the value, its derivative by `free`, the log density, and that density's derivative."""
         with torch.enable_grad():
             free = free.detach().clone().requires_grad_()
-            value, log_rate = self._from_free(free)
-            density = self._log_prob(value) + (log_rate if jacobian else 0 * free)
-            (rate,) = torch.autograd.grad(value.sum(), free, retain_graph=True)
-            (gradient,) = torch.autograd.grad(density.sum(), free)
-        return torch.stack([value, rate, density, gradient]).detach()
+            value, log_jacobian = self._from_free(free)
+            log_density = self._log_prob(value) + (log_jacobian if jacobian else 0 * free)
+            (derivative,) = torch.autograd.grad(value.sum(), free, retain_graph=True)
+            (gradient,) = torch.autograd.grad(log_density.sum(), free)
+        return torch.stack([value, derivative, log_density, gradient]).detach()
