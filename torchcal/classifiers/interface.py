@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import torch
+from gpytorch.kernels import Kernel
 from torch import Generator, Tensor
 
 from torchcal.errors import InputError
@@ -101,6 +102,18 @@ class Classifier(ABC):
     def notes(self) -> list[str]:
         """What the result should say about this fit, such as an approximation."""
         return []
+
+    def latent_kernel(self, hyperparameters: Mapping[str, float]) -> Kernel | None:
+        """The prior covariance of the latent function, as a GPyTorch kernel on the unit cube, or None if it has none.
+
+        Args:
+            hyperparameters: a value for each name in `trace`, such as its posterior median.
+        """
+        return None
+
+    def declared_priors(self) -> dict[str, Any]:
+        """The Pyro distributions that are the priors of the sampled hyperparameters, by their names in `trace`."""
+        return {}
 
     def mean(self, state: State) -> Realisation | None:
         """The latent function that the rule "mean" tests, or None if the plugin has no such rule."""
