@@ -15,7 +15,8 @@ from torch import Tensor
 from torchcal import host
 from torchcal.errors import InputError
 from torchcal.gp.correlation import Correlation, ProductCorrelation, Pullback, Section, join
-from torchcal.gp.declared import DeclaredPrior, Sampled, read_kernel
+from torchcal.gp.declared import Sampled, read_kernel
+from torchcal.gp.declared_prior import DeclaredPrior
 from torchcal.gp.kernels import to_lengthscale
 
 # Not every kernel honours `diag`, so a diagonal is read from full matrices of this many points, which stay small.

@@ -1,4 +1,4 @@
-"""Exact float64 linear algebra that never waits for the host. A failed factorisation shows as NaN."""
+"""Exact float64 linear algebra. A failed factorisation gives NaN, since raising an error would wait for a GPU."""
 
 import itertools
 from collections.abc import Callable
@@ -8,11 +8,19 @@ from torch import Tensor
 
 from torchcal import host
 
-_PANEL = 96  # below this size, and on a GPU at any size, skipping a triangle's zeros saves less than the calls cost
+# Below this size, and on a GPU at any size, skipping a triangle's zeros saves less than the extra calls cost.
+_PANEL = 96
+# With this many panels, seven eighths of a triangle's zeros are already skipped.
+_MOST_PANELS = 8
+# Pivots are chosen in rounds of at most this many, from a shortlist whose covariance matrix stays in the cache.
+_PIVOTS_A_ROUND = 64
+_SHORTLIST = 256
+# A point with less than this share of the largest variance left is taken as known: it would make the factor singular.
+_SMALLEST_PIVOT = 1e-9
 
 
 def cholesky(matrix: Tensor) -> Tensor:
-    """The lower factor, from the lower triangle alone. Its first entry is NaN where the factorisation failed."""
+    """The lower Cholesky factor, from the lower triangle alone. Its first entry is NaN where that failed."""
     factor, status = torch.linalg.cholesky_ex(matrix)
     if matrix.requires_grad:
         return torch.where((status == 0)[..., None, None], factor, torch.nan)
@@ -22,13 +30,13 @@ def cholesky(matrix: Tensor) -> Tensor:
 
 
 def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
-    """factor^-1 right."""
+    """factor^-1 right, for a lower triangular `factor`."""
     result: Tensor = torch.linalg.solve_triangular(factor, right, upper=False)
     return result
 
 
 def solve_upper(factor: Tensor, right: Tensor) -> Tensor:
-    """factor^-T right."""
+    """factor^-T right, for a lower triangular `factor`."""
     result: Tensor = torch.linalg.solve_triangular(factor.mT, right, upper=True)
     return result
 
@@ -62,11 +70,13 @@ def invert_lower(factor: Tensor) -> Tensor:
 
 
 def _fill_inverse(factor: Tensor, inverse: Tensor) -> None:
+    """Write the inverse of [[A, 0], [C, B]], which is [[A^-1, 0], [-B^-1 C A^-1, B^-1]], into zeros."""
     size = factor.shape[-1]
     if size <= _PANEL:
         inverse.copy_(solve_lower(factor, identity(size, factor)))
         return
-    top, bottom = slice(size // 2), slice(size // 2, None)
+    top = slice(size // 2)
+    bottom = slice(size // 2, None)
     _fill_inverse(factor[:, top, top], inverse[:, top, top])
     _fill_inverse(factor[:, bottom, bottom], inverse[:, bottom, bottom])
     corner = (inverse[:, top, top].mT @ factor[:, bottom, top].mT) @ inverse[:, bottom, bottom].mT
@@ -74,8 +84,9 @@ def _fill_inverse(factor: Tensor, inverse: Tensor) -> None:
 
 
 def _panels(triangle: Tensor, width: int) -> list[tuple[int, int]]:
+    """The starts and stops of blocks of columns, each about `width` wide."""
     size = triangle.shape[-1]
-    count = max(1, min(8, round(size / width))) if host.shares_memory(triangle) else 1
+    count = max(1, min(_MOST_PANELS, round(size / width))) if host.shares_memory(triangle) else 1
     return [(size * i // count, size * (i + 1) // count) for i in range(count)]
 
 
@@ -93,8 +104,8 @@ def times_lower(left: Tensor, triangle: Tensor, transposed: bool) -> Tensor:
     if len(panels) == 1:
         return left @ (triangle.mT if transposed else triangle)
     if transposed:
-        return torch.cat([left[..., :b] @ triangle[:, a:b, :b].mT for a, b in panels], -1)
-    return torch.cat([left[..., a:] @ triangle[:, a:, a:b] for a, b in panels], -1)
+        return torch.cat([left[..., :stop] @ triangle[:, start:stop, :stop].mT for start, stop in panels], -1)
+    return torch.cat([left[..., start:] @ triangle[:, start:, start:stop] for start, stop in panels], -1)
 
 
 def solve_in_panels(columns: Callable[[int, int], Tensor], right: Tensor, width: int) -> tuple[Tensor, Tensor]:
@@ -104,12 +115,14 @@ def solve_in_panels(columns: Callable[[int, int], Tensor], right: Tensor, width:
 
     Args:
         columns: the matrix's columns from `start` to `stop`, in the rows from `start` down.
+        right: `n x k` right-hand sides.
 
     Returns:
         The solution, and the factor's last diagonal block, which is `width` wide unless the matrix is smaller.
     """
     edges = [0, *reversed(range(len(right), 0, -width))]
     solved = right.clone()
+    # Each panel of the factor: its start, its stop, its diagonal block and the rows below that.
     panels: list[tuple[int, int, Tensor, Tensor]] = []
     for start, stop in itertools.pairwise(edges):
         panel = columns(start, stop)
@@ -120,8 +133,8 @@ def solve_in_panels(columns: Callable[[int, int], Tensor], right: Tensor, width:
         solved[start:stop] = solve_lower(corner, solved[start:stop])
         solved[stop:] -= below @ solved[start:stop]
         panels.append((start, stop, corner, below))
-    for start, stop, own, below in reversed(panels):
-        solved[start:stop] = solve_upper(own, solved[start:stop] - below.T @ solved[stop:])
+    for start, stop, block, below in reversed(panels):
+        solved[start:stop] = solve_upper(block, solved[start:stop] - below.T @ solved[stop:])
     return solved, corner
 
 
@@ -130,7 +143,9 @@ def gaussian(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """A normal log density, up to a constant, with flat priors on the coefficients of `trend` integrated out.
 
-    This is equation 2 under the flat means of section 2: Rasmussen and Williams (2006), equation 2.45.
+    This is equation 2 under the flat means of section 2: Rasmussen and Williams (2006), equation 2.45. With K the
+    covariance, H the trend and r the residual, it is -(log|K| + log|H^T K^-1 H| + r^T P r) / 2, where
+    P = K^-1 - K^-1 H (H^T K^-1 H)^-1 H^T K^-1.
 
     Args:
         covariance: `... x n x n`.
@@ -138,7 +153,8 @@ def gaussian(
         trend: `... x n x p`, or None for a known mean.
 
     Returns:
-        The log density and, if `gradient`, its gradients by the mean and by the covariance.
+        The log density and, if `gradient`, its gradients by the mean and by the covariance. Otherwise those two
+        are placeholders.
     """
     factor = cholesky(covariance)
     right = residual.unsqueeze(-1)
@@ -146,16 +162,17 @@ def gaussian(
         right = torch.cat([right, trend.expand(*right.shape[:-1], -1)], -1)
     white = solve_lower(factor, right)
     log_density = -diagonal(factor).log().sum(-1)
-    left, basis = white[..., :1], white[..., 1:]
+    white_residual = white[..., :1]
+    basis = white[..., 1:]
     if trend is not None:
         basis, log_volume = orthonormal(basis)
-        left = left - basis @ (basis.mT @ left)
+        white_residual = white_residual - basis @ (basis.mT @ white_residual)
         log_density = log_density - log_volume
-    log_density = log_density - 0.5 * left.square().sum((-2, -1))
+    log_density = log_density - 0.5 * white_residual.square().sum((-2, -1))
     if not gradient:
         return log_density, residual, covariance
     inverse = solve_lower(factor, identity(factor.shape[-1], factor))
-    weights = inverse.mT @ torch.cat([left, basis], -1)
+    weights = inverse.mT @ torch.cat([white_residual, basis], -1)
     return log_density, weights[..., 0], 0.5 * (weights @ weights.mT - inverse.mT @ inverse)
 
 
@@ -175,29 +192,43 @@ def select_pivots(column: Callable[[Tensor], Tensor], variances: Tensor, importa
 
     Args:
         column: the covariances of all n points with some of them, `chosen x n`, given their indices.
-        variances: the n prior variances.
+        variances, importance: the n prior variances, and the n weights.
+
+    Returns:
+        The indices of the points, in the order chosen. They are fewer than `count` if the matrix has a lower rank.
     """
-    remaining, rows = variances.clone(), variances.new_empty(count, len(variances))
+    remaining = variances.clone()
+    rows = variances.new_empty(count, len(variances))  # of the transposed factor, one for each pivot
+    floor = _SMALLEST_PIVOT * variances.max()
     chosen: list[Tensor] = []
-    floor = 1e-9 * variances.max()
     while len(chosen) < count:
         # Pivot one at a time within a shortlist, then bring all n points up to date in one product.
         done = len(chosen)
-        short = (importance * remaining * (remaining > floor)).topk(min(256, len(variances))).indices
-        block, known = column(short), rows[:done, short].T
-        local, picks = block[:, short] - known @ known.T, []
-        for _ in range(min(64, count - done)):
-            best = (importance[short] * diagonal(local) * (diagonal(local) > floor)).argmax()
-            if local[best, best] <= floor:
-                break
-            picks.append(best)
-            local -= torch.outer(local[best], local[best] / local[best, best])
+        scores = torch.where(remaining > floor, importance * remaining, 0.0)
+        shortlist = scores.topk(min(_SHORTLIST, len(variances))).indices
+        block = column(shortlist)
+        known = rows[:done, shortlist].T
+        conditional = block[:, shortlist] - known @ known.T
+        picks = _greedy_pivots(conditional, importance[shortlist], min(_PIVOTS_A_ROUND, count - done), floor)
         if not picks:
             break
         index = torch.stack(picks)
         block = block[index].addmm_(known[index], rows[:done], alpha=-1)
-        new = solve_lower(cholesky(block[:, short[index]]), block)
-        rows[done : done + len(picks)] = new
-        remaining -= new.square().sum(0)
-        chosen += short[index].unbind()
+        new_rows = solve_lower(cholesky(block[:, shortlist[index]]), block)
+        rows[done : done + len(picks)] = new_rows
+        remaining -= new_rows.square().sum(0)
+        chosen += shortlist[index].unbind()
     return torch.stack(chosen)
+
+
+def _greedy_pivots(covariance: Tensor, importance: Tensor, count: int, floor: Tensor) -> list[Tensor]:
+    """Up to `count` pivots whose variances are above `floor`. `covariance` is conditioned on each in place."""
+    picks = []
+    for _ in range(count):
+        variances = diagonal(covariance)
+        best = torch.where(variances > floor, importance * variances, 0.0).argmax()
+        if covariance[best, best] <= floor:
+            break
+        picks.append(best)
+        covariance -= torch.outer(covariance[best], covariance[best] / covariance[best, best])
+    return picks

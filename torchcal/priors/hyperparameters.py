@@ -7,7 +7,7 @@ from typing import Any
 from torch.distributions import Distribution
 
 from torchcal.errors import InputError
-from torchcal.gp.declared import DeclaredPrior
+from torchcal.gp.declared_prior import PAPER_LENGTHS, DeclaredPrior
 from torchcal.priors.quantity import Quantity, as_prior, log_normal, uniform
 from torchcal.study import Prior
 
@@ -61,7 +61,7 @@ def kernel_quantities(
         elif scaled_to and name.startswith("length."):
             default = log_normal(2 * math.sqrt(scaled_to), math.sqrt(3))
         else:
-            default = uniform(0.1, 5.0)
+            default = uniform(*PAPER_LENGTHS)
         prior = choose_prior(given, prefix + name, default)
         if prior is not None and isinstance(declared.get(name), DeclaredPrior):
             _require_within(prefix + name, prior, *declared[name].allowed)
