@@ -5,6 +5,7 @@ import shlex
 import shutil
 import sys
 
+import gpytorch
 import numpy as np
 import pandas as pd
 import pyro
@@ -18,10 +19,11 @@ from support.commands import ROOT, STUDY, TINY, cli, sets
 import torchcal
 from torchcal import randomness
 from torchcal.classifiers import files, registry
+from torchcal.classifiers.kinds import latent_kernels
 from torchcal.classifiers.quick import QuickFit
 from torchcal.classifiers.sampler import ClassifierSampler
 from torchcal.classifiers.setup import Recipe
-from torchcal.plugin import PyroClassifier, Runs, SklearnClassifier
+from torchcal.plugin import GPyTorchClassifier, PyroClassifier, Runs, SklearnClassifier
 from torchcal.testing import ClassifierContract
 
 PAGE = (ROOT / "docs" / "plugins.md").read_text(encoding="utf-8")
@@ -255,3 +257,57 @@ def test_compare_ranks_a_files_plugin(here, monkeypatch):
     ended = cli("compare", "study.toml", "--out", "out", "--plugin", "forest.py", *options)
     assert ended.status == 0, ended.err
     assert set(torchcal.load("out").summary()["classifier"]) == {"forest", "probit_regression"}
+
+
+class Hierarchical(PyroClassifier):
+    name = "hierarchical"
+
+    def latent(self, points):
+        spread = pyro.sample("spread", dist.HalfNormal(2.0))
+        level = pyro.sample("level", dist.Normal(0.0, spread))
+        slopes = pyro.sample("slopes", dist.Normal(torch.tensor([1.0, -1.0]), 3.0).to_event(1))
+        shares = pyro.sample("shares", dist.Dirichlet(torch.ones(2)))
+        return level + (shares * slopes).sum() * points[:, 0]
+
+
+def test_a_pyro_model_gives_its_priors_by_their_traced_names():
+    recipe = line(Hierarchical, inference="svi", steps=2)
+    classifier = recipe.build(recipe.fit(0))
+    priors = classifier.declared_priors()
+    assert set(classifier.trace(classifier.start(1, randomness.stream(CPU, 0)))) == {*priors, "level"}
+    assert "level" not in priors
+    assert isinstance(priors["spread"], dist.HalfNormal) and priors["spread"].scale == 2
+    assert [(float(priors[f"slopes.{i}"].loc), float(priors[f"slopes.{i}"].scale)) for i in (0, 1)] == [(1, 3), (-1, 3)]
+    assert isinstance(priors["shares.0"], dist.Dirichlet) and priors["shares.0"] is priors["shares.1"]
+    assert latent_kernels(classifier, {}) == {}
+
+
+class Stretched(gpytorch.models.ApproximateGP):
+    def __init__(self, inducing, power):
+        values = gpytorch.variational.CholeskyVariationalDistribution(len(inducing))
+        super().__init__(gpytorch.variational.VariationalStrategy(self, inducing, values))
+        self.kernel = gpytorch.kernels.RBFKernel()
+        self.power = power
+
+    def forward(self, points):
+        return gpytorch.distributions.MultivariateNormal(0 * points[..., 0], self.kernel(points**self.power))
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_a_gpytorch_model_gives_its_trained_prior_covariance(power):
+    class Plugin(GPyTorchClassifier):
+        name = "stretched"
+
+        def model(self, inducing):
+            return Stretched(inducing, power)
+
+    recipe = line(Plugin, steps=3)
+    fitted = recipe.fit(0)
+    kernel = latent_kernels(recipe.build(fitted), {})["classifier"]
+    assert isinstance(kernel, gpytorch.kernels.RBFKernel) == (power == 1)
+    lengthscale = torch.nn.functional.softplus(fitted["model.kernel.raw_lengthscale"])
+    assert fitted["model.kernel.raw_lengthscale"] != 0
+    points = recipe.runs.points
+    expected = (-0.5 * ((points[:3] ** power - points.T**power) / lengthscale) ** 2).exp()
+    torch.testing.assert_close(kernel(points[:3], points).to_dense(), expected)
+    torch.testing.assert_close(kernel(points[:3], points[1:4], diag=True), expected.diagonal(1))

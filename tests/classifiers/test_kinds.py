@@ -1,16 +1,25 @@
 """Several kinds of failure: how they are read, sorted, learnt and reported."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
+import pyro.distributions as dist
 import pytest
 import torch
+from gpytorch.kernels import RBFKernel
 from scipy.stats import qmc
 from support.cases import CPU
+from support.dense import tensor
 
 import torchcal
+from torchcal.classifiers.kinds import latent_kernels
 from torchcal.classifiers.quick import QuickFit
+from torchcal.classifiers.sampler import ClassifierSampler
 from torchcal.classifiers.setup import Recipe
+from torchcal.gp.kernels import scaled
 from torchcal.planning.chances import Chances
+from torchcal.plugin import Classifier
 from torchcal.study.kinds import sort_failures
 
 UNIT = dict.fromkeys("abc", {"bounds": [0, 1]})
@@ -106,3 +115,42 @@ def test_the_result_says_which_parameter_causes_which_kind(tmp_path, real_report
     assert chances["p_admissible"].round().tolist() == chances["p_success"].round().tolist() == [1, 0, 0]
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     assert "Kind of failure" in page and "&lt;Overheated&gt;" in page and "<Overheated>" not in page
+
+
+class Counting(Classifier):
+    """Everything that it reports is the number of failures that it learns from."""
+
+    name = "counting"
+
+    def start(self, chains, generator):
+        return {"variance": (~self.runs.success).sum().double().expand(chains)}
+
+    def advance(self, state, generator, tuning):
+        return state | dict.fromkeys(("_accepted", "_failures", "_divergences"), state["variance"])
+
+    def realise(self, state, seed):
+        return lambda points: points[:, 0]
+
+    def latent_kernel(self, hyperparameters):
+        return scaled(RBFKernel(), tensor(hyperparameters["variance"]))
+
+    def declared_priors(self):
+        return {"variance": dist.Exponential((~self.runs.success).sum().double())}
+
+
+def test_each_kind_has_its_own_kernel_and_priors_and_their_counts_add_up():
+    failures = runs().why.value_counts().drop("").to_dict()
+    classifier = replace(Recipe.of(study(), False, CPU), plugin=Counting).build()
+    generator = torch.Generator()
+    sampler = ClassifierSampler(classifier, generator)
+    drawn = sampler.run(sampler.start(2, generator), 3, False, generator)
+    total = sum(failures.values())
+    assert drawn.rates["acceptance"] == total / 2
+    assert drawn.rates["count.divergences"] == drawn.rates["count.failed_factorisations"] == 2 * 3 * total
+
+    kernels = latent_kernels(classifier, dict(zip(sampler.names, drawn.trace[0, 0].tolist(), strict=True)))
+    priors = classifier.declared_priors()
+    assert list(priors) == sampler.names and len(kernels) == 2
+    for kind, count in failures.items():
+        assert kernels[f"classifier ({kind})"].outputscale.item() == pytest.approx(count)
+        assert priors[f"variance ({kind})"].rate == count

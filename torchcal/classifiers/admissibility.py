@@ -1,28 +1,61 @@
-"""The one admissibility interface: a bank of realisations, a slice of inputs, and a tolerance."""
+"""Whether a theta is admissible: whether, under a realisation of the classifier, the simulator succeeds there.
+
+A `Bank` holds many realisations. Each is tested on a slice of inputs x, of which a share `p_tol` may fail.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
-from scipy.stats import qmc
 from torch import Tensor
 
-from torchcal import host, randomness
+from torchcal import randomness
 from torchcal.classifiers.interface import Classifier, OnSlice, check_numbers, check_shape, check_state
 from torchcal.classifiers.kinds import ByKind, entries_of, lowest, provides, seeds_of
 from torchcal.classifiers.setup import blame
+from torchcal.classifiers.slices import make_slice, slice_size, spread_over
 from torchcal.mcmc.types import State
 from torchcal.mcmc.workers import Workers
-from torchcal.study import Column, Study
+
+__all__ = [
+    "MOST_ERROR",
+    "POINTS_AT_ONCE",
+    "SMALLEST_BANK",
+    "Bank",
+    "Realisations",
+    "admissible",
+    "fill_bank",
+    "make_slice",
+    "monte_carlo_error",
+    "slice_size",
+    "spread_over",
+]
 
 SMALLEST_BANK = 2000
-MOST_ERROR = 0.015  # the Monte Carlo error of p bar, averaged over the posterior, that a bank may have
+"""That many independent realisations give a probability with a standard error of at most 0.011."""
+MOST_ERROR = 0.015
+"""The Monte Carlo error that `p_admissible` may have, averaged over the posterior: a little above that least one."""
+POINTS_AT_ONCE = 2000
+"""The points whose probabilities are found together. With the smallest bank they make a matrix of 32 MB."""
+
+# For batch means: enough batches to estimate a variance, each of at least 100 realisations.
 _BATCHES = 20
+# The realisations in one worker's task. It is fixed, so that the numbers do not depend on how many workers there are.
+_TASK_SIZE = 250
+# The numbers in one chunk's temporaries: few enough for a CPU's cache, and enough to fill a GPU.
+_CPU_BUDGET = 2**20
+_GPU_BUDGET = 2**25
+# A point's cost is taken as that of a GP's path: a number for each random feature, and for each run up to a limit,
+# since a classifier of more runs is sparse.
+_FEATURES = 256
+_MOST_ANCHORS = 2000
+# A classifier that shares its work gets all the realisations at once, within these limits on values and on points.
+_MOST_SHARED_VALUES = 2**23
+_MOST_SHARED_POINTS = 2**14
+# Weights that should sum to exactly `p_tol` may pass it by rounding.
+_ROUNDING = 1e-12
 
 
 def admissible(latent: Tensor, weights: Tensor, p_tol: float) -> Tensor:
@@ -31,51 +64,9 @@ def admissible(latent: Tensor, weights: Tensor, p_tol: float) -> Tensor:
     Args:
         latent: `... x slice` values of the latent function at one theta.
         weights: `slice` weights that sum to one.
+        p_tol: the largest weight of the slice that may fail.
     """
-    return (latent <= 0).to(weights) @ weights <= p_tol * (1 + 1e-12)
-
-
-def spread_over(columns: list[Column] | tuple[Column, ...], fractions: NDArray[Any]) -> NDArray[Any]:
-    """Unit-cube coordinates of points given as `n x columns` fractions of each column's bounds."""
-    parts = [np.empty((len(fractions), 0))]
-    for column, fraction in zip(columns, fractions.T, strict=True):
-        if column.levels is not None:
-            level = np.minimum((fraction * column.width).astype(int), column.width - 1)
-            parts.append(column.to_unit(np.array(column.levels, dtype=object)[level]))
-        elif column.prior is not None and column.stepped:
-            values = column.prior.values
-            parts.append(column.to_unit(values[np.minimum((fraction * len(values)).astype(int), len(values) - 1)]))
-        else:
-            low, high = np.nan_to_num(column.to_unit(np.array(column.bounds))[:, 0], posinf=1.0, neginf=0.0)
-            parts.append((low + fraction * (high - low))[:, None])
-    return np.hstack(parts)
-
-
-def slice_size(study: Study) -> int:
-    """How many points the default slice has."""
-    setting = study.settings.admissibility.slice
-    if isinstance(setting, int):
-        return setting
-    if all(column.levels is not None for column in study.inputs):
-        return min(256, math.prod(column.width for column in study.inputs))
-    return min(256, 50 * len(study.inputs))
-
-
-def make_slice(study: Study, depends_on_x: bool, device: torch.device) -> tuple[Tensor, Tensor]:
-    """The inputs at which a theta is tested, and their weights (G in equation 13). Under C1, one empty row."""
-    if not (depends_on_x and study.inputs):
-        return host.to_tensor(np.empty((1, 0)), device), host.to_tensor([1.0], device)
-    if study.slice_x is not None and study.slice_weights is not None:
-        return host.to_tensor(study.slice_x, device), host.to_tensor(study.slice_weights, device)
-    count, widths = slice_size(study), [column.width for column in study.inputs]
-    if all(column.levels is not None for column in study.inputs) and math.prod(widths) <= count:
-        fractions = (np.indices(widths).reshape(len(widths), -1).T + 0.5) / widths
-    elif len(widths) == 1:
-        fractions = np.linspace(0, 1, count)[:, None] if count > 1 else np.full((1, 1), 0.5)
-    else:
-        fractions = qmc.Halton(len(widths), seed=0).random(count)
-    points = host.to_tensor(spread_over(study.inputs, fractions), device)
-    return points, points.new_full((len(points),), 1 / len(points))
+    return (latent <= 0).to(weights) @ weights <= p_tol * (1 + _ROUNDING)
 
 
 def _precompute(classifier: Classifier, states: State, seeds: list[int]) -> State:
@@ -92,10 +83,10 @@ def fill_bank(classifier: Classifier, draws: State, size: int, seed: int, worker
     device = classifier.runs.points.device
     index = randomness.spread(len(next(iter(flat.values()))), size, device)
     seeds = randomness.seeds(randomness.stream(device, seed), size)
-    tasks = [
-        ({name: value[index[start : start + 250]] for name, value in flat.items()}, seeds[start : start + 250])
-        for start in range(0, size, 250)
-    ]
+    tasks = []
+    for start in range(0, size, _TASK_SIZE):
+        rows = slice(start, start + _TASK_SIZE)
+        tasks.append(({name: value[index[rows]] for name, value in flat.items()}, seeds[rows]))
     parts = workers.map(_precompute, classifier, tasks)
     return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}, seeds
 
@@ -115,6 +106,12 @@ class Bank:
     """Coherent realisations of the classifier's latent function, in the order of the chains they came from.
 
     They are draws from the last two factors of equation 17. The rule "mean" is equation 16.
+
+    Attributes:
+        stored, seeds: what `fill_bank` gave, with one row and one seed for each realisation.
+        x, weights: the slice, `settings x inputs`, and its weights.
+        p_tol: the largest weight of the slice that may fail at an admissible theta.
+        rule: "predictive" tests a draw of the latent function, and "mean" its mean given that draw's state.
     """
 
     classifier: Classifier
@@ -133,7 +130,8 @@ class Bank:
     @cached_property
     def kinds(self) -> dict[str, "Bank"]:
         """The same realisations for each kind of failure, if there are several."""
-        if not isinstance(whole := self.classifier, ByKind):
+        whole = self.classifier
+        if not isinstance(whole, ByKind):
             return {}
         return {
             name: replace(self, classifier=member, stored=entries_of(self.stored, k), seeds=seeds_of(self.seeds, k))
@@ -159,8 +157,9 @@ class Bank:
         return "mean" if provides(self.classifier, "mean") else "predictive"
 
     def _on_slice(self, index: Tensor, x: Tensor, rule: str) -> Callable[[Tensor], Tensor]:
+        """The plugin's `realise_many` for the realisations `index`, with its errors named and its shapes checked."""
         if self.kinds:
-            return lowest([own._on_slice(index, x, rule) for own in self.kinds.values()])
+            return lowest([bank._on_slice(index, x, rule) for bank in self.kinds.values()])
         with blame(self.classifier.name):
             if rule not in self._functions:
                 self._functions[rule] = self.classifier.realise_many(self.stored, self.seeds, rule)
@@ -179,27 +178,39 @@ class Bank:
         latent = self._on_slice(index, self.x, self.rule)
         return lambda theta: admissible(latent(theta), self.weights, self.p_tol)
 
+    def _chunk_shape(self, realisations: int, theta: Tensor, settings: int) -> tuple[int, int]:
+        """How many realisations, and how many values of theta, to evaluate at once."""
+        if self.classifier.shares_work and theta.stride(0) == 0:  # every realisation has the same points
+            points = min(_MOST_SHARED_VALUES // realisations, _MOST_SHARED_POINTS)
+            return realisations, max(1, points // settings)
+        budget = _CPU_BUDGET if self.x.device.type == "cpu" else _GPU_BUDGET
+        cost = min(len(self.classifier.runs.points), _MOST_ANCHORS) + _FEATURES + settings
+        width = max(1, min(theta.shape[1], budget // cost))
+        height = max(1, budget // (cost * max(width, settings // 2)))
+        return height, width
+
     def _chunked(
         self, index: Tensor, x: Tensor, rule: str, theta: Tensor, reduce: Callable[[Tensor], Tensor]
     ) -> Tensor:
-        """`theta` is `points x t`, or `len(index) x points x t` for different points in each row."""
+        """`reduce` of the `len(index) x points x len(x)` latent values, of which only a chunk is ever held.
+
+        Args:
+            theta: `points x t`, or `len(index) x points x t` for different points under each realisation.
+            reduce: acts on the last dimension.
+        """
         theta = theta.expand(len(index), -1, -1)
-        budget = 2**20 if x.device.type == "cpu" else 2**25  # within the cache, or enough to fill a GPU
-        cost = min(len(self.classifier.runs.points), 2000) + 256 + len(x)
-        width = max(1, min(theta.shape[1], budget // cost))
-        height = max(1, budget // (cost * max(width, len(x) // 2)))
-        if self.classifier.shares_work and theta.stride(0) == 0:
-            height, width = len(index), max(1, min(2**23 // len(index), 2**14) // len(x))
+        height, width = self._chunk_shape(len(index), theta, len(x))
         # Nothing made inside the loop outlives it, for the reason that `chunks.gathered` gives.
-        empty, peak = reduce(theta.new_empty(0, 0, len(x))), theta.new_zeros(())
+        empty = reduce(theta.new_empty(0, 0, len(x)))
         result = empty.new_empty(*theta.shape[:2], *empty.shape[2:])
-        for members, own, rows in zip(index.split(height), theta.split(height), result.split(height), strict=True):
+        largest = theta.new_zeros(())  # it becomes NaN if any value is
+        for members, points, rows in zip(index.split(height), theta.split(height), result.split(height), strict=True):
             latent = self._on_slice(members, x, rule)
             for start in range(0, theta.shape[1], width):
-                values = latent(own[:, start : start + width])
+                values = latent(points[:, start : start + width])
                 rows[:, start : start + width] = reduce(values)
-                peak.clamp_(min=values.amax())
-        check_numbers(self.classifier.name, "a realisation", peak)  # once, since it waits for the device
+                largest.clamp_(min=values.amax())
+        check_numbers(self.classifier.name, "a realisation", largest)  # once, since it waits for the device
         return result
 
     def matrix(self, theta: Tensor, index: Tensor) -> Tensor:
@@ -211,8 +222,9 @@ class Bank:
         index = self.members()
         if self.classifier.shares_work and theta.dim() == 2:
             return torch.cat(workers.map(Bank.matrix, self, [(some, index) for some in theta.chunk(workers.count)]), 1)
-        shares = theta.split(250) if theta.dim() == 3 else [theta] * math.ceil(len(self) / 250)
-        return torch.cat(workers.map(Bank.matrix, self, list(zip(shares, index.split(250), strict=True))))
+        members = index.split(_TASK_SIZE)
+        points = theta.split(_TASK_SIZE) if theta.dim() == 3 else [theta] * len(members)
+        return torch.cat(workers.map(Bank.matrix, self, list(zip(points, members, strict=True))))
 
     def latent(self, points: Tensor, index: Tensor, rule: str = "predictive") -> Tensor:
         """The `len(index) x points` latent values at points that have all the classifier's coordinates."""
@@ -225,8 +237,9 @@ class Bank:
     def chances(self, points: Tensor, index: Tensor, rule: str = "predictive") -> Tensor:
         """The `len(index) x points` probabilities that one run succeeds, under each realisation."""
         if self.kinds:
-            return torch.stack([own.chances(points, index, rule) for own in self.kinds.values()]).prod(0)
-        latent, name = self.latent(points, index, rule), self.classifier.name
+            return torch.stack([bank.chances(points, index, rule) for bank in self.kinds.values()]).prod(0)
+        latent = self.latent(points, index, rule)
+        name = self.classifier.name
         with blame(name):
             chances = self.classifier.success_probability(latent)
         check_shape(name, "success_probability", chances, latent.shape)
@@ -234,14 +247,15 @@ class Bank:
 
     def p_success(self, points: Tensor) -> Tensor:
         """The posterior probability that one new run at each point succeeds."""
-        return torch.cat([self.chances(part, self.members()).mean(0) for part in points.split(2000)])
+        return torch.cat([self.chances(part, self.members()).mean(0) for part in points.split(POINTS_AT_ONCE)])
 
     def p_admissible(self, theta: Tensor) -> Tensor:
         """The posterior probability that each theta is admissible (p bar): B's column means, in section 4.2."""
-        return torch.cat([self.matrix(part, self.members()).double().mean(0) for part in theta.split(2000)])
+        parts = theta.split(POINTS_AT_ONCE)
+        return torch.cat([self.matrix(part, self.members()).double().mean(0) for part in parts])
 
 
 def monte_carlo_error(matrix: Tensor) -> Tensor:
-    """The standard error of each column mean of B, from batch means, which see the chains' autocorrelation."""
+    """The standard error of each column's mean of a `Bank.matrix`, by batch means, which allow for autocorrelation."""
     batches = torch.stack([part.double().mean(0) for part in matrix.tensor_split(_BATCHES)])
     return batches.std(0) / math.sqrt(_BATCHES)

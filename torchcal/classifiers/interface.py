@@ -24,13 +24,17 @@ OnSlice = Callable[[Tensor, Tensor], Callable[[Tensor], Tensor]]
 holds the leading coordinates (perhaps none).
 """
 
+COUNTS = {"_failures": "failed_factorisations", "_divergences": "divergences"}
+"""The entries of a state that count events in the last iteration, and the names under which they are totalled."""
+
 
 @dataclass(frozen=True)
 class Runs:
     """What a classifier learns from, on the job's device.
 
     Attributes:
-        points: `runs x coordinates` on the unit cube, in float64: the inputs (under C2), then the parameters.
+        points: `runs x coordinates` on the unit cube, in float64: the inputs, if failures depend on them (the paper's
+            C2), and then the parameters.
         success: `runs` booleans.
         columns: the columns' names.
         widths: how many coordinates each column has: one, or one for each level of a categorical input.
@@ -45,8 +49,13 @@ class Runs:
 class Classifier(ABC):
     """A Bayesian model of where the simulator fails. A plugin needs `name`, `start`, `advance` and `realise`.
 
+    A run succeeds where a *latent function* of its point is positive, and a *realisation* is one posterior draw of
+    that whole function. A *bank* is a stored set of realisations.
+
     A state is a dict of tensors whose first dimension is the chain. Entries whose names start with an
-    underscore are the sampler's own: they may have any shape, and are not kept with the draws.
+    underscore are the sampler's own: they may have any shape, and are not kept with the draws. Three of them are
+    reported if they are there: "_accepted", the last iteration's acceptance rate, and its numbers of failed
+    factorisations, "_failures", and of divergent transitions, "_divergences".
     """
 
     name: ClassVar[str]
@@ -64,7 +73,9 @@ class Classifier(ABC):
     """True if `realise_many` answers for many realisations at the same points about as quickly as for one."""
 
     def __init__(self, runs: Runs, options: Mapping[str, Any], priors: Mapping[str, Prior]) -> None:
-        self.runs, self.options, self.priors = runs, {**self.defaults, **options}, dict(priors)
+        self.runs = runs
+        self.options = {**self.defaults, **options}
+        self.priors = dict(priors)
         self.fitted: State = {}
 
     @abstractmethod
@@ -157,7 +168,7 @@ class Classifier(ABC):
 
             def evaluate(theta: Tensor) -> Tensor:
                 points = join(x, theta).flatten(1, 2)
-                values = [function(own) for function, own in zip(members, points, strict=True)]
+                values = [function(row) for function, row in zip(members, points, strict=True)]
                 for value in values:
                     check_shape(self.name, "a realisation", value, points.shape[1:2])
                 return check_numbers(self.name, "a realisation", torch.stack(values)).view(*theta.shape[:2], len(x))

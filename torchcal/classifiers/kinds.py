@@ -10,7 +10,7 @@ from gpytorch.kernels import Kernel
 from torch import Generator, Tensor
 
 from torchcal import randomness
-from torchcal.classifiers.interface import Classifier, OnSlice, Realisation, Runs, check_state
+from torchcal.classifiers.interface import COUNTS, Classifier, OnSlice, Realisation, Runs, check_state
 from torchcal.mcmc.types import State
 from torchcal.study import Prior
 
@@ -87,12 +87,13 @@ class ByKind(Classifier):
         return ((member, entries_of(state, kind)) for kind, member in enumerate(self.members))
 
     def _join(self, states: list[State], source: str = "fit") -> State:
-        """One state from each kind's, with their mean acceptance rate and their total of failed factorisations."""
+        """One state from each kind's, with their mean acceptance rate and the totals of their counts."""
         parts = [check_state(self.members[0].name, source, state) for state in states]
         joined = {f"{name}@{kind}": value for kind, part in enumerate(parts) for name, value in part.items()}
-        for name, divisor in (("_accepted", len(parts)), ("_failures", 1)):
+        for name in ("_accepted", *COUNTS):
             if all(name in part for part in parts):
-                joined[name] = torch.stack([part[name].double() for part in parts]).sum(0) / divisor
+                total = torch.stack([part[name].double() for part in parts]).sum(0)
+                joined[name] = total if name in COUNTS else total / len(parts)
         return joined
 
     def fit(self, generator: Generator) -> State:

@@ -19,6 +19,7 @@ from torchcal.mcmc.types import State
 from torchcal.study import Column, Prior, Study
 
 SHARED_OPTIONS = ("kernel", "basis", "approximation", "rank", "lengths", "warp")
+"""The keys of [classifier] that the study itself validates. A plugin gets those that are among its `defaults`."""
 
 
 @contextmanager
@@ -44,7 +45,9 @@ def classifier_columns(study: Study) -> list[Column]:
 class Recipe:
     """Everything needed to make a classifier, for all the runs or for a fold.
 
-    `kinds` has a mask of the runs that failed in each way, if there are several.
+    Attributes:
+        options, priors: the plugin's arguments. The priors' names have no "classifier." before them.
+        kinds: for each kind of failure, a mask of the runs that failed in that way, if there are several kinds.
     """
 
     plugin: type[Classifier]
@@ -79,16 +82,20 @@ class Recipe:
         }
         found = study.failure_kinds()
         kinds = {kind: host.to_tensor(found.codes == i, device, np.bool_) for i, kind in enumerate(found.names)}
-        return cls(plugin, runs, {key: value for key, value in given.items() if key in plugin.defaults}, priors, kinds)
+        options = {key: value for key, value in given.items() if key in plugin.defaults}
+        return cls(plugin, runs, options, priors, kinds)
 
     def subset(self, rows: Tensor) -> "Recipe":
+        """The same for some of the runs, without any kind of failure that they lack."""
         runs = replace(self.runs, points=self.runs.points[rows], success=self.runs.success[rows])
-        return replace(self, runs=runs, kinds={kind: own[rows] for kind, own in self.kinds.items() if own[rows].any()})
+        kinds = {kind: failed[rows] for kind, failed in self.kinds.items() if failed[rows].any()}
+        return replace(self, runs=runs, kinds=kinds)
 
     def build(self, fitted: State | None = None) -> Classifier:
+        """The classifier, given what its `fit` returned if that has been run."""
         with blame(self.plugin.name):
             if len(self.kinds) > 1:
-                rows = {kind: (own | self.runs.success).nonzero()[:, 0] for kind, own in self.kinds.items()}
+                rows = {kind: (failed | self.runs.success).nonzero()[:, 0] for kind, failed in self.kinds.items()}
                 classifier: Classifier = ByKind(self.plugin, self.runs, self.options, self.priors, rows)
             else:
                 classifier = self.plugin(self.runs, self.options, self.priors)
@@ -96,10 +103,10 @@ class Recipe:
         return classifier
 
     def fit(self, seed: int) -> State:
+        """What the classifier's `fit` returns."""
+        generator = randomness.stream(self.runs.points.device, seed)
         with blame(self.plugin.name), torch.no_grad():
-            return check_state(
-                self.plugin.name, "fit", self.build().fit(randomness.stream(self.runs.points.device, seed))
-            )
+            return check_state(self.plugin.name, "fit", self.build().fit(generator))
 
     def check_priors(self, spare: list[str]) -> None:
         """Refuse a prior that the plugin would not use. `spare` names are let through."""

@@ -19,13 +19,24 @@ from torchcal.classifiers.setup import Recipe, blame
 from torchcal.mcmc.types import State
 from torchcal.mcmc.workers import Workers
 
+# The usual choice: each fit sees 80% of the runs, and all of them cost about five fits.
 FOLDS = 5
+# The posterior draws whose leave-one-out rates are found. Each costs a factorisation, and only their spread is shown.
 _LOOCV_DRAWS = 100
+# A mean over that many realisations cannot tell a probability below half of one's share from 0.
+_SMALLEST_PROBABILITY = 0.5 / REALISATIONS
 
 
 @dataclass(frozen=True)
 class Scores:
-    """Held-out scores, each with its standard error over the runs."""
+    """Held-out scores, each with its standard error over the runs.
+
+    Attributes:
+        auc: the area under the ROC curve.
+        brier: the mean squared difference between the probability of success and the outcome.
+        log_loss: the mean of minus the log probability of the outcome.
+        log_loss_without_pattern: that of giving every run the overall rate of success.
+    """
 
     auc: float
     auc_se: float
@@ -52,20 +63,22 @@ class HeldOut:
 
     @property
     def log_losses(self) -> NDArray[Any]:
-        # No fit here resolves a probability below about one in a thousand.
-        return -np.log(np.where(self.success, self.probability, 1 - self.probability).clip(0.5 / REALISATIONS, 1))
+        """Minus the log probability of each run's outcome."""
+        of_outcome = np.where(self.success, self.probability, 1 - self.probability)
+        return -np.log(of_outcome.clip(_SMALLEST_PROBABILITY, 1))
 
     def scores(self) -> Scores:
-        squares, ranks = (self.probability - self.success) ** 2, stats.rankdata(self.probability)
+        squares = (self.probability - self.success) ** 2
+        ranks = stats.rankdata(self.probability)
         # The placements of DeLong et al. (1988): the share of the other class that each run outranks.
-        places = [
+        placements = [
             (ranks[group] - stats.rankdata(self.probability[group])) / (~group).sum()
             for group in (self.success, ~self.success)
         ]
         share = self.success.mean()
         return Scores(
-            auc=float(places[0].mean()),
-            auc_se=math.hypot(*map(standard_error, places)),
+            auc=float(placements[0].mean()),
+            auc_se=math.hypot(*map(standard_error, placements)),
             brier=float(squares.mean()),
             brier_se=standard_error(squares),
             log_loss=float(self.log_losses.mean()),
@@ -81,11 +94,12 @@ class HeldOut:
 
 
 def standard_error(values: NDArray[Any]) -> float:
+    """That of the mean of independent values."""
     return float(values.std(ddof=1) / math.sqrt(len(values)))
 
 
 def fold_count(success: NDArray[Any]) -> int:
-    """Every fit must see both outcomes, so fewer than two of either leaves no folds."""
+    """How many folds to use. Every fit must see both outcomes, so fewer than two of either leaves none."""
     rarer = int(min(success.sum(), (~success).sum()))
     return min(FOLDS, rarer) if rarer >= 2 else 0
 
@@ -97,11 +111,14 @@ def predict_fold(recipes: Sequence[Recipe], which: int, held: Tensor, seed: int,
 
 def cross_validate(recipes: Sequence[Recipe], seed: int, workers: Workers, quick: bool) -> list[HeldOut]:
     """Stratified K-fold cross-validation, on the same folds for each recipe. `quick` allows an approximate fit."""
-    success, device = host.to_numpy(recipes[0].runs.success), recipes[0].runs.points.device
+    success = host.to_numpy(recipes[0].runs.success)
+    device = recipes[0].runs.points.device
     count = fold_count(success)
     shuffled = host.to_numpy(randomness.permutation(randomness.stream(device, seed, "folds"), len(success)))
+    # The runs are dealt to the folds in turn, failures first, so that each fold gets its share of both outcomes.
+    by_outcome = shuffled[np.argsort(success[shuffled], kind="stable")]
     fold = np.empty(len(success), int)
-    fold[shuffled[np.argsort(success[shuffled], kind="stable")]] = np.arange(len(success)) % count
+    fold[by_outcome] = np.arange(len(success)) % count
     tasks = [
         (which, host.to_tensor(fold == k, device, np.bool_), randomness.derive_seed(seed, "fold", k), quick)
         for which in range(len(recipes))
@@ -109,11 +126,13 @@ def cross_validate(recipes: Sequence[Recipe], seed: int, workers: Workers, quick
     ]
     probability = np.empty((len(recipes), len(success)))
     for i, part in enumerate(workers.map(predict_fold, list(recipes), tasks)):
-        probability[i // count, fold == i % count] = host.to_numpy(part)
+        which, k = divmod(i, count)
+        probability[which, fold == k] = host.to_numpy(part)
     return [HeldOut(row, success, count) for row in probability]
 
 
 def _left_out_rate(classifier: Classifier, state: State, seed: int) -> Tensor | None:
+    """The share of runs whose left-out latent draw has the sign of their outcome, for one posterior draw."""
     runs = classifier.runs
     with blame(classifier.name), torch.no_grad():
         latent = classifier.leave_one_out(state, randomness.stream(runs.points.device, seed))
@@ -128,7 +147,8 @@ def leave_one_out_rates(bank: Bank, draws: State, seed: int, workers: Workers) -
 
     A plugin with no `leave_one_out` gets the rate at which its realisations match the runs.
     """
-    flat, runs = {name: value.flatten(0, 1) for name, value in draws.items()}, bank.classifier.runs
+    runs = bank.classifier.runs
+    flat = {name: value.flatten(0, 1) for name, value in draws.items()}
     size = len(next(iter(flat.values())))
     rows = randomness.spread(size, min(size, _LOOCV_DRAWS), runs.points.device).tolist()
     tasks = [({name: v[i].clone() for name, v in flat.items()}, randomness.derive_seed(seed, i)) for i in rows]

@@ -1,12 +1,12 @@
 """What the adapters share: options that a subclass adds to, and a safe place to run another library's code."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Generator, Tensor
+from torch import Generator
 
 from torchcal.classifiers.interface import Classifier, Realisation
 from torchcal.errors import InputError
@@ -48,18 +48,23 @@ class Adapter(Classifier):
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        cls.defaults = {k: v for parent in cls.__mro__[::-1] for k, v in vars(parent).get("defaults", {}).items()}
+        defaults: dict[str, Any] = {}
+        for parent in reversed(cls.__mro__):
+            defaults.update(vars(parent).get("defaults", {}))
+        cls.defaults = defaults
 
     def advance(self, state: State, generator: Generator, tuning: bool) -> State:
         return self.start(len(next(iter(state.values()))), generator)
 
     def _count(self, key: str) -> int:
+        """The option `key`, which must be a whole number of at least 2."""
         value = self.options[key]
         if isinstance(value, bool) or not isinstance(value, int) or value < 2:
             raise InputError(f"classifier.{key} is {value!r}. It must be a whole number of at least 2.")
         return value
 
     def _word(self, key: str, *words: str) -> str:
+        """The option `key`, which must be one of these words."""
         if self.options[key] not in words:
             allowed = " or ".join(f'"{word}"' for word in words)
             raise InputError(f"classifier.{key} is {self.options[key]!r}. It must be {allowed}.")
@@ -67,7 +72,9 @@ class Adapter(Classifier):
 
     def _one_of_many(self, state: State, seed: int) -> Realisation:
         """`realise`, for a plugin that has `realise_many`."""
-        like, states = self.runs.points, {name: value[None] for name, value in state.items()}
+        states = {name: value[None] for name, value in state.items()}
         on_slice = self.realise_many(self.precompute(states, [seed]), [seed], "predictive")
-        function: Callable[[Tensor], Tensor] = on_slice(like.new_zeros(1, dtype=torch.int64), like.new_empty(1, 0))
+        first = self.runs.points.new_zeros(1, dtype=torch.int64)
+        no_inputs = self.runs.points.new_empty(1, 0)
+        function = on_slice(first, no_inputs)
         return lambda points: function(points[None])[0, :, 0]

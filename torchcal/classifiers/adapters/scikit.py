@@ -20,8 +20,12 @@ from torchcal.mcmc.types import State
 from torchcal.randomness import draw_seed
 from torchcal.study import Prior
 
+# A probability of 0 or 1 moves this near, so that its log odds are finite.
 _CERTAIN = 1 - 1e-6
+# The points at which a fit is recorded, so that a later one can be compared with it. They are stored with a result.
 _PROBES = 64
+# A refit whose probabilities there differ by more than this is another model, and not the same one rounded otherwise.
+_PROBE_TOLERANCE = 1e-3
 
 
 class SklearnClassifier(Adapter):
@@ -36,7 +40,8 @@ class SklearnClassifier(Adapter):
     def __init__(self, runs: Runs, options: Mapping[str, Any], priors: Mapping[str, Prior]) -> None:
         super().__init__(runs, options, priors)
         self.refits = self._count("refits")
-        self._points, self._success = host.to_numpy(runs.points), host.to_numpy(runs.success)
+        self._points = host.to_numpy(runs.points)
+        self._success = host.to_numpy(runs.success)
         self._models: dict[int, Any] = {}
         self._rates: Tensor | None = None
 
@@ -45,11 +50,12 @@ class SklearnClassifier(Adapter):
         """An unfitted classifier or pipeline, which learns 1 for success. A class attribute will do as well."""
 
     def _train(self, seed: int) -> Any:
-        """Each outcome is resampled apart, so that no refit lacks one."""
+        """One refit, on a bootstrap sample of the runs. Each outcome is resampled apart, so that neither is lost."""
         from sklearn.base import clone
 
         given: Any = self.estimator
-        model = clone(given if hasattr(given, "fit") and not isinstance(given, type) else given(), safe=False)
+        is_instance = hasattr(given, "fit") and not isinstance(given, type)
+        model = clone(given if is_instance else given(), safe=False)
         if hasattr(model, "get_params"):
             model.set_params(**{key: seed % 2**32 for key in model.get_params() if key.endswith("random_state")})
         random = np.random.RandomState(seed % 2**32)  # NumPy has frozen this generator's stream
@@ -60,24 +66,28 @@ class SklearnClassifier(Adapter):
         return model
 
     def _log_odds(self, model: Any, points: NDArray[Any]) -> NDArray[Any]:
-        """An estimator with no probabilities is certain of its answer, and the refits' votes make the probability."""
+        """The latent function. An estimator with no probabilities is certain, so the refits' votes make them."""
         if hasattr(model, "predict_proba"):
             chance = model.predict_proba(points)[:, 1]
-        elif not np.isin(chance := model.predict(points), (0, 1)).all():
-            raise InputError(
-                f'The estimator of "{self.name}" must be a classifier, but it predicts other than 0 and 1.'
-            )
+        else:
+            chance = model.predict(points)
+            if not np.isin(chance, (0, 1)).all():
+                raise InputError(
+                    f'The estimator of "{self.name}" must be a classifier, but it predicts other than 0 and 1.'
+                )
         result: NDArray[Any] = special.logit(np.clip(np.asarray(chance, float), 1 - _CERTAIN, _CERTAIN))
         return result
 
     def _probe(self, model: Any) -> Tensor:
+        """A refit's probabilities of success midway between pairs of runs."""
         points = 0.5 * (self._points[:_PROBES] + self._points[::-1][:_PROBES])
         return host.to_tensor(special.expit(self._log_odds(model, points)), self.runs.points.device)
 
     def _model(self, refit: int) -> Any:
+        """The refit of this number, trained when it is first needed. Refit 0 is checked against the stored probe."""
         if not self._models:
             self._models[0] = self._train(randomness.derive_seed(int(self.fitted["seed"]), 0))
-            if not torch.allclose(self._probe(self._models[0]), self.fitted["probe"], atol=1e-3):
+            if not torch.allclose(self._probe(self._models[0]), self.fitted["probe"], atol=_PROBE_TOLERANCE):
                 warnings.warn(
                     f'The estimator of "{self.name}" no longer fits as it did when this result was made, so its '
                     "answers may differ. Use the same plugin and version of scikit-learn, or run the study again.",
@@ -120,13 +130,13 @@ class SklearnClassifier(Adapter):
             refits = host.to_numpy(stored["refit"][index])
 
             def evaluate(theta: Tensor) -> Tensor:
-                shared = theta.stride(0) == 0
+                shared = theta.stride(0) == 0  # every realisation is asked about the same points
                 points = host.to_numpy(join(x, theta[:1] if shared else theta))
                 latent = np.empty((len(refits), *points.shape[1:3]))
                 for refit in np.unique(refits):
-                    own = points if shared else points[refits == refit]
-                    values = self._log_odds(self._model(int(refit)), own.reshape(-1, own.shape[-1]))
-                    latent[refits == refit] = values.reshape(own.shape[:3])
+                    asked = points if shared else points[refits == refit]
+                    values = self._log_odds(self._model(int(refit)), asked.reshape(-1, asked.shape[-1]))
+                    latent[refits == refit] = values.reshape(asked.shape[:3])
                 return host.from_numpy(latent, theta.device)
 
             return evaluate
