@@ -5,6 +5,7 @@ import pickle
 from functools import reduce
 
 import gpytorch
+import pandas as pd
 import pytest
 import torch
 from gpytorch.constraints import Interval
@@ -14,6 +15,7 @@ from support.dense import tensor
 from torch.autograd import grad, gradcheck, gradgradcheck
 from torch.testing import assert_close
 
+import torchcal
 from torchcal import host
 from torchcal.gp.correlation import Correlation, ProductCorrelation, join
 from torchcal.gp.custom import make_correlation
@@ -264,3 +266,35 @@ def test_what_has_no_kernel_says_so():
     with pytest.raises(NotImplementedError, match="Unbatched cannot take a batch"):
         correlation.as_kernel(values)
     assert not {"as_kernel", "matrix"} & Correlation.__abstractmethods__
+
+
+@pytest.mark.filterwarnings("ignore:The last_dim_is_batch")
+def test_each_coordinate_can_be_a_batch():
+    points = rand(4, 3)
+    for ours, theirs in ((ProductKernel("matern52"), MaternKernel()), (LinearTrendKernel(), LinearKernel())):
+        expected = theirs.double()(points - 0.5, last_dim_is_batch=True).to_dense()
+        assert_close(ours.double()(points, last_dim_is_batch=True).to_dense(), expected)
+        assert_close(ours(points, diag=True, last_dim_is_batch=True), expected.diagonal(0, 1, 2))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torchcal.TorchcalWarning")
+def test_a_default_job_evaluates_all_three_processes_through_gpytorch(monkeypatch):
+    seen = set()
+    forward = ProductKernel.forward
+
+    def spy(kernel, x1, x2, **options):
+        seen.add((kernel.family, x1.shape[-1]))
+        return forward(kernel, x1, x2, **options)
+
+    monkeypatch.setattr(ProductKernel, "forward", spy)
+    runs = pd.DataFrame(rand(30, 2).numpy(), columns=["x", "t"])
+    runs["y"] = (runs.x * runs.t).where(runs.t < 0.7)
+    field = pd.DataFrame({"x": [0.1, 0.4, 0.6, 0.9], "y": [0.06, 0.19, 0.31, 0.44]})
+    study = torchcal.Study(runs=runs, field=field, inputs=["x"], parameters={"t": [0, 1]}, outputs=["y"])
+    result = torchcal.calibrate(study, draws=20, warmup=20, chains=2, workers=1, progress=False)
+    result.predict(field[["x"]])
+    emulator = ("squared_exponential", 2)
+    discrepancy = ("squared_exponential", 1)
+    classifier = ("matern32", 1)
+    assert {emulator, discrepancy, classifier} <= seen

@@ -36,7 +36,9 @@ __all__ = [
 SMALLEST_BANK = 2000
 """That many independent realisations give a probability with a standard error of at most 0.011."""
 MOST_ERROR = 0.015
-"""The Monte Carlo error that `p_admissible` may have, averaged over the posterior: a little above that least one."""
+"""The Monte Carlo error that `p_admissible` may have, averaged over the posterior. Draws are correlated, so
+this allows more than 0.011.
+"""
 POINTS_AT_ONCE = 2000
 """The points whose probabilities are found together. With the smallest bank they make a matrix of 32 MB."""
 

@@ -21,7 +21,7 @@ from torchcal.mcmc.workers import Workers
 
 # The usual choice: each fit sees 80% of the runs, and all of them cost about five fits.
 FOLDS = 5
-# The posterior draws whose leave-one-out rates are found. Each costs a factorisation, and only their spread is shown.
+# The posterior draws whose leave-one-out rates are found. For a GP, each costs a factorisation.
 _LOOCV_DRAWS = 100
 # A mean over that many realisations cannot tell a probability below half of one's share from 0.
 _SMALLEST_PROBABILITY = 0.5 / REALISATIONS

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchcal import host
 from torchcal.errors import InputError
 from torchcal.gp.correlation import Correlation, ProductCorrelation, Pullback, Section, join
-from torchcal.gp.declared import Sampled, read_kernel
+from torchcal.gp.declared import SampledParameter, read_kernel
 from torchcal.gp.declared_prior import DeclaredPrior
 from torchcal.gp.kernels import to_lengthscale
 
@@ -57,7 +57,7 @@ class _Slot:
         index: for each of the parameter's elements, its place in the row.
     """
 
-    sampled: Sampled
+    sampled: SampledParameter
     module: torch.nn.Module
     index: Tensor
 
@@ -108,7 +108,7 @@ class CustomCorrelation(Correlation):
                     "function. Set that when you make the kernel."
                 )
 
-    def _add_slot(self, sampled: Sampled, labels: list[str], device: torch.device, key: str) -> None:
+    def _add_slot(self, sampled: SampledParameter, labels: list[str], device: torch.device, key: str) -> None:
         """Turn a module's parameter into a plain attribute that `_evaluate` sets. Its prior takes on its constraint.
 
         Args:

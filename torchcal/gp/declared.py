@@ -24,7 +24,7 @@ _CLOSURE_PROBES = 201
 
 
 @dataclass(frozen=True)
-class Sampled:
+class SampledParameter:
     """A kernel's parameter that is to be sampled.
 
     Attributes:
@@ -56,7 +56,7 @@ class _Registered:
     closure: Callable[[Any], Tensor] | None
 
 
-def read_kernel(kernel: Any, column_of: list[int], key: str) -> tuple[list[Sampled], list[str]]:
+def read_kernel(kernel: Any, column_of: list[int], key: str) -> tuple[list[SampledParameter], list[str]]:
     """The parameters to sample, which are the lengthscales and those with priors, and notes for the user.
 
     The kernel of a format 1 result is read by that format's rules: without its closures, its transforms, or any
@@ -94,7 +94,7 @@ def read_kernel(kernel: Any, column_of: list[int], key: str) -> tuple[list[Sampl
 
             numbers = _declarations(module, raw, registered, format_1, key)
             if not is_lengthscale:
-                sampled.append(Sampled(path, raw, tuple(parameter.shape), None, numbers))
+                sampled.append(SampledParameter(path, raw, tuple(parameter.shape), None, numbers))
                 continue
             coordinates = _active(module, every_coordinate) if format_1 else coordinates_of[module]
             columns = [column_of[coordinate] for coordinate in coordinates]
@@ -104,7 +104,7 @@ def read_kernel(kernel: Any, column_of: list[int], key: str) -> tuple[list[Sampl
                     "one length for each column that the kernel sees."
                 )
             numbers = _by_coordinate(numbers, columns, f"{key}: the lengthscale")
-            sampled.append(Sampled(path, raw, (1, len(coordinates)), coordinates, numbers))
+            sampled.append(SampledParameter(path, raw, (1, len(coordinates)), coordinates, numbers))
 
     if without_prior:
         notes.append(f"{key}: {', '.join(without_prior)} stays as you set it. Give it a GPyTorch prior to sample it.")

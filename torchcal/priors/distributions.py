@@ -151,9 +151,11 @@ def distribution(prior: Prior, device: torch.device) -> Any:
 def scaled_distribution(prior: Prior, factor: float, device: torch.device) -> Any:
     """The Pyro distribution of `factor` times a value from a continuous prior: one of Pyro's own where that can be."""
     if prior.kind == "normal" and math.isinf(prior.low) and math.isinf(prior.high):
-        return dist.Normal(*float64_scalars(device, prior.mean * factor, prior.sd * factor), validate_args=False)
+        loc, scale = float64_scalars(device, prior.mean * factor, prior.sd * factor)
+        return dist.Normal(loc, scale, validate_args=False)
     if prior.kind == "beta" and (prior.low, prior.high * factor) == (0, 1):
-        return dist.Beta(*float64_scalars(device, prior.alpha, prior.beta), validate_args=False)
+        alpha, beta = float64_scalars(device, prior.alpha, prior.beta)
+        return dist.Beta(alpha, beta, validate_args=False)
     if prior.kind != "object":
         return _built_in(prior, factor, device)
     own = usable_copy(prior)
@@ -174,7 +176,8 @@ def _built_in(prior: Prior, factor: float, device: torch.device) -> Any:
     low, high = float64_scalars(device, prior.low * factor, prior.high * factor)
     with torch.device(device):
         if prior.kind == "normal":
-            return TruncatedNormal(*float64_scalars(device, prior.mean * factor, prior.sd * factor), low, high)
+            loc, scale = float64_scalars(device, prior.mean * factor, prior.sd * factor)
+            return TruncatedNormal(loc, scale, low, high)
         if prior.kind == "log_normal":
             loc, scale = float64_scalars(device, prior.mean + math.log(factor), prior.sd)
             return dist.LogNormal(loc, scale, validate_args=False)

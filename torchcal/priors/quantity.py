@@ -82,7 +82,8 @@ class Quantity:
 
 def uniform(low: float, high: float) -> Prior:
     """`dist.Uniform(low, high)`, in float64 whatever the default type and device."""
-    return _known(dist.Uniform(*float64_scalars(CPU, low, high), validate_args=False))
+    lower, upper = float64_scalars(CPU, low, high)
+    return _known(dist.Uniform(lower, upper, validate_args=False))
 
 
 def log_uniform(low: float, high: float) -> Prior:
@@ -92,7 +93,8 @@ def log_uniform(low: float, high: float) -> Prior:
 
 def log_normal(median: float, log_sd: float) -> Prior:
     """`dist.LogNormal(log(median), log_sd)`, in float64 whatever the default type and device."""
-    return _known(dist.LogNormal(*float64_scalars(CPU, math.log(median), log_sd), validate_args=False))
+    loc, scale = float64_scalars(CPU, math.log(median), log_sd)
+    return _known(dist.LogNormal(loc, scale, validate_args=False))
 
 
 def fixed(value: float) -> Prior:
@@ -147,6 +149,7 @@ def _recognise(declared: Any) -> Prior | None:
 
 
 def _known(declared: Any) -> Prior:
+    """`_recognise`, for a distribution that is certainly of a built-in family."""
     prior = _recognise(declared)
     assert prior is not None
     return prior
