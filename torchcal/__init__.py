@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 from torchcal.errors import InputError, TorchcalError, TorchcalWarning
 
 if TYPE_CHECKING:
-    from torchcal.classifiers.files import load_plugin
     from torchcal.classifiers.registry import register_classifier
     from torchcal.jobs.api import calibrate, classify, compare, resume
     from torchcal.jobs.campaign.api import campaign
     from torchcal.jobs.planner import Planner
     from torchcal.jobs.pyro import pyro_model
     from torchcal.jobs.result import Result, load
+    from torchcal.registry.files import load_plugin
     from torchcal.study import Study
 
 _HOMES = {
@@ -27,7 +27,7 @@ _HOMES = {
     "classify": "jobs.api",
     "compare": "jobs.api",
     "load": "jobs.result",
-    "load_plugin": "classifiers.files",
+    "load_plugin": "registry.files",
     "pyro_model": "jobs.pyro",
     "register_classifier": "classifiers.registry",
     "resume": "jobs.api",

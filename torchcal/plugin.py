@@ -1,14 +1,18 @@
-"""Everything that a classifier plugin may import from torchcal.
+"""Everything that a plugin may import from torchcal.
 
-`PyroClassifier`, `SklearnClassifier` and `GPyTorchClassifier` are the short ways to write one. `Classifier`, `Runs`,
-`State`, `Realisation`, `OnSlice` and `InputError` are the full interface. The rest is the toolkit that the
-built-in plugins are made of.
+- Classifiers: `Classifier`, with `Runs`, `State`, `Realisation` and `OnSlice`. `PyroClassifier`, `SklearnClassifier`
+  and `GPyTorchClassifier` are the short ways to write one.
+- Emulators: `Emulator`, with `TrainingRuns` and `JointNormal`.
+- Likelihoods: `Likelihood`.
+
+The rest is `InputError`, and the toolkit that the built-in plugins are made of.
 """
 
 from torchcal.classifiers.adapters.probabilistic import PyroClassifier
 from torchcal.classifiers.adapters.scikit import SklearnClassifier
 from torchcal.classifiers.adapters.variational import GPyTorchClassifier
 from torchcal.classifiers.interface import Classifier, OnSlice, Realisation, Runs
+from torchcal.emulator.interface import Emulator, JointNormal, TrainingRuns
 from torchcal.errors import InputError
 from torchcal.gp import linalg
 from torchcal.gp.compiling import compiled
@@ -17,6 +21,7 @@ from torchcal.gp.custom import make_correlation
 from torchcal.gp.hosted import HostCorrelation
 from torchcal.gp.paths import Paths, Waves
 from torchcal.host import from_numpy, to_numpy
+from torchcal.likelihoods.interface import Likelihood
 from torchcal.mcmc.hamiltonian import Hamiltonian
 from torchcal.mcmc.metric import find_mode, fisher_root, laplace_root
 from torchcal.mcmc.metropolis import RandomWalk, accept
@@ -31,10 +36,13 @@ __all__ = [
     "MANY_COLUMNS",
     "Classifier",
     "Correlation",
+    "Emulator",
     "GPyTorchClassifier",
     "Hamiltonian",
     "HostCorrelation",
     "InputError",
+    "JointNormal",
+    "Likelihood",
     "OnSlice",
     "Paths",
     "Prior",
@@ -47,6 +55,7 @@ __all__ = [
     "SklearnClassifier",
     "Space",
     "State",
+    "TrainingRuns",
     "Waves",
     "accept",
     "choose_prior",

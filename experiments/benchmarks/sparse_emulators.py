@@ -18,12 +18,12 @@ from torch import Tensor
 
 from experiments.common.emulation import Errors, Fitted, unit_points
 from experiments.validation.emulator_coverage import Trial
-from torchcal.emulator.emulator import Emulator
+from torchcal.emulator.builtin.emulator import GPEmulator
 
 _BATCH = 2048
 
 
-def start(emulator: Emulator) -> tuple[kernels.Kernel, gpytorch.likelihoods.GaussianLikelihood]:
+def start(emulator: GPEmulator) -> tuple[kernels.Kernel, gpytorch.likelihoods.GaussianLikelihood]:
     values, size = emulator.component_space.values(emulator.estimate.free)[0], emulator.points.shape[1]
     smooth, linear = kernels.ScaleKernel(kernels.RBFKernel(ard_num_dims=size)).double(), kernels.LinearKernel().double()
     smooth.outputscale, smooth.base_kernel.lengthscale = values[0] ** 2, values[2 : 2 + size] / math.sqrt(2)
@@ -36,7 +36,7 @@ def start(emulator: Emulator) -> tuple[kernels.Kernel, gpytorch.likelihoods.Gaus
 
 
 class Collapsed(gpytorch.models.ExactGP):
-    def __init__(self, x: Tensor, y: Tensor, emulator: Emulator) -> None:
+    def __init__(self, x: Tensor, y: Tensor, emulator: GPEmulator) -> None:
         kernel, likelihood = start(emulator)
         super().__init__(x, y, likelihood)
         self.mean = gpytorch.means.ConstantMean()
@@ -56,7 +56,7 @@ class Collapsed(gpytorch.models.ExactGP):
 
 
 class Stochastic(gpytorch.models.ApproximateGP):
-    def __init__(self, x: Tensor, y: Tensor, emulator: Emulator) -> None:
+    def __init__(self, x: Tensor, y: Tensor, emulator: GPEmulator) -> None:
         inducing = x[emulator.estimate.inducing]
         belief = variational.NaturalVariationalDistribution(len(inducing))
         super().__init__(variational.VariationalStrategy(self, inducing, belief, learn_inducing_locations=False))
@@ -89,7 +89,7 @@ def rival(kind: type[Collapsed] | type[Stochastic], fitted: Fitted, trial: Trial
     seconds = time.process_time() - begin
     with torch.no_grad():
         found = model.eval().likelihood(model(unit_points(trial.study, trial.points) - 0.5))
-        mean, variance = (part.numpy() for part in emulator.as_outputs(found.mean[None], found.variance[None]))
+        mean, variance = (part.numpy() for part in emulator.to_outputs(found.mean[None], found.variance[None]))
     errors = Errors(output.centre + output.scale * mean - trial.points[["y"]].to_numpy(), output.scale * variance**0.5)
     return {"cpu_seconds": seconds, "steps": steps} | trial.scores(errors)
 

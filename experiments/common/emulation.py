@@ -42,7 +42,7 @@ class Fitted:
     def __init__(self, study: torchcal.Study, seed: int = 0) -> None:
         start = time.process_time()
         self.study, self.emulator = study, fit_emulator(study, torch.device("cpu"), seed)
-        self.emulator.conditioned()
+        self.emulator.posterior()
         self.seconds = time.process_time() - start
 
     def errors(self, table: pd.DataFrame) -> Errors:

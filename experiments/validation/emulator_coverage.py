@@ -15,8 +15,8 @@ from torch.utils.tensorboard import SummaryWriter
 import torchcal
 from experiments.common.emulation import Errors, Fitted
 from experiments.common.synthetic import mfix_design, mfix_output, mfix_stiffness, mfix_threshold, write_mfix
-from torchcal.emulator import sparse
-from torchcal.emulator.emulator import Emulator
+from torchcal.emulator.builtin import sparse
+from torchcal.emulator.builtin.emulator import GPEmulator
 from torchcal.mcmc.workers import Workers
 
 
@@ -43,7 +43,7 @@ def in_blocks(trial: Trial, fitted: Fitted, blocks: int) -> dict[str, float]:
     rank = math.ceil(len(whole.points) / blocks / sparse.block_size(1, 1))
     study = trial.study.with_settings({"emulator.approximation": "sparse", "emulator.rank": rank})
     solved = sparse.solve(whole.kriging, whole.estimate, rank, 0, Workers())
-    fitted.emulator = Emulator(study, whole.basis, solved, whole.form)
+    fitted.emulator = GPEmulator(study, whole.basis, solved, whole.form)
     average, fitted.emulator = fitted.errors(trial.points)[trial.works], whole
     gap = np.sqrt(np.mean((average.error - exact.error) ** 2))
     return {"blocks_rmse": average.rmse / trial.sd, "blocks_gap_to_exact": float(gap / trial.sd)}

@@ -19,7 +19,7 @@ def linear(values, cell, slopes, sd=0.1, emulator=0.0, discrepancy=0.0, estimate
     design, zeros = slopes[cell], np.zeros(count, int)
     centre, spread = np.linalg.lstsq(design, values)[0], sd**2 * np.linalg.inv(design.T @ design)
     theta, ones = rng.multivariate_normal(centre, spread, 4000), np.ones((len(slopes), len(slopes)))
-    plain = {"heavy": zeros > 0, "stretch": np.ones(count), "discounted": zeros > 0}
+    plain = {"degrees": np.full(count, np.inf), "stretch": np.ones(count), "discounted": zeros > 0}
     return Residuals(
         measured=Measurements(
             zeros, zeros, cell, values, np.full(count, sd**2), zeros, np.full(count, estimated), **plain

@@ -12,11 +12,11 @@ from torch.testing import assert_close
 
 from torchcal import randomness
 from torchcal.calibration import blocks
-from torchcal.calibration.measurements.errors import ErrorModel
+from torchcal.calibration.measurements.errors import ErrorModel, group_outputs
 from torchcal.calibration.model import Model
-from torchcal.emulator import estimate, sparse
+from torchcal.emulator.builtin import estimate, sparse
+from torchcal.emulator.builtin.kriging import leave_one_out
 from torchcal.emulator.fitting import fit_emulator
-from torchcal.emulator.kriging import leave_one_out
 from torchcal.study import Study
 
 CLOSE = {"rtol": 1e-6, "atol": 1e-6}
@@ -40,7 +40,7 @@ def test_likelihood_and_gradient_match_the_twin(name, path):
 
 
 def each_block(model, values):
-    emulator = blocks.FieldEmulator(model, model.split(values)[2])
+    emulator = blocks.FieldEmulator(model, model.split(values).hyper)
     yield model.main, blocks.MainBlock(model, values, emulator), 3
     if model.linked and model.error_space.size:
         yield model.error, blocks.ErrorBlock(model, values, emulator), 1
@@ -191,7 +191,7 @@ def test_a_field_has_one_discrepancy_over_its_coordinates():
         outputs=outputs,
         discrepancy={"enabled": True},
     )
-    errors = ErrorModel(study, False, CPU)
+    errors = ErrorModel(study, group_outputs(study), np.zeros(6, bool), CPU)
     values = torch.full((1, len(errors.quantities)), 0.7, dtype=torch.float64)
     covariance, unit = errors.across_outputs(values, torch.arange(6))[0], torch.tensor(places / [2, 40])
     expected = (-(unit[:, None] - unit).square().sum(-1) / 0.7**2).exp()

@@ -17,11 +17,11 @@ from torchcal.analysis.regression import Regression
 from torchcal.analysis.residuals import confront
 from torchcal.analysis.sensitivity import sobol_indices
 from torchcal.calibration import blocks, predict
-from torchcal.calibration.measurements.cells import Reduction
+from torchcal.calibration.measurements.reduction import Reduction
 from torchcal.calibration.model import Model
 from torchcal.emulator import basis
 from torchcal.emulator.basis import make_basis
-from torchcal.emulator.emulator import Emulator
+from torchcal.emulator.builtin.emulator import GPEmulator
 from torchcal.testing import forbid_default_device
 
 TIMES = np.linspace(0, 1, 420)
@@ -62,7 +62,7 @@ def both(kind):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Reduction, "of", lambda *_: None)
         dense = Model(study, model.emulator)
-    assert model.cells < dense.cells / 2
+    assert model.likelihood.observation.size < dense.likelihood.observation.size / 2
     free = positions(model.space, 2)
     free[0, model.space.names.index("discrepancy.length.position")] = -3  # the shortest, where the knots matter most
     return study, model, dense, model.space.values(free)
@@ -115,7 +115,7 @@ def test_the_checks_see_the_same(kind):
 def test_every_tensor_is_made_on_the_models_device():
     study, model, _, values = both("heavy")
     with forbid_default_device():
-        again = Model(study, Emulator(study, make_basis(study, CPU), model.emulator.estimate))
+        again = Model(study, GPEmulator(study, make_basis(study, CPU), model.emulator.estimate))
         assert_close(blocks.log_likelihood(again, values, True), blocks.log_likelihood(model, values, True))
         assert predict.predict(again, values, model.field.x, "reality", values).mean.isfinite().all()
 

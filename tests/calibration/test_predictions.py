@@ -9,7 +9,7 @@ from support.dense import krige, tensor
 from torch.testing import assert_close
 
 from torchcal.analysis import emulator_scores
-from torchcal.calibration import predict, tails
+from torchcal.calibration import predict
 
 CLOSE = {"rtol": 1e-6, "atol": 1e-6}
 
@@ -34,7 +34,7 @@ def test_each_kind_of_prediction(name, monkeypatch):
             noise = torch.where(estimated.isnan(), known * twin.scale, estimated) ** 2
             share = tensor([output.relative_noise or np.nan for output in study.outputs])
             noise = torch.where(share.isnan(), noise, share**2 * (mean**2 + variance))
-            variance = variance + noise * tails.stretches(own.model, 2)[-1] * tensor(
+            variance = variance + noise * own.model.likelihood.noise_stretch(2)[-1] * tensor(
                 [not o.within for o in study.outputs]
             )
         found = native(study, predict.predict(own.model, values, x, what, known), what != "discrepancy")

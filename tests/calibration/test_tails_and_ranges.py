@@ -12,7 +12,7 @@ from support.dense import tensor
 
 import torchcal
 from torchcal import randomness
-from torchcal.calibration import blocks, predict, tails
+from torchcal.calibration import blocks, predict
 from torchcal.errors import InputError
 
 QUICK = {
@@ -73,19 +73,23 @@ def test_the_weights_keep_their_conditional_distribution(name):
     """Gibbs chains against prior draws that are weighted by the likelihood, which has a twin."""
     model, generator, count = case(name).model, randomness.stream(torch.device("cpu"), 0), 4000
     free = positions(model.space, 1).repeat(count, 1)
-    emulator = blocks.FieldEmulator(model, model.split(model.space.values(free[:1]))[2])
-    free[:, model.tails] = tensor(np.log(np.random.default_rng(0).gamma(2, 0.5, (count, model.heavy))))
-    theta, errors, _ = model.split(model.space.values(free))
-    shares = model.observation.given(errors)(*emulator(theta)[:2], False)[0].softmax(0)
-    expected, size = shares @ free[:, model.tails], 1 / shares.square().sum()
+    emulator = blocks.FieldEmulator(model, model.at(free[:1]).hyper)
+    free[:, model.auxiliary] = tensor(
+        np.log(np.random.default_rng(0).gamma(2, 0.5, (count, model.likelihood.auxiliary)))
+    )
+    theta, errors, _, log_weights = model.at(free)
+    shares = model.likelihood.given(log_weights).of_moments(errors)(*emulator(theta)[:2], False)[0].softmax(0)
+    expected, size = shares @ free[:, model.auxiliary], 1 / shares.square().sum()
     for _ in range(10):
-        blocks.redraw_weights(model, free, emulator, generator)
-    errors = (free[:, model.tails].mean(0) - expected) / free[:, model.tails].std(0) / (1 / size + 1 / count).sqrt()
+        blocks.redraw_auxiliary(model, free, emulator, generator)
+    errors = (
+        (free[:, model.auxiliary].mean(0) - expected) / free[:, model.auxiliary].std(0) / (1 / size + 1 / count).sqrt()
+    )
     assert size > 100 and errors.abs().max() < 4
 
 
 def test_a_new_measurement_has_the_tails_of_students_t():
-    variances = tails.stretches(case("heavy_tails_joint").model, 400).unsqueeze(1)
+    variances = case("heavy_tails_joint").model.likelihood.noise_stretch(400).unsqueeze(1)
     _, sd, high = predict.Normals(0 * variances, variances).summary((0.95,)).flatten().tolist()
     assert (sd, high) == pytest.approx((stats.t.std(4), stats.t.ppf(0.95, 4)), rel=1e-3)
 

@@ -80,7 +80,7 @@ def test_the_posterior_is_close_to_that_with_the_emulators_error_integrated_out(
     )
     model, theta = make_model(resolved(study)), torch.linspace(0, 1, 800, dtype=torch.float64)[:, None]
     ours = blocks.log_likelihood(model, model.values_of(theta), False)[0].softmax(0).numpy()
-    mean, variance = (part[0].numpy() for part in model.emulator.marginals(model.emulator.at_mode, theta)[:2])
+    mean, variance = (part[0].numpy() for part in model.emulator.posterior().marginals(theta))
     log_mean, log_sd = 2.5 + (5 * t).std(ddof=1) * mean, (5 * t).std(ddof=1) * np.sqrt(variance)
     y = 9 + noise_sd * np.linspace(max(-7, -8.999 / noise_sd), 7, 2000)[:, None]
     exact = (stats.lognorm.pdf(y, log_sd, scale=np.exp(log_mean)) * stats.norm.pdf(y, 9, noise_sd)).sum(0)

@@ -18,12 +18,12 @@ from support.commands import ROOT, STUDY, TINY, cli, sets
 
 import torchcal
 from torchcal import randomness
-from torchcal.classifiers import files, registry
 from torchcal.classifiers.kinds import latent_kernels
 from torchcal.classifiers.quick import QuickFit
 from torchcal.classifiers.sampler import ClassifierSampler
 from torchcal.classifiers.setup import Recipe
 from torchcal.plugin import GPyTorchClassifier, PyroClassifier, Runs, SklearnClassifier
+from torchcal.registry import CLASSIFIERS, files
 from torchcal.testing import ClassifierContract
 
 PAGE = (ROOT / "docs" / "plugins.md").read_text(encoding="utf-8")
@@ -44,7 +44,7 @@ def here(tmp_path, monkeypatch):
     """A folder with the tiny study and the documented files, and a process that has loaded none of them."""
     monkeypatch.chdir(shutil.copytree(TINY, tmp_path / "work"))
     monkeypatch.setattr(sys, "path", list(sys.path))
-    monkeypatch.setattr(registry, "_registered", {})
+    monkeypatch.setattr(CLASSIFIERS, "registered", {})
     monkeypatch.setattr(files, "loaded", {})
     for name, source in SOURCES.items():
         (tmp_path / "work" / f"{name}.py").write_text(source)
@@ -52,7 +52,7 @@ def here(tmp_path, monkeypatch):
 
 
 def forget():
-    registry._registered.clear()
+    CLASSIFIERS.registered.clear()
     files.loaded.clear()
 
 
@@ -252,7 +252,7 @@ def test_a_campaign_gives_a_plugin_the_reasons_that_it_records():
 
 @pytest.mark.slow
 def test_compare_ranks_a_files_plugin(here, monkeypatch):
-    monkeypatch.setattr(registry, "names", lambda: ["probit_regression", *registry.registered()])
+    monkeypatch.setattr(CLASSIFIERS, "names", lambda: ["probit_regression", *CLASSIFIERS.registered])
     options = sets("classifier.name=forest", "classifier.refits=2", "sampler.workers=1")
     ended = cli("compare", "study.toml", "--out", "out", "--plugin", "forest.py", *options)
     assert ended.status == 0, ended.err

@@ -11,10 +11,10 @@ import pytest
 import torch
 
 import torchcal
-from torchcal.classifiers import registry
 from torchcal.classifiers.setup import Recipe
 from torchcal.jobs import choices
 from torchcal.plugin import Classifier
+from torchcal.registry import CLASSIFIERS
 from torchcal_plugins.classifiers.probit_regression import ProbitRegression
 
 ROOT = Path(__file__).parents[2]
@@ -87,18 +87,18 @@ def test_a_plugin_that_does_not_load_leaves_the_others(source, tmp_path, monkeyp
     (tmp_path / f"{tmp_path.name}.py").write_text(source)
     offer(tmp_path, "damaged", f"{tmp_path.name}:Damaged")
     monkeypatch.syspath_prepend(tmp_path)
-    working, broken = registry.available()
+    working, broken = CLASSIFIERS.available()
     assert {"clipped_gp", "probit_gp", "probit_regression"} <= working.keys()
     assert list(broken) == ["damaged"]
     assert '"damaged"' in broken["damaged"]
 
 
 def test_registering(monkeypatch):
-    monkeypatch.setattr(registry, "_registered", {})
+    monkeypatch.setattr(CLASSIFIERS, "registered", {})
     plugin = torchcal.register_classifier(documented())
-    assert registry.find("logistic") is plugin
+    assert CLASSIFIERS.find("logistic") is plugin
     with pytest.raises(torchcal.InputError, match='Did you mean "logistic"'):
-        registry.find("logistc")
+        CLASSIFIERS.find("logistc")
     with pytest.raises(torchcal.InputError, match='already called "probit_gp"'):
         torchcal.register_classifier(type("Twin", (plugin,), {"name": "probit_gp"}))
     with pytest.raises(torchcal.InputError, match="must define advance, realise, start"):

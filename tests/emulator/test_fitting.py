@@ -10,10 +10,10 @@ from support.dense import tensor
 from torch.testing import assert_close
 
 import torchcal
-from torchcal.emulator import trials
-from torchcal.emulator.account import account
-from torchcal.emulator.emulator import Emulator, Form
-from torchcal.emulator.farness import Discount
+from torchcal.emulator.builtin import trials
+from torchcal.emulator.builtin.account import account
+from torchcal.emulator.builtin.emulator import Form, GPEmulator
+from torchcal.emulator.builtin.farness import Discount
 from torchcal.emulator.fitting import fit_emulator
 
 PAPER = {"mean": "constant", "lengths": "paper", "far_runs": "full"}
@@ -45,7 +45,7 @@ def cube(count, size, seed=0):
 def test_the_papers_form_stays_where_it_is_good_enough():
     study = study_of(cube(30, 2), lambda t: np.exp(t[:, 0] + np.sin(2 * t[:, 1])), 0.1)
     emulator = fit_emulator(study, CPU)
-    assert (emulator.form, emulator.transforms, emulator.basis.discount) == (Form(), ("none",), None)
+    assert (emulator.form, emulator.basis.transform_names, emulator.basis.discount) == (Form(), ("none",), None)
     assert account(study, emulator)[1] == []
     paper = fit_emulator(
         study_of(cube(30, 2), lambda t: np.exp(t[:, 0] + np.sin(2 * t[:, 1])), 0.1, "none", **PAPER), CPU
@@ -100,7 +100,7 @@ def test_a_discount_is_a_variance_of_each_runs_own():
     own = case("runs_only")
     old, values = own.model.emulator, own.values(1)[0]
     discount = torch.linspace(0, 0.3, len(old.points), dtype=torch.float64)[None]
-    emulator, twin = Emulator(own.study, replace(old.basis, discount=discount), old.estimate), own.twin(values)
+    emulator, twin = GPEmulator(own.study, replace(old.basis, discount=discount), old.estimate), own.twin(values)
     (output,), points = own.study.outputs, tensor(cube(5, 3))
     twin.imputed = discount * output.scale**2
     mean, variance = emulator.predict(points)

@@ -14,12 +14,17 @@ import torchcal
 from experiments.common.emulation import Fitted
 from experiments.validation.emulator_coverage import Trial
 from torchcal import randomness
-from torchcal.emulator import estimate, sparse, widening
-from torchcal.emulator.account import account
+from torchcal.emulator.builtin import estimate, sparse, widening
+from torchcal.emulator.builtin.account import account
+from torchcal.emulator.builtin.kriging import Kriging, leave_one_out
+from torchcal.emulator.builtin.posterior import KrigingPosterior
 from torchcal.emulator.fitting import fit_emulator
-from torchcal.emulator.kriging import Kriging, leave_one_out
 from torchcal.mcmc.metric import find_mode
 from torchcal.mcmc.workers import Workers
+
+
+def posterior(emulator, fit):
+    return KrigingPosterior(fit, emulator.correlation, emulator.stationary, emulator.series)
 
 
 def table(simulate, count, size, seed=0):
@@ -76,7 +81,7 @@ def test_widening_moves_no_mean_and_can_be_turned_off(tmp_path):
     wide, narrow = (Fitted(trial.study) for trial in trials)
     found = [trial.scores(fit.errors(trial.points)) for trial, fit in zip(trials, (wide, narrow), strict=True)]
     assert found[1]["coverage"] < 0.85 < found[0]["coverage"] < 0.95
-    means = [fit.emulator.marginals(fit.emulator.at_mode, fit.emulator.points[:9] ** 2)[0] for fit in (wide, narrow)]
+    means = [fit.emulator.posterior().marginals(fit.emulator.points[:9] ** 2)[0] for fit in (wide, narrow)]
     assert_close(*means, atol=1e-6, rtol=0)
     for fit, noted in ((wide, True), (narrow, False)):
         assert any("cover left-out runs" in note for note in account(fit.study, fit.emulator)[1]) == noted
@@ -109,7 +114,7 @@ def test_left_out_runs_are_scored_against_the_average_of_the_blocks():
     blocks = randomness.permutation(randomness.stream(CPU, 0), 120).tensor_split(3)
     for run in (3, 50, 99):
         fits = [only(kriging, block[block != run]).condition(values)[0] for block in blocks]
-        mean = sum(emulator.marginals(fit, kriging.points[run, None])[0] for fit in fits) / 3
+        mean = sum(posterior(emulator, fit).marginals(kriging.points[run, None])[0] for fit in fits) / 3
         assert_close(solved.residuals[0, run], kriging.basis.scores[0, run] - mean[0, 0])
 
 
@@ -119,16 +124,16 @@ def test_a_sparse_emulator_that_is_all_but_exact_among_its_runs_keeps_its_doubt_
     runs = table(lambda t: np.sin(5 * t[:, 0]) * np.exp(t[:, 1]), 700, 2).query("t0 < 0.6")
     emulator = fit_emulator(study_of(runs, approximation="sparse", rank=200), CPU)
     beyond = tensor([[0.8, 0.5], [0.9, 0.2], [1.0, 0.9]])
-    exact = emulator.marginals(emulator.kriging.condition(emulator.estimate.values)[0], beyond)[1][0]
-    for variance in (emulator.marginals(emulator.at_mode, beyond)[1][0], emulator.predict(beyond).variance[:, 0]):
+    exact = posterior(emulator, emulator.kriging.condition(emulator.estimate.values)[0]).marginals(beyond)[1][0]
+    for variance in (emulator.posterior().marginals(beyond)[1][0], emulator.predict(beyond).variance[:, 0]):
         assert (variance / exact).log().abs().max() < np.log(4)
 
 
 @pytest.mark.slow
 def test_a_large_design_resolves_effects_that_its_sample_could_not(tmp_path, monkeypatch):
-    monkeypatch.setattr("torchcal.emulator.emulator.MOST_RUNS_FOR_SPARSE_MODE", 500)
+    monkeypatch.setattr("torchcal.emulator.builtin.emulator.MOST_RUNS_FOR_SPARSE_MODE", 500)
     trial = Trial(tmp_path, 4000, settings=("emulator.rank=600",))
     tuned = trial.scores(Fitted(trial.study).errors(trial.points))
     assert 0.85 < tuned["coverage"] < 0.95
-    monkeypatch.setattr("torchcal.emulator.tuning._MOST_SOLVES", 1)
+    monkeypatch.setattr("torchcal.emulator.builtin.tuning._MOST_SOLVES", 1)
     assert tuned["rmse"] < 0.85 * trial.scores(Fitted(trial.study).errors(trial.points))["rmse"]

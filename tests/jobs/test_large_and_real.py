@@ -18,7 +18,7 @@ BRIEF = {"workers": 1, "progress": False, "chains": 2, "warmup": 40, "draws": 60
 
 
 def test_the_sparse_models_find_the_truth_and_say_that_they_are_approximate(monkeypatch):
-    monkeypatch.setattr("torchcal.emulator.sparse.PANEL", 50)
+    monkeypatch.setattr("torchcal.emulator.builtin.sparse.PANEL", 50)
     a, b = qmc.Halton(2, seed=0).random(240).T
     outputs = {"u": np.sin(2 * a) + b, "v": a * b}
     study = torchcal.Study(

@@ -128,7 +128,7 @@ def test_doubt_is_the_shift_that_the_emulators_error_causes():
     study = study_of(0.5, 0.05, runs={"t": t, "y": t}, hyperparameters=fixed, emulator={"nugget": 1e-4})
     believed = Belief(study, 0)
     emulator, middle = believed.model.emulator, torch.tensor([[0.5]], dtype=torch.float64)
-    sd = float(emulator.covariance(emulator.at_mode, middle, middle).sqrt()) * study.outputs[0].scale
+    sd = float(emulator.posterior().covariance(middle, middle).sqrt()) * study.outputs[0].scale
     # The 80% quantile of 32 absolute normals is 1.28, with an sd of 0.2.
     assert measure_doubt(believed, 10.0).emulator / (10 * sd / 0.05) == pytest.approx(1.28, abs=0.6)
 

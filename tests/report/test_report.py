@@ -71,7 +71,7 @@ def test_figures_keep_names_as_text_and_leave_matplotlib_alone(folder):
 
 @pytest.mark.parametrize(("job", "question"), [("classify", "What causes"), ("compare", "Which classifier")])
 def test_the_other_jobs_reports(study, job, question, tmp_path, monkeypatch, real_report):
-    monkeypatch.setattr("torchcal.classifiers.registry.names", lambda: ["probit_regression"])
+    monkeypatch.setattr("torchcal.registry.CLASSIFIERS.names", lambda: ["probit_regression"])
     quick = study.with_settings({"classifier.name": "probit_regression", "classifier.depends_on_x": False})
     getattr(torchcal, job)(quick, out=tmp_path, max_minutes=1e-9, **BRIEF)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")

@@ -14,7 +14,7 @@ from support.dense import SparseTwin, Twin, radial, tensor
 import torchcal
 from torchcal.calibration.model import Model
 from torchcal.emulator.basis import make_basis
-from torchcal.emulator.emulator import Emulator
+from torchcal.emulator.builtin.emulator import GPEmulator
 from torchcal.jobs import choices
 from torchcal.mcmc.workers import Workers
 
@@ -60,10 +60,10 @@ def resolved(study):
 
 def make_model(study, seed=0):
     """A model of a resolved study. A fixed emulator gets plain values, at which dense algebra is accurate too."""
-    emulator = Emulator(study, make_basis(study, CPU))
+    emulator = GPEmulator(study, make_basis(study, CPU))
     with torch.no_grad():
-        fitted = emulator.fit_at(positions(emulator.component_space, emulator.components, seed), seed, Workers())
-    return Model(study, Emulator(study, emulator.basis, fitted))
+        fitted = emulator.fit_at(positions(emulator.component_space, emulator.series, seed), seed, Workers())
+    return Model(study, GPEmulator(study, emulator.basis, fitted))
 
 
 def positions(space, count, seed=0):
@@ -229,7 +229,7 @@ class Case:
         """The twin at one row of all the model's values."""
         model, native = self.model, {}
         for space, row in [(model.space, values)] + [(model.emulator.space, model.emulator.estimate.values)][
-            model.emulator.joint :
+            model.emulator.sampled is not None :
         ]:
             pairs = zip(space.quantities, space.to_native(row.view(1, -1))[0], strict=True)
             native |= {quantity.name: value for quantity, value in pairs if not quantity.fixed}

@@ -80,7 +80,7 @@ class Twin:
         self.study, self.native, self.kernels, self.inducing = study, native, kernels or {}, inducing
         self.inputs, self.size = study.run_x.shape[1], len(study.outputs)
         runs = study.run_y[study.success]
-        low, high, heavy = np.nanmin(runs, 0), np.nanmax(runs, 0), [o.heavy_tails for o in study.outputs]
+        low, high, heavy = np.nanmin(runs, 0), np.nanmax(runs, 0), [o.noise != "normal" for o in study.outputs]
         both = np.vstack([runs, np.where(heavy, study.field_y.clip(2 * low - high, 2 * high - low), study.field_y)])
         self.scale = tensor(np.nanstd(both, 0, ddof=1))
         self.design = tensor(np.hstack([study.run_x, study.run_t])[study.success])
@@ -207,7 +207,7 @@ class Twin:
             variance = torch.where(known.isnan(), self.noise_sd()[output], known) ** 2
             heavy = iter(range(len(row)))
             logs = [
-                self.native[f"noise.log_weight.{next(heavy)}"] if study.outputs[j].heavy_tails else tensor(0.0)
+                self.native[f"auxiliary.{next(heavy)}"] if study.outputs[j].noise == "student_t" else tensor(0.0)
                 for j in output
             ]
             noise = torch.diag(variance / torch.stack(logs).exp() if logs else variance)

@@ -154,7 +154,7 @@ class Regression:
         """
         whole = fit = last = self.refit(self.residuals.theta[(self.draws**2).sum(0).argmin()])
         for _ in range(min(len(self.measured.value) // 4, _MOST_OUTLIERS)):
-            distances = np.abs(self.deleted_residuals(last)) * ~self.measured.heavy
+            distances = np.abs(self.deleted_residuals(last)) * np.isinf(self.measured.degrees)
             if distances.max() < 1.5:
                 break
             before, last = last, self.refit(last.theta, (*last.dropped, int(distances.argmax())))

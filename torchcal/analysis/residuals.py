@@ -4,7 +4,6 @@ Everything is in scaled units, with the hyperparameters at their posterior media
 Categories are held at their commonest levels, and do not count among the free parameters.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -16,10 +15,12 @@ from torch import Tensor
 from torchcal import host, randomness
 from torchcal.analysis.emulator_scores import LeftOut
 from torchcal.analysis.whitening import Covariance, Whitening, root_of
-from torchcal.calibration.measurements.field import heavy_tailed
-from torchcal.calibration.model import Model
+from torchcal.calibration.blocks import FieldEmulator
+from torchcal.calibration.measurements.field import Field
+from torchcal.calibration.model import Model, Values
+from torchcal.calibration.terms.term import NormalView, TermState
 from torchcal.emulator.basis import scaled
-from torchcal.emulator.kriging import Conditioned
+from torchcal.emulator.fitted import EmulatorPosterior
 from torchcal.gp.correlation import join
 from torchcal.study import Study
 from torchcal.study.columns import coordinates
@@ -28,7 +29,7 @@ from torchcal.study.neighbours import shared_points
 _DRAWS = 120
 _NEAR_RUNS = 20
 _STEP = 1e-4
-_DISCOUNTED = 0.2  # a median weight below this is that of a measurement over 4 of its noise's scales off
+_VIEW_DRAWS = 15  # enough for the true values' medians, about which another likelihood is taken for normal
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Measurements:
     Attributes:
         group: the outputs that share its noise and discrepancy.
         estimated: whether its noise is estimated.
-        heavy: whether it has heavy tails. Its variance is then `stretch` times its noise's own.
+        degrees: of freedom of its tails, or infinity. With heavy tails its variance is `stretch` times its noise's own.
         discounted: whether it lies so far out in those tails that it hardly counts.
     """
 
@@ -49,7 +50,7 @@ class Measurements:
     variance: np.ndarray
     group: np.ndarray
     estimated: np.ndarray
-    heavy: np.ndarray
+    degrees: np.ndarray
     stretch: np.ndarray
     discounted: np.ndarray
 
@@ -66,6 +67,7 @@ class Residuals:
         trend: the `cells x means` design of the discrepancy's flat means.
         understated: for each output, the root mean square of the leave-one-out errors near the posterior, in the
             emulator's own sds. `emulator` has been scaled up by it where it exceeds one.
+        unjudged: why the residuals say nothing about the fit, if they do not.
     """
 
     measured: Measurements
@@ -81,6 +83,7 @@ class Residuals:
     emulator: Covariance
     trend: np.ndarray
     understated: np.ndarray
+    unjudged: str | None = None
 
     def whitening(self, discrepancy: bool = True, emulator: bool = True) -> Whitening:
         """Of the noise, with or without the other two kinds of error."""
@@ -95,36 +98,37 @@ class Residuals:
 
 def confront(study: Study, model: Model, values: Tensor, left_out: LeftOut) -> Residuals:
     """`values` are posterior draws of all the model's values."""
-    field, errors, emulator, space = model.field, model.errors, model.emulator, model.theta_space
-    _, typical, hyper = model.split(values.median(0, keepdim=True).values)
-    # A discounted measurement is left with a residual of about one sd, which neither shows nor hides a misfit.
-    groups, weights = typical.tensor_split([len(errors.quantities)], 1)
-    weights = torch.where(weights < math.log(_DISCOUNTED), weights + math.log(_DISCOUNTED), weights)
-    typical = torch.cat([groups, weights], 1)
+    errors, emulator, space = model.errors, model.emulator, model.theta_space
+    medians = model.split(values.median(0, keepdim=True).values)
+    typical = medians.errors
+    view = _normal_view(model, values, medians)
+    field = Field.of(study, view.table, model.device)
     places = {c.name: own for c, own in zip(study.parameters, coordinates(study.parameters), strict=True)}
-    theta = _at_commonest_levels(model.split(values)[0], [places[c.name] for c in study.parameters if c.levels])
+    theta = _at_commonest_levels(model.split(values).theta, [places[c.name] for c in study.parameters if c.levels])
     theta = theta[randomness.spread(len(theta), min(len(theta), _DRAWS), model.device)]
     columns = [column for column in study.parameters if column.name in space.names and column.levels is None]
-    fit, free = emulator.conditioned(hyper), [places[column.name].start for column in columns]
+    fit, free = emulator.posterior(medians.hyper), [places[column.name].start for column in columns]
 
     def at(points: np.ndarray) -> np.ndarray:
         full = theta[:1].repeat(len(points), 1)
         full[:, free] = host.to_tensor(points, model.device)
-        mean = emulator.as_outputs(*emulator.marginals(fit, join(field.x, full).flatten(0, 1))[:2]).mean
+        mean = emulator.to_outputs(*fit.marginals(join(field.x, full).flatten(0, 1))).mean
         return host.to_numpy(mean.unflatten(0, (len(points), -1))[:, field.setting, field.output])
 
     emulated, understated = _emulated(model, fit, theta), _understated(study, model, fit, theta, left_out)
     output, trend = host.to_numpy(field.output), errors.trend(field.output, field.output)
     inherent = np.sqrt(np.minimum(1, _pure_error(study)[output] / np.maximum(emulated.nuggets, 1e-300)))
-    covariances = _dense if model.reduction is None else _factored
-    noise, discrepancy, unknown = covariances(model, typical, emulated, inherent, np.maximum(1, understated)[output])
+    covariances = _dense if model.likelihood.reduction is None else _factored
+    noise, discrepancy, unknown = covariances(
+        model, field, typical, emulated, inherent, np.maximum(1, understated)[output]
+    )
     with np.errstate(all="ignore"):
         # An integer stands for the numbers that round to it.
         reach = [np.array([p.low - p.integer / 2, p.high + p.integer / 2]) for c in columns if (p := c.prior)]
         ends = np.array([c.to_unit(own)[:, 0] for c, own in zip(columns, reach, strict=True)]).reshape(-1, 2)
     prior = space.values(space.sample(2000, randomness.stream(model.device, 0, "checks")))
     return Residuals(
-        measured=_measurements(study, model, typical),
+        measured=_measurements(model, view, typical),
         names=[column.name for column in columns],
         theta=host.to_numpy(theta)[:, free],
         prior=host.to_numpy(prior)[:, free],
@@ -137,6 +141,7 @@ def confront(study: Study, model: Model, values: Tensor, left_out: LeftOut) -> R
         emulator=unknown,
         trend=np.empty((len(output), 0)) if trend is None else host.to_numpy(trend),
         understated=understated,
+        unjudged=view.unjudged,
     )
 
 
@@ -147,25 +152,31 @@ def _at_commonest_levels(theta: Tensor, categories: list[slice]) -> Tensor:
     return theta[labels == labels.bincount().argmax()]
 
 
-def _measurements(study: Study, model: Model, errors: Tensor) -> Measurements:
-    row, output = np.nonzero(~np.isnan(study.field_y))
-    setting = np.unique(study.field_x, axis=0, return_inverse=True)[1].reshape(-1)[row]
-    cell = np.unique(setting * len(study.outputs) + output, return_inverse=True)[1]
-    known = (study.field_noise / [each.scale for each in study.outputs])[row, output]
-    sd = np.where(np.isnan(known), host.to_numpy(model.errors.noise_sd(errors)[0])[output], known)
-    heavy, stretch = np.isin(np.arange(len(row)), heavy_tailed(study)), np.ones(len(row))
-    stretch[heavy] = np.exp(-host.to_numpy(errors[0, len(model.errors.quantities) :]))
+def _normal_view(model: Model, values: Tensor, medians: Values) -> NormalView:
+    """Normal measurements that stand in for the real ones, whatever their likelihood."""
+
+    def draws() -> list[TermState]:
+        some = model.split(values[randomness.spread(len(values), min(len(values), _VIEW_DRAWS), model.device)])
+        mean, covariance, _ = FieldEmulator(model, medians.hyper)(some.theta)
+        return model.likelihood.given(some.auxiliary).states(mean, covariance, some.errors)
+
+    return model.likelihood.as_normal(medians.auxiliary[0], draws)
+
+
+def _measurements(model: Model, view: NormalView, errors: Tensor) -> Measurements:
+    table = view.table
+    sd = np.where(np.isnan(table.sd), host.to_numpy(model.errors.noise_sd(errors)[0])[table.output], table.sd)
     return Measurements(
-        row=row,
-        output=output,
-        cell=cell if study.noise_covariance is None else np.arange(len(row)),
-        value=scaled(study, study.field_y)[row, output],
-        variance=np.maximum(sd**2, 1e-200) * stretch,
-        group=host.to_numpy(model.errors.group)[output],
-        estimated=np.isnan(known),
-        heavy=heavy,
-        stretch=stretch,
-        discounted=stretch > 1 / _DISCOUNTED,
+        row=table.row,
+        output=table.output,
+        cell=table.cell,
+        value=table.value,
+        variance=np.maximum(sd**2, 1e-200) / table.weight,
+        group=host.to_numpy(model.errors.group)[table.output],
+        estimated=view.estimated,
+        degrees=view.degrees,
+        stretch=1 / table.weight,
+        discounted=view.discounted,
     )
 
 
@@ -186,7 +197,7 @@ class _Emulated:
     nuggets: np.ndarray
 
 
-def _emulated(model: Model, fit: Conditioned, theta: Tensor) -> _Emulated:
+def _emulated(model: Model, fit: EmulatorPosterior, theta: Tensor) -> _Emulated:
     """The emulator at the cells, over the draws.
 
     The tenth of the draws where the emulator knows least count as the next worst does, so that a few strays do not
@@ -195,10 +206,9 @@ def _emulated(model: Model, fit: Conditioned, theta: Tensor) -> _Emulated:
     field, emulator, basis = model.field, model.emulator, model.emulator.basis
     means, variances, covariances = [], [], []
     for points in join(field.x, theta):
-        mean, variance, reduced, gap = emulator.marginals(fit, points)
-        prior = fit.variance.view(-1, 1, 1) * emulator.correlation(points, points, fit.parameters)
-        covariances.append(prior - reduced @ reduced.mT + gap @ gap.mT)
-        outputs = emulator.as_outputs(mean, variance)
+        mean, variance, covariance = fit.beside(points)(points)
+        covariances.append(covariance)
+        outputs = emulator.to_outputs(mean, variance)
         means.append(outputs.mean[field.setting, field.output])
         variances.append(outputs.variance[field.setting, field.output].clamp(min=1e-300))
     sizes = torch.stack(variances).sum(1)
@@ -213,19 +223,20 @@ def _emulated(model: Model, fit: Conditioned, theta: Tensor) -> _Emulated:
 
 
 def _dense(
-    model: Model, errors: Tensor, emulated: _Emulated, inherent: np.ndarray, factor: np.ndarray
+    model: Model, field: Field, errors: Tensor, emulated: _Emulated, inherent: np.ndarray, factor: np.ndarray
 ) -> tuple[Covariance, Covariance, Covariance]:
     """Of the noise, the discrepancy and the emulator.
 
     Args:
         inherent, factor: for each cell, the share of its nugget's sd that is noise, and one on the emulator's sd.
     """
-    field, basis = model.field, model.emulator.basis
+    basis = model.emulator.basis
     setting, loadings = host.to_numpy(field.setting), host.to_numpy(basis.loadings[field.output])
     same, nothing = setting[:, None] == setting, np.zeros(len(setting))
     total = (nugget := (loadings * emulated.nugget) @ loadings.T * same).copy()
-    for own, covariance in zip(loadings.T, emulated.average, strict=True):
-        total += np.outer(own, own) * covariance[setting][:, setting]
+    for index in range(len(field.x)):
+        rows = setting == index
+        total[rows] += loadings[rows] @ (emulated.average[:, index, setting] * loadings.T)
     if basis.truncation is not None:
         total += host.to_numpy(basis.between(field.output, field.output)) * same
     scales, discrepancy = np.outer(emulated.scale, emulated.scale), 0 * total
@@ -241,10 +252,10 @@ def _dense(
 
 
 def _factored(
-    model: Model, errors: Tensor, emulated: _Emulated, inherent: np.ndarray, factor: np.ndarray
+    model: Model, field: Field, errors: Tensor, emulated: _Emulated, inherent: np.ndarray, factor: np.ndarray
 ) -> tuple[Covariance, Covariance, Covariance]:
     """The same for reduced cells. What the basis leaves to each output alone counts as noise."""
-    reduction, field = model.reduction, model.field
+    reduction = model.likelihood.reduction
     assert reduction is not None
     design, left_out, knots, _ = map(host.to_numpy, reduction.columns.split(reduction.widths, 1))
     nugget, nothing = design * np.sqrt(emulated.nugget).repeat(len(field.x)), np.zeros(len(design))
@@ -271,13 +282,11 @@ def _pure_error(study: Study) -> np.ndarray:
     return np.where(spare >= 3, squares / stats.chi2.ppf(0.01, np.maximum(spare, 3)), 0.0)
 
 
-def _understated(study: Study, model: Model, fit: Conditioned, theta: Tensor, left_out: LeftOut) -> np.ndarray:
-    """From the left-out runs that the emulator's kernel ties most closely to the posterior."""
+def _understated(study: Study, model: Model, fit: EmulatorPosterior, theta: Tensor, left_out: LeftOut) -> np.ndarray:
+    """From the left-out runs that are closest to the posterior, as the emulator sees it."""
     emulator, x = model.emulator, model.field.x
     points = torch.cat([x[randomness.spread(len(x), len(theta), model.device)], theta], 1)
-    closeness = host.to_numpy(
-        emulator.kernel(points, emulator.points, fit.parameters[:4, : len(emulator.kernel.names)]).mean(0).amax(0)
-    )
+    closeness = host.to_numpy(fit.closeness(points, emulator.points))
     with np.errstate(all="ignore"):
         errors = ((study.run_y[study.success] - left_out.mean) / left_out.sd)[np.argsort(-closeness)]
     nearest = [column[np.isfinite(column)][:_NEAR_RUNS] for column in errors.T]

@@ -15,9 +15,7 @@ from torch import Generator, Tensor
 
 from torchcal import host, randomness
 from torchcal.calibration.model import Model
-from torchcal.chunks import gathered
 from torchcal.classifiers.admissibility import Bank, spread_over
-from torchcal.gp import linalg
 from torchcal.mcmc.workers import Workers
 from torchcal.study import Column
 
@@ -61,35 +59,22 @@ def sobol_indices(
     return torch.stack([((at_b - both.mean(0)) * change).mean(1), 0.5 * change.square().mean(1)]) / both.var(0)
 
 
+@torch.no_grad()
 def _emulator_replicate(model: Model, columns: Sequence[Column], values: Tensor, seed: int) -> Tensor:
-    """A draw of the emulator is its mean, bent through a joint draw at some random points."""
-    generator, correlation = randomness.stream(model.device, seed), model.emulator.correlation
-    with torch.no_grad():
-        fit = model.emulator.conditioned(model.split(values)[2])
-        fractions = host.to_numpy(randomness.uniform(generator, _DRAWN_POINTS, len(columns)))
-        drawn, variance = (
-            host.to_tensor(spread_over(list(columns), fractions), model.device),
-            fit.variance.view(-1, 1, 1),
-        )
-        _, reduced, gap = fit.project(variance * correlation(drawn, fit.anchors, fit.parameters))
-        covariance = variance * correlation(drawn, drawn, fit.parameters) - reduced @ reduced.mT + gap * gap.mT
-        linalg.diagonal(covariance).add_((fit.nugget + 1e-8 * fit.variance).unsqueeze(-1))
-        bend = linalg.solve_upper(linalg.cholesky(covariance), randomness.normal(generator, *gap.shape))
-        weights = variance * torch.cat(
-            [fit.weights.unsqueeze(-1) - fit.kriging_weights(reduced, gap).mT @ bend, bend], 1
-        )
-        anchors, shift = torch.cat([fit.anchors, drawn]), (gap * bend).sum(1) * fit.precision.rsqrt().unsqueeze(-1)
-        if fit.support:
-            anchors, weights = torch.cat([anchors, fit.support[0]]), torch.cat([weights, fit.support[1][..., None]], 1)
+    """The indices of one draw of the emulator, at one row of the model's values."""
+    generator = randomness.stream(model.device, seed)
+    emulator = model.emulator
+    fractions = host.to_numpy(randomness.uniform(generator, _DRAWN_POINTS, len(columns)))
+    knots = host.to_tensor(spread_over(list(columns), fractions), model.device)
+    draw = emulator.posterior(model.split(values).hyper).draw_function(knots, generator)
+    if emulator.basis.truncation is not None:
+        return sobol_indices(lambda points: draw(points).T, columns, generator, emulator.basis.loadings)
 
-        loadings = None if model.emulator.basis.truncation is None else model.emulator.basis.loadings
+    def outputs(points: Tensor) -> Tensor:
+        series = draw(points)
+        return emulator.to_outputs(series, 0 * series).mean
 
-        def outputs(points: Tensor) -> Tensor:
-            parts = (correlation(some, anchors, fit.parameters) @ weights for some in points.split(128))
-            series = gathered(parts, len(points), 1)[..., 0] + fit.level.unsqueeze(-1) + shift
-            return model.emulator.as_outputs(series, 0 * series).mean if loadings is None else series.T
-
-        return sobol_indices(outputs, columns, generator, loadings)
+    return sobol_indices(outputs, columns, generator)
 
 
 def _failure_replicate(bank: Bank, columns: Sequence[Column], member: Tensor, seed: int) -> Tensor:

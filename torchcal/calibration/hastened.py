@@ -46,7 +46,11 @@ class HastenedSampler(CalibrationSampler):
         state, size = super().start(chains, generator), self.model.space.size
         easy = size <= _FEW_QUANTITIES and len(self.blocks) == 1 and self.effort.jumps == 1
         learnable = (
-            self.parameters and not easy and size <= _MOST_QUANTITIES and self.model.smooth and not self.model.heavy
+            self.parameters
+            and not easy
+            and size <= _MOST_QUANTITIES
+            and self.model.smooth
+            and not self.model.likelihood.auxiliary
         )
         return state | ({"lessons": state["free"].new_empty(0, 2 * size + 1)} if learnable else {})
 

@@ -4,7 +4,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchcal import host, randomness
-from torchcal.calibration.blocks import FieldEmulator, log_likelihood, redraw_weights
+from torchcal.calibration.blocks import FieldEmulator, log_likelihood, redraw_auxiliary
 from torchcal.calibration.model import Model
 from torchcal.calibration.sampler import Effort
 from torchcal.calibration.weight import Gate
@@ -30,8 +30,8 @@ class PaperSampler(Sampler):
         self.classifier_names = list(self.classifier.trace(classifier_states[0]))
         self.round_size, self.warmup, self.fewest_draws = 2 * Effort.of(model).round_size, 1500, 2000
         self.parameters = model.theta_space.size
-        self.blocks = {"hyperparameters": slice(self.parameters, model.tails.start), "theta": model.theta}
-        if model.tails.start == self.parameters:
+        self.blocks = {"hyperparameters": slice(self.parameters, model.auxiliary.start), "theta": model.theta}
+        if model.auxiliary.start == self.parameters:
             del self.blocks["hyperparameters"]
 
     @property
@@ -91,9 +91,9 @@ class PaperSampler(Sampler):
                     walks[name].tune(free[:, span], fits)
                 totals[i] += moved.double().mean() / iterations
                 totals[-1] += density.isnan().sum()
-            if self.model.heavy:
-                free, hyper = free.clone(), self.model.split(self.model.space.values(free))[2]
-                redraw_weights(self.model, free, FieldEmulator(self.model, hyper), generator)
+            if self.model.likelihood.auxiliary:
+                free, hyper = free.clone(), self.model.at(free).hyper
+                redraw_auxiliary(self.model, free, FieldEmulator(self.model, hyper), generator)
                 current = self._log_density(free)
             trace.append(torch.cat([free, trace_row(self.classifier, latent)], -1))
         state = {"free": free} | prefixed(latent, "classifier.")

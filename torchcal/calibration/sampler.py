@@ -1,18 +1,17 @@
 """The fast sampler of the ordinary posterior, and of the coupling "marginal"."""
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Generator, Tensor
 
 from torchcal import host, randomness
-from torchcal.calibration.blocks import Block, EmulatorBlock, ErrorBlock, FieldEmulator, MainBlock, redraw_weights
+from torchcal.calibration.blocks import Block, EmulatorBlock, ErrorBlock, FieldEmulator, MainBlock, redraw_auxiliary
 from torchcal.calibration.model import Model
-from torchcal.calibration.search import settle_errors, settle_weights, survey
+from torchcal.calibration.search import settle_auxiliary, settle_errors, survey
 from torchcal.calibration.weight import Gate
 from torchcal.classifiers.admissibility import Bank
-from torchcal.emulator import estimate
 from torchcal.gp import linalg
 from torchcal.mcmc import tempering
 from torchcal.mcmc.billiards import Billiards
@@ -50,14 +49,16 @@ class Effort:
 
     @classmethod
     def of(cls, model: Model) -> "Effort":
-        runs = int(model.emulator.rank)
+        runs = model.emulator.rank
         settings = len(model.field.x)
-        flops = model.emulator.components * 2 * settings * (runs**2 + 20 * runs + settings * (runs + settings))
+        cells = model.likelihood.observation.size
+        auxiliary = model.likelihood.auxiliary
+        flops = model.emulator.series * 2 * settings * (runs**2 + 20 * runs + settings * (runs + settings))
         if model.linked:
-            flops += 3 * min(model.cells, model.emulator.components * settings) ** 3
-        slow = model.emulator.components * runs**3 * model.emulator.joint
-        if model.linked and (model.error_space.size or model.heavy):
-            slow += model.cells**3 + bool(model.heavy and model.reduction) * len(model.field.value) * model.cells**2
+            flops += 3 * min(cells, model.emulator.series * settings) ** 3
+        slow = model.emulator.series * runs**3 * (model.emulator.sampled is not None)
+        if model.linked and (model.error_space.size or auxiliary):
+            slow += cells**3 + bool(auxiliary and model.likelihood.reduction) * model.field.cells * cells**2
         cheap = flops < 3e6 and slow < 2e7
         # The more parameters must meet their stricter rule, the more sweeps the other blocks have to meet theirs.
         every = 2 if slow < 3e5 else 4 if cheap or model.theta_space.size < 5 else 8
@@ -102,7 +103,7 @@ class CalibrationSampler(Sampler):
         self.blocks = {"main": model.main}
         if model.linked and model.error_space.size:
             self.blocks["errors"] = model.error
-        if model.emulator.sampled:
+        if model.emulator.sampled is not None:
             self.blocks["emulator"] = model.hyper
 
     @property
@@ -142,20 +143,14 @@ class CalibrationSampler(Sampler):
                 state[f"{name}.step"] = tuned["step"].mean().expand(chains, 1)
                 state[f"{name}.tuned"] = tuned["tuned"].clamp(min=130)
             return self.hints[randomness.integers(generator, len(self.hints), chains)], state
-        free = model.emulator.estimate.free.new_zeros(chains, model.space.size)
+        free = model.origin(chains)
         apart = 1.5 * (torch.arange(chains, device=self.device) > 0).unsqueeze(-1)
-        if "emulator" in self.blocks:
-            everything, roots = torch.arange(len(model.emulator.points), device=self.device), []
-            for c, mode in enumerate(model.emulator.estimate.free.split(1)):
-                one = replace(model.emulator.kriging, basis=model.emulator.basis.subset(slice(c, c + 1), everything))
-                roots.append(laplace_root(estimate.runs_density(one, model.emulator.component_space, True), mode, 1.0))
-            root = torch.block_diag(*roots)
-            free[:, model.hyper] = (
-                model.emulator.estimate.free.flatten() + apart * randomness.normal(generator, chains, len(root)) @ root
-            )
+        if model.emulator.sampled is not None:
+            root = model.emulator.sampled.laplace_factor()
+            spread = apart * randomness.normal(generator, chains, len(root)) @ root
+            free[:, model.hyper] = model.emulator.sampled.mode + spread
             state |= prefixed(Hamiltonian.initial_state(chains, root), "emulator.")
-        if model.heavy:
-            settle_weights(model, free, self.effort.particles, generator)
+        settle_auxiliary(model, free, self.effort.particles, generator)
         if "errors" in self.blocks:
             root = laplace_root(
                 settle_errors(model, free, self.effort.particles, generator), free[:1, model.error], 1.0
@@ -216,7 +211,7 @@ class CalibrationSampler(Sampler):
         """Without `refresh` each chain keeps its bank members, and so stays within their admissible sets."""
         model, free = self.model, state["free"].clone()
         gate = Gate(model, self.bank, state.get("members"))
-        walls = gate.log_weight is not None or model.targets is not None
+        walls = gate.log_weight is not None or not model.likelihood.smooth
         moves = {name: Hamiltonian(part(state, f"{name}.")) for name in self.blocks if name != "main"}
         moves["main"] = (Billiards if "main.boxed" in state else Hamiltonian)(part(state, "main."), walls)
         mixture = Mixture(**part(state, "jump."))
@@ -226,28 +221,28 @@ class CalibrationSampler(Sampler):
         def move(name: str, block: Block) -> None:
             span, weight = self.blocks[name], gate.log_weight if name == "main" else None
             held = Held(free[:, span].clone(), block.space.stairs, generator)
-            density, guide = held.density(block), held.density(block.guide)
+            density, guide = held.density(block), held.density(block.steering)
             step = moves[name].move(density, held.start, generator, tuning, held.weight(weight), guide)
             free[:, span] = held.restored(step.position)
             accepted[name].append(step.accepted)
 
-        weighted = model.holding(free)
+        likelihood = model.likelihood.given(model.at(free).auxiliary)
         for i in range(iterations):
-            if i == 0 or (i % every == 0 and (len(moves) > 1 or model.heavy)):
+            if i == 0 or (i % every == 0 and (len(moves) > 1 or model.likelihood.auxiliary)):
                 if "emulator" in moves:
-                    hyper = EmulatorBlock(weighted, model.space.values(free))
+                    hyper = EmulatorBlock(model, model.space.values(free), likelihood)
                     move("emulator", hyper)
                     used.append(hyper.failures)
                 if i == 0 or "emulator" in moves:
-                    emulator = FieldEmulator(model, model.split(model.space.values(free))[2])
-                if model.heavy:
-                    redraw_weights(weighted, free, emulator, generator)
-                    weighted = model.holding(free)
+                    emulator = FieldEmulator(model, model.at(free).hyper)
+                if model.likelihood.auxiliary:
+                    redraw_auxiliary(model, free, emulator, generator, likelihood)
+                    likelihood = model.likelihood.given(model.at(free).auxiliary)
                 if "errors" in moves:
-                    errors = ErrorBlock(weighted, model.space.values(free), emulator)
+                    errors = ErrorBlock(model, model.space.values(free), emulator, likelihood)
                     move("errors", errors)
                     used.append(errors.failures)
-                main = MainBlock(weighted, model.space.values(free), emulator)
+                main = MainBlock(model, model.space.values(free), emulator, likelihood)
                 used.append(main.failures)
             if refresh and gate.members is not None:
                 gate = gate.refreshed(free, gate.members.shape[1], generator)

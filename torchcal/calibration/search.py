@@ -7,8 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchcal import randomness
-from torchcal.calibration import tails
-from torchcal.calibration.blocks import Block, ErrorBlock, FieldEmulator, MainBlock, redraw_weights
+from torchcal.calibration.blocks import Block, ErrorBlock, FieldEmulator, MainBlock, redraw_auxiliary
 from torchcal.calibration.model import Model
 from torchcal.calibration.weight import Gate
 from torchcal.classifiers.admissibility import Bank
@@ -33,7 +32,8 @@ class Survey(NamedTuple):
 def search_points(model: Model, generator: Generator, count: int = _PRIOR_DRAWS) -> Tensor:
     """Main-block positions to try: draws from the prior, then the successful runs, moved into its support."""
     space, runs = model.main_space, model.emulator.points[:, model.field.x.shape[1] :]
-    runs = runs[randomness.spread(len(runs), min(len(runs), 500), runs.device)]
+    if len(runs):
+        runs = runs[randomness.spread(len(runs), min(len(runs), 500), runs.device)]
     points = space.sample(count + len(runs), generator)
     points[count:, model.theta] = model.theta_space.to_free(runs).clamp(-6, 6)
     return points
@@ -69,7 +69,7 @@ def _climb(block: Block, candidates: Tensor, iterations: int) -> Tensor:
 def settle_errors(model: Model, free: Tensor, count: int, generator: Generator) -> ErrorBlock:
     """Put the errors' block of `free` at its mode given a theta that fits, which the best of `count` draws leads to."""
     free[:, model.error] = -1.0
-    emulator = FieldEmulator(model, model.split(model.space.values(free[:1]))[2])
+    emulator = FieldEmulator(model, model.at(free[:1]).hyper)
     candidates = model.main_space.sample(count, generator)
     for _ in range(2):
         main = MainBlock(model, model.space.values(free[:1]), emulator)
@@ -79,37 +79,56 @@ def settle_errors(model: Model, free: Tensor, count: int, generator: Generator) 
     return errors
 
 
-def settle_weights(model: Model, free: Tensor, count: int, generator: Generator) -> None:
-    """Put the weights of `free` where a robust fit has them, by EM (Lange, Little and Taylor 1989).
+def settle_auxiliary(model: Model, free: Tensor, count: int, generator: Generator) -> None:
+    """Put the auxiliary variables of `free` where a robust fit has them, by EM (Lange, Little and Taylor 1989).
 
-    They start from the misfit over the prior, so that no discrepancy grows around an outlier before it is discounted.
+    A likelihood that asks for no such start keeps them as they are.
     """
+    if not model.likelihood.auxiliary:
+        return
     row = free[:1].clone()
     row[:, model.error] = -1.0
-    emulator = FieldEmulator(model, model.split(model.space.values(row))[2])
+    emulator = FieldEmulator(model, model.at(row).hyper)
     candidates = model.main_space.sample(count, generator)
-    errors = model.split(model.space.values(row))[1]
-    row[:, model.tails] = tails.before_fitting(model, emulator(model.theta_of(candidates))[0], errors)
+    start = model.likelihood.robust_start(emulator(model.theta_of(candidates)).mean, model.at(row).errors)
+    if start is None:
+        return
+    row[:, model.auxiliary] = start
     for _ in range(_WEIGHT_ROUNDS):
         main, tried = MainBlock(model, model.space.values(row), emulator), torch.cat([row[:, model.main], candidates])
         row[:, model.main] = _climb(main, tried, 15)
         if model.linked and model.error_space.size:
             block = ErrorBlock(model, model.space.values(row), emulator)
             row[:, model.error] = find_mode(block, row[:, model.error], 4)[0]
-        redraw_weights(model, row, emulator, None)
-    free[:, model.tails] = row[:, model.tails]
+        redraw_auxiliary(model, row, emulator, None)
+    free[:, model.auxiliary] = row[:, model.auxiliary]
 
 
 def typical_position(model: Model, count: int, generator: Generator) -> Tensor:
     """One row of free coordinates whose noise and discrepancy suit the best fit. The emulator must not be sampled."""
-    free = model.emulator.estimate.free.new_zeros(1, model.space.size)
-    if model.heavy:
-        settle_weights(model, free, count, generator)
+    free = model.origin(1)
+    settle_auxiliary(model, free, count, generator)
     if model.error_space.size and model.linked:
         settle_errors(model, free, count, generator)
     elif model.error_space.size:
         main, candidates = MainBlock(model, model.space.values(free)), model.main_space.sample(count, generator)
         free[:, model.main] = _climb(main, candidates, 40)
+    return free
+
+
+def good_fit(model: Model, start: Tensor, count: int, generator: Generator) -> Tensor:
+    """One position whose theta and errors are at a mode, with the auxiliary variables of `start`.
+
+    The emulator's hyperparameters are at their mode given the runs.
+    """
+    free = start.clone()
+    if model.emulator.sampled is not None:
+        free[:, model.hyper] = model.emulator.sampled.mode
+    if model.linked and model.error_space.size:
+        settle_errors(model, free, count, generator)
+    else:
+        main = MainBlock(model, model.space.values(free))
+        free[:, model.main] = _climb(main, model.main_space.sample(count, generator), 40)
     return free
 
 

@@ -70,7 +70,7 @@ def _piled_sds(model: Model, values: Tensor) -> Iterator[str]:
     if not space.size:
         return
     prior = host.to_numpy(space.values(space.sample(2000, randomness.stream(model.device, 0, "checks"))))
-    posterior = host.to_numpy(model.split(values)[1][:, : len(space.quantities)])
+    posterior = host.to_numpy(model.split(values).errors)
     for quantity, before, after in zip(space.quantities, prior.T, posterior.T, strict=True):
         if quantity.fixed or quantity.prior is None or not quantity.name.endswith(".sd"):
             continue

@@ -32,7 +32,7 @@ def order_causes(checks: Mapping[str, Check], links: Iterable[tuple[str, str]] =
         while root in causes:
             root = causes[root]
         if root == name:
-            rulings[name] = Ruling(checks[name].ok, message)
+            rulings[name] = Ruling(checks[name].ok, message, judged=checks[name].judged)
         else:
             rulings[name] = Ruling(True, f"Not judged until `{root}` is mended, which can cause this. {message}", root)
     return rulings

@@ -13,4 +13,6 @@ def check_design(study: Study, theta: np.ndarray | None = None) -> Check:
     Args:
         theta: `draws x parameters` of the posterior on the unit cube, with the fixed parameters or without.
     """
+    if not study.has_runs:
+        return Check.not_judged("there are no runs, and so no design.")
     return Check(*screen_design(study, theta))

@@ -6,6 +6,7 @@ from torchcal.analysis.doubt import Doubt
 from torchcal.analysis.emulator_scores import OutputScores
 from torchcal.analysis.residuals import Residuals
 from torchcal.checks.check import Check
+from torchcal.emulator.fitted import FittedEmulator
 from torchcal.study import Study
 from torchcal.wording import listing, quote
 
@@ -14,33 +15,53 @@ POOR_R_SQUARED, POOR_COVERAGE = 0.7, 0.75
 _UNDERSTATED = 1.5
 
 
-def check_emulator(study: Study, residuals: Residuals, doubt: Doubt, scores: Mapping[str, OutputScores]) -> Check:
-    j = int(doubt.shifts.argmax())
-    output = study.outputs[j]
+UNTESTED = Check.not_judged(
+    "no run has tested the emulator, so the answer is only as good as it is. If it is the simulator itself, nothing "
+    "more is needed. Otherwise add some runs of the simulator near the posterior."
+)
+
+
+def check_emulator(
+    study: Study, emulator: FittedEmulator, residuals: Residuals, doubt: Doubt, scores: Mapping[str, OutputScores]
+) -> Check:
+    """`scores` has the outputs that some run was held out for."""
+    worst = int(doubt.shifts.argmax())
+    output = study.outputs[worst]
     sizes = (
-        f"{quote(output.name)}, at {_rounded(doubt.error[j] * output.scale)} against a noise sd of "
-        f"{_rounded(doubt.noise[j] * output.scale)}"
+        f"{quote(output.name)}, at {_rounded(doubt.error[worst] * output.scale)} against a noise sd of "
+        f"{_rounded(doubt.noise[worst] * output.scale)}"
     )
+    overall = "" if emulator.certain else _over_all_runs(scores)
+    if doubt.shift <= MOST_SHIFT and not scores:
+        return UNTESTED
     if doubt.shift <= MOST_SHIFT:
         found = (
             f"Where the posterior lies, the emulator's error could move it by {doubt.shift:.2f} sd, and the limit is "
             f"{MOST_SHIFT:.2f}. It matters most in {sizes}."
         )
-        return Check(True, found + _over_all_runs(scores))
+        return Check(True, found + overall)
     found = (
-        f"More runs would change the answer: where the posterior lies, the emulator's error is {doubt.shift:,.2f} "
-        f"times what the measurements resolve, and the limit is {MOST_SHIFT:.2f}. It matters most in {sizes}."
+        f"{'More runs' if emulator.learns else 'A better emulator.function'} would change the answer: where the "
+        f"posterior lies, the emulator's error is {doubt.shift:,.2f} times what the measurements resolve, and the "
+        f"limit is {MOST_SHIFT:.2f}. It matters most in {sizes}."
     )
-    if residuals.understated[j] > _UNDERSTATED:
+    if emulator.certain:
+        found += " That is its error at the nearest runs. It gives no sd, so the posterior does not allow for it."
+    elif residuals.understated[worst] > _UNDERSTATED:
         found += (
-            f" The emulator is overconfident there: left-out runs miss by {residuals.understated[j]:.1f} times the "
-            "error that it claims."
+            f" The emulator is overconfident there: left-out runs miss by {residuals.understated[worst]:.1f} times "
+            "the error that it claims."
         )
-    return Check(
-        False,
-        f"{found}{_over_all_runs(scores)} Add runs where the posterior lies: `torchcal suggest DIR --for posterior` "
-        "lists them, and `torchcal campaign` makes them. If the simulator is stochastic, repeat a few runs, so that "
-        "its scatter counts as noise.",
+    return Check(False, f"{found}{overall} {remedy(emulator)}")
+
+
+def remedy(emulator: FittedEmulator) -> str:
+    """What to do about an emulator that is not accurate enough where the posterior lies."""
+    if not emulator.learns:
+        return "Train it further where the posterior lies, or leave it out, so that torchcal emulates the runs."
+    return (
+        "Add runs where the posterior lies: `torchcal suggest DIR --for posterior` lists them, and `torchcal campaign` "
+        "makes them. If the simulator is stochastic, repeat a few runs, so that its scatter counts as noise."
     )
 
 

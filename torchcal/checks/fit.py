@@ -7,7 +7,6 @@ import numpy as np
 from scipy import stats
 
 from torchcal.analysis.regression import FALSE_ALARM, Outliers, Regression, largest_misfit, misfits
-from torchcal.calibration.tails import DEGREES
 from torchcal.checks.check import Check
 from torchcal.checks.naming import cite
 from torchcal.study import Study
@@ -89,7 +88,7 @@ def _tails_work(study: Study, regression: Regression, best: BestDraw) -> Iterato
     for group in np.unique(measured.group[measured.discounted]):
         own = measured.group == group
         gaps, total = np.abs(best.errors[own & measured.discounted]), int(own.sum())
-        chance = stats.binom.sf(len(gaps) - 1, total, 2 * stats.t.sf(max(gaps.min(), 4), DEGREES))
+        chance = stats.binom.sf(len(gaps) - 1, total, 2 * stats.t.sf(max(gaps.min(), 4), measured.degrees[own].min()))
         if len(gaps) > MOST_DISCOUNTED * total and chance < FALSE_ALARM:
             yield (
                 f"The best fit misses {len(gaps):,} of the {total:,} measurements of "

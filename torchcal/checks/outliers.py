@@ -40,7 +40,7 @@ def check_outliers(study: Study, residuals: Residuals, found: Outliers, errors: 
     else:
         return Check(True, f"{text} That moves no parameter by {MOST_SHIFT} sd.")
     remedy = "Look for a typing error or a wrong unit, then correct the value or remove it."
-    if study.noise_covariance is None:
-        group = study.outputs[measured.output[dropped[0]]].group
-        remedy += f' If such errors do occur, set noise = "student_t" in outputs.{group}, which discounts them.'
+    output = study.outputs[measured.output[dropped[0]]]
+    if study.noise_covariance is None and output.noise == "normal":
+        remedy += f' If such errors do occur, set noise = "student_t" in outputs.{output.group}, which discounts them.'
     return Check(False, f"{text} {effect} {remedy}")

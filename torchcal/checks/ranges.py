@@ -5,9 +5,9 @@ from torch import Tensor
 
 from torchcal import host, randomness
 from torchcal.calibration.model import Model
+from torchcal.calibration.terms.ranges import TargetRanges
 from torchcal.checks.check import Check
 from torchcal.gp.correlation import join
-from torchcal.priors.distributions import log_normal_mass
 from torchcal.study import Study
 from torchcal.wording import quote
 
@@ -18,15 +18,15 @@ _DRAWS = 400
 
 def check_ranges(study: Study, model: Model, values: Tensor) -> dict[str, Check]:
     """`values` are posterior draws of all the model's values. Each is judged by the range that it likeliest misses."""
-    if (targets := model.targets) is None:
+    targets = model.likelihood.term(TargetRanges)
+    if targets is None:
         return {}
     theta = model.split(values[randomness.spread(len(values), min(len(values), _DRAWS), model.device)])[0]
-    fit, means, chances = model.emulator.conditioned(model.split(values.median(0, keepdim=True).values)[2]), [], []
+    fit, means, chances = model.emulator.posterior(model.split(values.median(0, keepdim=True).values).hyper), [], []
     for points in join(model.field.x, theta):
-        series, variance = model.emulator.marginals(fit, points)[:2]
-        centre, sd = targets.moments(series, variance)
-        chance, setting = log_normal_mass((targets.low - centre) / sd, (targets.high - centre) / sd).exp().min(1)
-        means.append(model.emulator.as_outputs(series, 0 * variance).mean[setting, targets.outputs])
+        series, variance = fit.marginals(points)
+        chance, setting = targets.probability(series, variance).min(1)
+        means.append(model.emulator.to_outputs(series, 0 * variance).mean[setting, targets.outputs])
         chances.append(chance)
     inside, outputs = host.to_numpy(torch.stack(chances)), [study.outputs[j] for j in targets.outputs.tolist()]
     best = int(inside.min(1).argmax())
@@ -57,7 +57,7 @@ def check_ranges(study: Study, model: Model, values: Tensor) -> dict[str, Check]
 
 def notes_on_ranges(model: Model) -> list[str]:
     shared = model.emulator.basis.truncation is not None
-    if model.targets is None or not (shared or len(model.field.x) > 1):
+    if model.likelihood.term(TargetRanges) is None or not (shared or len(model.field.x) > 1):
         return []
     others = "the other outputs" if shared else "that at other settings"
     return [

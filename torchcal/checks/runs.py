@@ -7,4 +7,6 @@ from torchcal.study.screening.runs import screen_runs
 
 def check_runs(study: Study) -> Check:
     """If it is not ok, its message is also in `study.warnings`."""
+    if not study.has_runs:
+        return Check.not_judged("there are no runs, so nothing shows where the simulator fails.")
     return Check(*screen_runs(study))

@@ -22,7 +22,7 @@ SetOption = Annotated[
 
 
 def _load_plugins(paths: list[Path] | None) -> None:
-    from torchcal.classifiers.files import load_plugin
+    from torchcal.registry.files import load_plugin
 
     for path in paths or ():
         load_plugin(path)
@@ -34,7 +34,7 @@ PluginOption = Annotated[
         "--plugin",
         metavar="FILE",
         callback=_load_plugins,
-        help="Register a Python file's classifiers. May be repeated.",
+        help="Register a Python file's plugins. May be repeated.",
     ),
 ]
 

@@ -8,11 +8,11 @@ from typing import Annotated
 
 import typer
 
-from torchcal.classifiers import files
 from torchcal.cli.app import PluginOption, SetOption, app
 from torchcal.cli.jobs import OutOption, StrictOption, StudyArgument
 from torchcal.cli.stopping import stoppable
 from torchcal.errors import InputError
+from torchcal.registry import files
 from torchcal.study import Study
 from torchcal.tables import write_csv
 

@@ -3,16 +3,15 @@
 import json
 import sys
 from collections.abc import Iterator
-from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 import typer
 
-from torchcal.classifiers import files
 from torchcal.cli.app import PluginOption, SetOption, app
 from torchcal.errors import InputError
+from torchcal.results.plugins import named_in
 from torchcal.study import Study
 from torchcal.study.draft import draft_study
 from torchcal.study.requirements import has_measurements
@@ -38,7 +37,7 @@ def check(
         study.require_calibration() if study.has_runs else study.require_campaign()
     elif study.outputs:
         study.warnings.append("The study has no measurements, so it can be classified but not calibrated.")
-    _check_classifier(study)
+    _check_plugins(study)
     if study.simulator is not None:  # its files and placeholders: nothing is imported or started
         from torchcal.simulators.simulator import Simulator
 
@@ -66,18 +65,17 @@ def init(
     print(draft_study(runs, *more or ()), end="")
 
 
-def _check_classifier(study: Study) -> None:
-    classifier = study.settings.classifier
-    installed = sorted({*entry_points(group="torchcal.classifiers").names, *files.loaded})
-    if study.classifier not in installed:
-        hint = suggest(classifier.name, installed, "installed classifiers")
-        raise InputError(
-            f"classifier.name: no plugin named {quote(classifier.name)} is installed.\n{hint} "
-            "Give a file of your own with --plugin."
-        )
+def _check_plugins(study: Study) -> None:
+    for registry, name in named_in(study):
+        if name not in registry.names():
+            hint = suggest(name, [*registry.reserved, *registry.names()], f"installed {registry.kind}s")
+            raise InputError(
+                f"{registry.key}: no plugin named {quote(name)} is installed.\n{hint} "
+                "Give a file of your own with --plugin."
+            )
     if study.classifier == "clipped_gp" and study.settings.sampler.coupling != "none":
         # "auto" turns to C2 where C1 has conflicts, so only C2's conflicts stop it.
-        study.require_separable(classifier.depends_on_x is not False)
+        study.require_separable(study.settings.classifier.depends_on_x is not False)
 
 
 def _account(study: Study, facts: dict[str, Any]) -> Iterator[str]:
@@ -170,7 +168,9 @@ def _measured(study: Study, members: list[int]) -> str:
         noise = f"noise sd from {quote(column)}"
     elif first.relative_noise:
         noise = f"noise sd {100 * first.relative_noise:g}%"
-    return f"{count(len(values), 'measurement')} ({_span(values)}), {noise}{', heavy tails' * first.heavy_tails}"
+    if first.noise != "normal":
+        noise = f"{first.noise} noise" if np.isnan(sds).all() else f"{first.noise} {noise}"
+    return f"{count(len(values), 'measurement')} ({_span(values)}), {noise}"
 
 
 def _span(values: np.ndarray) -> str:

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from torchcal.classifiers import files as plugin_files
 from torchcal.cli.app import PluginOption, SetOption, app
 from torchcal.cli.stopping import stoppable
 from torchcal.errors import InputError, TorchcalError
+from torchcal.registry import files as plugin_files
 from torchcal.study import Study, parse_overrides
 
 if TYPE_CHECKING:

@@ -100,7 +100,7 @@ def show(result: Result, folder: Path) -> None:
         _parameters(summary)
     if summary.classifier and summary.classifier.loocv:
         _classifier(summary, summary.classifier, summary.classifier.loocv)
-    if summary.failed == 0:
+    if summary.runs and summary.failed == 0:
         print("No run failed, so this is the ordinary calibration.")
     sys.stdout.flush()
     for message in summary.other_warnings:

@@ -13,6 +13,7 @@ import typer
 from torchcal.cli.app import PluginOption, app
 from torchcal.cli.jobs import FolderArgument
 from torchcal.errors import TorchcalWarning
+from torchcal.registry import KINDS
 from torchcal.tables import write_csv
 from torchcal.wording import listing
 
@@ -89,13 +90,26 @@ def report(folder: FolderArgument, device: DeviceOption = "auto", _: PluginOptio
 
 @app.command()
 def plugins(_: PluginOption = None) -> None:
-    """List the installed classifiers and their options."""
-    from torchcal.classifiers import registry
+    """List the installed plugins by kind, with their options."""
+    for index, registry in enumerate(KINDS):
+        if index:
+            print()
+        print(f"{registry.kind.capitalize()}s ({registry.key}):")
+        for name, purpose in registry.reserved.items():
+            print(f"{name}\n  {purpose}")
+        working, broken = registry.available()
+        for name, plugin in working.items():
+            purpose = inspect.cleandoc(plugin.__doc__ or "No description.").splitlines()[0]
+            print(name, f"  {purpose}", *_particulars(plugin), sep="\n")
+        for problem in broken.values():
+            print(f"Warning: {problem}", file=sys.stderr)
 
-    working, broken = registry.available()
-    for name, plugin in working.items():
+
+def _particulars(plugin: type) -> list[str]:
+    """A line on a plugin's options or parameters, if its kind has such."""
+    if hasattr(plugin, "defaults"):
         options = ", ".join(f"{key} = {json.dumps(value, default=repr)}" for key, value in plugin.defaults.items())
-        purpose = inspect.cleandoc(plugin.__doc__ or "No description.").splitlines()[0]
-        print(f'{name}\n  {purpose}\n  Options: {options or "none"}. Its admissibility.rule is "{plugin.rule}".')
-    for problem in broken.values():
-        print(f"Warning: {problem}", file=sys.stderr)
+        rule = f' Its admissibility.rule is "{plugin.rule}".' if hasattr(plugin, "rule") else ""
+        return [f"  Options: {options or 'none'}.{rule}"]
+    parameters = ", ".join(getattr(plugin, "priors", ()))
+    return [f"  Its noise_parameters: {parameters}."] if parameters else []

@@ -12,6 +12,7 @@ from torchcal.emulator.many import MOST_DENSE_OUTPUTS, LowRankFill, principal_ax
 from torchcal.emulator.screening import predictable
 from torchcal.emulator.transforms import Transforms, spans_decades, transformed
 from torchcal.gp import linalg
+from torchcal.likelihoods.precision import known_precision, with_ranges
 from torchcal.study import Study
 
 AUTOMATIC_SHARE = 0.999
@@ -20,7 +21,6 @@ MOST_AUTOMATIC_SEPARATE = 48
 MOST_LEFT_OUT = 32  # directions of the truncation error that are kept as such, among many outputs
 _NEGLIGIBLE = 0.1  # the predictable variance that a basis may leave out, in units of the measurements' own
 _NOISE_BESIDE_DISCREPANCY = 0.1  # the share of a curve's misfit that is taken for noise
-_RANGE_STEPS = 30  # a target range counts as a measurement with this many noise sds to its width
 _FINEST_NOISE = 1e-4  # in scaled units: what an unknown noise is taken for when nothing bounds it
 
 
@@ -49,6 +49,11 @@ class Basis:
     transforms: Transforms | None = None
     discount: Tensor | None = None
     unshared: Tensor | None = None
+
+    @property
+    def transform_names(self) -> tuple[str, ...]:
+        """The scale on which each output is emulated: "none", "log" or "asinh"."""
+        return ("none",) * len(self.offset) if self.transforms is None else self.transforms.kinds
 
     @cached_property
     def left_out(self) -> Tensor:
@@ -79,18 +84,15 @@ class Basis:
         return Basis(self.offset, loadings, scores, known, uncertainty, None, self.share, None, discount)
 
 
+def successful_points(study: Study, device: torch.device) -> Tensor:
+    """The successful runs on the unit cube, `runs x coordinates`."""
+    return host.to_tensor(np.hstack([study.run_x, study.run_t])[study.success], device)
+
+
 def scaled(study: Study, native: np.ndarray) -> np.ndarray:
     """`rows x outputs` values, centred and divided by each output's scale."""
     centres, scales = np.array([(output.centre, output.scale) for output in study.outputs]).T
     return (native - centres) / scales
-
-
-def known_precision(study: Study) -> np.ndarray:
-    """The sum of each scaled output's measurements' precisions: 0 if it has none, NaN if its noise is unknown."""
-    scales, measured = np.array([output.scale for output in study.outputs]), ~np.isnan(study.field_y)
-    if study.noise_covariance is not None:
-        return np.linalg.inv(study.noise_covariance / np.outer(scales, scales)).diagonal() * measured.sum(0)
-    return np.where(measured, 1 / np.maximum((study.field_noise / scales) ** 2, 1e-200), 0.0).sum(0)
 
 
 def asked_transforms(study: Study) -> list[str]:
@@ -105,15 +107,13 @@ def make_basis(study: Study, device: torch.device) -> Basis:
         return separate_outputs(outputs, transforms)
     if setting != "auto":
         return principal_basis(outputs, float(setting))
-    points = host.to_tensor(np.hstack([study.run_x, study.run_t])[study.success], device)
+    points = successful_points(study, device)
     precision = known_precision(study)
     if np.isnan(precision).any():
         finest = np.nan_to_num(precision, nan=_FINEST_NOISE**-2)
         guess = _precision_beside(study, automatic_basis(outputs, points, host.to_tensor(finest, device)))
         precision = np.where(np.isnan(precision), guess, precision)
-    for j, output in enumerate(study.outputs):
-        if output.within is not None:  # the ends of a target range must be resolved as well
-            precision[j] = _RANGE_STEPS**2 / np.clip((output.within[1] - output.within[0]) / output.scale, 1e-6, 1) ** 2
+    precision = with_ranges(study, precision)
     basis = automatic_basis(outputs, points, host.to_tensor(precision, device))
     # A component mixes the outputs' shapes, and takes no transform. It must save most of the work.
     count = len(study.outputs)

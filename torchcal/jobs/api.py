@@ -10,9 +10,11 @@ from typing import TYPE_CHECKING, Any
 from torchcal import process
 from torchcal.errors import InputError, TorchcalError, TorchcalWarning
 from torchcal.mcmc.store import Store
+from torchcal.registry import CLASSIFIERS
 from torchcal.results import folder as folders
-from torchcal.results import stored
+from torchcal.results import plugins, stored
 from torchcal.study import Study
+from torchcal.study.study import plugin_section
 
 if TYPE_CHECKING:
     from torchcal.jobs.result import Result
@@ -27,6 +29,7 @@ def calibrate(
     study: Study,
     *,
     classifier: Any = None,
+    emulator: Any = None,
     out: PathLike | None = None,
     force: bool = False,
     progress: bool = True,
@@ -36,12 +39,13 @@ def calibrate(
 
     Args:
         classifier: a plugin's name or class, or a mapping like the study's [classifier] section.
+        emulator: likewise. The mapping may have a GPyTorch `model` or a `function` of your own.
         out: a folder for checkpoints and TensorBoard logs as the job runs, and for the result when it ends.
         force: replace a result that `out` holds.
         progress: say on standard error what is going on.
         sampler: any key of the study's [sampler] section, such as `seed` or `coupling`.
     """
-    return warned(start("calibrate", configured(study, classifier, sampler), out, force, progress))
+    return warned(start("calibrate", configured(study, classifier, sampler, emulator), out, force, progress))
 
 
 def classify(
@@ -73,13 +77,13 @@ def resume(
     )
 
 
-def configured(study: Study, classifier: Any, sampler: Mapping[str, Any]) -> Study:
+def configured(study: Study, classifier: Any, sampler: Mapping[str, Any], emulator: Any = None) -> Study:
+    """The study with the keywords of a call in place of its own settings."""
     if not isinstance(study, Study):
         raise InputError(f"Expected a torchcal.Study, not a {type(study).__name__}. See torchcal.Study.from_file.")
     changes = {f"sampler.{key}": value for key, value in sampler.items()}
-    if classifier is not None:
-        section = classifier if isinstance(classifier, Mapping) else {"name": classifier}
-        changes |= {f"classifier.{key}": value for key, value in section.items()}
+    for section, given in (("classifier", classifier), ("emulator", emulator)):
+        changes |= {f"{section}.{key}": value for key, value in plugin_section(given).items()}
     return study.with_settings(changes)
 
 
@@ -224,7 +228,9 @@ def _continue(work: Path, study: Study, extended: bool, progress: bool, cluster:
     store = Store(work / folders.STATE)
     study.require_objects()
     if not study.success.all() and study.settings.sampler.coupling != "none":
-        stored.require_plugin(store, study, unchanged=True)
+        plugins.require_plugins(store, study, [CLASSIFIERS], unchanged=True)
+    if stored.read_job(store).kind == "calibrate":
+        plugins.require_plugins(store, study, plugins.OF_MODEL, unchanged=True)
     if extended:
         check_extension(store, study)
     job, clock = stored.read_job(store), "clock" in store and store.get("clock")

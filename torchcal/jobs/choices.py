@@ -7,15 +7,17 @@ import numpy as np
 import torch
 
 from torchcal.calibration.measurements.errors import has_discrepancy
-from torchcal.classifiers import files
 from torchcal.classifiers.admissibility import slice_size
 from torchcal.classifiers.interface import Classifier
 from torchcal.classifiers.kinds import RESOLVED_OPTIONS, provides
 from torchcal.classifiers.setup import SHARED_OPTIONS, Recipe
 from torchcal.emulator.choices import resolve
+from torchcal.emulator.fitting import find_plugin
 from torchcal.errors import InputError
+from torchcal.registry import CLASSIFIERS, EMULATORS, Registry, files
 from torchcal.study import Choices, Setting, Study
 from torchcal.study.objects import type_name
+from torchcal.study.schema.settings import EMULATOR_SOURCES
 
 
 def for_model(study: Study) -> Choices:
@@ -59,16 +61,36 @@ def for_classifier(study: Study, depends_on_x: bool, device: torch.device) -> tu
         if key in given and key not in classifier.defaults and getattr(settings.classifier, key) != "paper"
     ]
     notes += filter(None, [study.failure_kinds().note])
-    if files.loaded and classifier.name not in files.loaded and settings.classifier.name == "auto":
-        notes.append(
-            f'A plugin is loaded, and not used. To use it, set classifier.name = "{next(iter(files.loaded))}".'
-        )
+    if settings.classifier.name == "auto":
+        notes += _loaded_and_unused(CLASSIFIERS)
     if not depends_on_x and (settings.admissibility.slice != "auto" or settings.admissibility.p_tol > 0):
         notes.append("The classifier does not depend on the inputs (C1), so the slice and p_tol have no effect.")
     if not depends_on_x:
         keys = [f"classifier.length.{column.name}" for column in study.inputs]
         notes += _idle([key for key in keys if key in study.hyperparameters], "the classifier ignores the inputs (C1)")
     return choices, notes
+
+
+def _loaded_and_unused(registry: Registry) -> list[str]:
+    """A note on the first plugin of this kind that a file brought, for a study that names none."""
+    names = files.names_loaded(registry)
+    return [f'A plugin is loaded, and not used. To use it, set {registry.key} = "{name}".' for name in names[:1]]
+
+
+def _unused_by_emulator(study: Study) -> list[str]:
+    """Notes on the keys that only the built-in emulator reads."""
+    settings = study.settings.emulator
+    if settings.source == "gp":
+        return _loaded_and_unused(EMULATORS) if settings.name == "auto" else []
+    used = {*EMULATOR_SOURCES, *(settings.model_extra or ())}
+    notes = []
+    if settings.source == "function":
+        transformed = dict.fromkeys(o.group for o in study.outputs if o.transform in ("log", "asinh"))
+        notes = [f"outputs.{name}.transform has no effect on emulator.function." for name in transformed]
+    else:
+        used |= {"basis", *find_plugin(study)[0].defaults}
+    unused = sorted(settings.model_fields_set - used)
+    return notes + [f'emulator.{key} has no effect: it is a setting of the emulator "gp".' for key in unused]
 
 
 def _idle(keys: list[str], reason: str) -> list[str]:
@@ -83,7 +105,7 @@ def without_effect(study: Study, kind: str) -> list[str]:
 
     if kind != "calibrate":
         return _idle(given("emulator.", "discrepancy.", "noise."), f"`{kind}` fits only the classifier")
-    notes = []
+    notes = _unused_by_emulator(study)
     if not for_model(study)["discrepancy.enabled"]:
         notes += _idle(given("discrepancy."), "the discrepancy is off")
     if not np.isnan(study.field_noise).all(0).any():

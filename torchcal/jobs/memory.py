@@ -9,12 +9,12 @@ import numpy as np
 import psutil
 import torch
 
-from torchcal.calibration.measurements.cells import FEWEST_KNOTS, MOST_KNOTS
+from torchcal.calibration.measurements.reduction import FEWEST_KNOTS, MOST_KNOTS
 from torchcal.classifiers.admissibility import SMALLEST_BANK
 from torchcal.classifiers.interface import Classifier
-from torchcal.emulator.basis import MOST_AUTOMATIC_COMPONENTS, MOST_LEFT_OUT
+from torchcal.emulator.basis import MOST_LEFT_OUT
 from torchcal.emulator.many import MOST_DENSE_OUTPUTS
-from torchcal.emulator.sparse import PANEL, block_size
+from torchcal.emulator.memory import footprint
 from torchcal.errors import InputError
 from torchcal.gp.paths import WAVES
 from torchcal.study import Study
@@ -48,22 +48,8 @@ def cgroup_limits(root: Path = Path("/")) -> list[int]:
 def _model_parts(study: Study, chains: int, processes: int) -> list[tuple[float, str, str]]:
     """Numbers held at the peak, what for, and the setting that would make them fewer."""
     settings, runs, outputs = study.settings.emulator, int(study.success.sum()), len(study.outputs)
-    count = outputs if settings.basis == "none" else min(outputs, MOST_AUTOMATIC_COMPONENTS)
-    rank, copies, parts = int(settings.rank), processes + (processes > 1), []
-    if settings.fit == "joint":
-        parts.append(
-            (8.0 * chains * count * runs**2, f"a joint emulator of {runs:,} runs", 'emulator.fit = "runs_only"')
-        )
-    elif settings.approximation == "exact":
-        size = (7.0 * min(processes, count) + (1 + 2 * copies) * count) * runs**2
-        parts.append((size, f"an exact emulator of {runs:,} runs", 'emulator.approximation = "sparse"'))
-    else:
-        block = min(runs, block_size(rank, count))
-        solving = min(processes, count) * block * (block / 2 + 3 * PANEL)
-        size = max(solving, 1.3 * runs * rank) + (8.0 + (1 + 2 * copies) * count) * rank**2
-        parts.append((size, f"a sparse emulator of rank {rank:,}", f"emulator.rank = {max(1, rank // 2)}"))
-    if settings.basis == "none" and outputs > MOST_AUTOMATIC_COMPONENTS:
-        parts[-1] = (parts[-1][0], f"{outputs:,} emulators", 'emulator.basis = "auto"')
+    count, rank, numbers, what, remedy = footprint(study, chains, processes)
+    parts = [(numbers, what, remedy)]
     distinct = len(np.unique(study.field_x, axis=0))
     fewer = "fewer distinct settings of the inputs in the field table, or fewer sampler.chains"
     size = count * distinct * (24.0 * chains * (distinct + rank) + 2 * processes * runs)
@@ -75,7 +61,7 @@ def _model_parts(study: Study, chains: int, processes: int) -> list[tuple[float,
     ):
         measured = int((~np.isnan(study.field_y)).any(0).sum())
         cells = measured * (distinct if study.noise_covariance is None else len(study.field_y))
-        if outputs > MOST_DENSE_OUTPUTS and settings.basis != "none":
+        if outputs > MOST_DENSE_OUTPUTS and settings.basis != "none" and settings.source != "function":
             parts.append((12.0 * runs * outputs, f"{outputs:,} outputs of {runs:,} runs", "fewer positions"))
             if study.noise_covariance is None:
                 size = min(cells, distinct * (count + MOST_LEFT_OUT + _knots(study)))

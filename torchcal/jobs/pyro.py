@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torchcal import randomness
-from torchcal.calibration.ceilings import make_model
 from torchcal.calibration.declaration import PyroModel
+from torchcal.calibration.prior_bounds import make_model
+from torchcal.calibration.site_fitting import fit_sites, with_sites
 from torchcal.calibration.weight import Weight
 from torchcal.classifiers.admissibility import Bank
 from torchcal.devices import choose_device
@@ -26,7 +27,8 @@ def pyro_model(
     """The calibration as a Pyro model with no arguments, for Pyro's own NUTS or SVI.
 
     Its sample sites are the columns of `result.draws`, in native units. The flat means are integrated out. A joint
-    prior has one site, named like "a,b", and Student-t noise adds "noise.weights".
+    prior has one site, named like "a,b". Student-t noise adds "noise.weights", and a likelihood with no closed form
+    adds "noise.normals".
 
     Args:
         weight: multiplies the prior, as the study's own weight does. A function from a dict of parameter
@@ -35,8 +37,9 @@ def pyro_model(
     study.require_objects()
     study.require_calibration()
     where, seed = choose_device(device or study.settings.sampler.device), study.settings.sampler.seed
-    emulator = fit_emulator(study, where, randomness.derive_seed(seed, "emulator"))
+    emulator = fit_emulator(study, where, randomness.derive_seed(seed, "emulator"), validate=False)
     model, _ = make_model(study.with_settings(choices.for_model(study)), emulator)
+    model = with_sites(model, fit_sites(model, randomness.stream(where, seed, "sites")))
     if isinstance(weight, Result):
         weight = _admissibility(weight, study)
     elif weight is not None and not callable(weight):

@@ -55,18 +55,21 @@ def _reducing(belief: Belief, theta: Tensor, count: int, pending: Tensor, genera
     Plumlee and Wild (2024). A run counts by its chance of success, and so does what it is expected to teach.
     """
     model, emulator, x = belief.model, belief.model.emulator, belief.model.field.x
-    fit, size = emulator.at_mode, int((_MOST_ENTRIES / emulator.components) ** 0.5)
+    fit, size = belief.posterior, int((_MOST_ENTRIES / emulator.series) ** 0.5)
     size = min(max(min(size, _MOST_CANDIDATES), _FEWEST_CANDIDATES), len(theta) * len(x))
     which = torch.arange(size, device=x.device)
     setting = (which // len(theta) + randomness.integers(generator, len(x), len(theta))[which % len(theta)]) % len(x)
     pending = pending[-size:]
     points = torch.cat([torch.cat([x[setting], theta[which % len(theta)]], 1), pending])
-    covariance, chance = emulator.covariance(fit, points, points), belief.chances.of_runs(points)
+    covariance, chance = fit.covariance(points, points), belief.chances.of_runs(points)
     slopes = torch.cat(
-        [model.linearisation.line(belief.block.emulator.series(part)[0])[1] for part in theta[:size].split(128)]
+        [
+            model.likelihood.linearisation.line(belief.block.emulator.series(part, False).mean).slope
+            for part in theta[:size].split(128)
+        ]
     )
-    precision = (slopes[which % len(theta), :, setting].square() * belief.precision.T[setting]).T
-    nugget = fit.nugget.unsqueeze(-1) + 1e-10 * fit.variance.unsqueeze(-1)
+    precision = (slopes[which % len(theta), :, setting].square() * belief.information.series.T[setting]).T
+    nugget = fit.nugget.unsqueeze(-1) + 1e-10 * fit.prior_variance.unsqueeze(-1)
     noise = 1 / precision.clamp(min=1e-300) + nugget
 
     def learn(i: int | Tensor) -> None:

@@ -11,11 +11,10 @@ from torch import Tensor
 from torchcal import host, randomness
 from torchcal.calibration import search
 from torchcal.calibration.blocks import MainBlock
-from torchcal.calibration.ceilings import make_model
-from torchcal.calibration.measurements.cells import WholeCells
 from torchcal.calibration.measurements.errors import has_discrepancy
-from torchcal.calibration.measurements.observation import LinkedOutputs
 from torchcal.calibration.model import Model
+from torchcal.calibration.prior_bounds import make_model
+from torchcal.calibration.site_fitting import fit_sites, with_sites
 from torchcal.calibration.weight import Gate
 from torchcal.devices import choose_device
 from torchcal.emulator import choices
@@ -26,7 +25,7 @@ from torchcal.mcmc.jump import jump
 from torchcal.mcmc.mixture import fit_mixture
 from torchcal.mcmc.types import LogDensity
 from torchcal.planning.chances import Chances
-from torchcal.study import Choices, Study
+from torchcal.study import Study
 from torchcal.study.neighbours import shared_points
 
 POWER, INFLATION, CURIOSITY = 0.7, 2.0, 0.5
@@ -58,12 +57,11 @@ class _Widened(MainBlock):
 
     def __init__(self, model: Model, values: Tensor, precision: Tensor) -> None:
         super().__init__(model, values)
-        # A range has no penalty to return.
-        self.precision = precision if model.targets is None else (precision - model.targets.precision).clamp(min=0)
+        self.precision = precision
 
     def log_likelihood(self, values: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
-        theta, errors, _ = self.model.split(values)
-        mean, covariance, pull = self.emulator(theta)
+        theta, errors = self.model.split_main(values)
+        mean, covariance, pull = self.emulator(theta, gradient)
         density, by_mean, by_covariance, by_errors = self.observe(mean, INFLATION * covariance, errors, gradient)
         ratio = 1 + INFLATION * linalg.diagonal(covariance).clamp(min=0) * self.precision
         density = POWER * (density + 0.5 * CURIOSITY * ratio.log().sum((1, 2)))
@@ -74,13 +72,7 @@ class _Widened(MainBlock):
 
 
 def _for_planning(study: Study) -> Study:
-    """Few runs are soon dense near the posterior, so the emulator starts from the flexible form."""
-    settings = study.settings.emulator
-    changes: Choices = {"emulator.fit": "runs_only", "discrepancy.enabled": has_discrepancy(study)}
-    if isinstance(settings.kernel, str) and not choices.is_pinned(study):
-        changes |= {"emulator.lengths": "scaled"} if settings.lengths == "auto" else {}
-        changes |= {"emulator.mean": "linear"} if settings.mean == "auto" else {}
-    study = study.with_settings(changes)
+    study = study.with_settings(choices.for_planning(study) | {"discrepancy.enabled": has_discrepancy(study)})
     return study.with_settings(choices.resolve(study))
 
 
@@ -89,10 +81,8 @@ class Belief:
 
     Attributes:
         values: one row of all the model's values, of which the noise and discrepancy are typical.
-        precision: `components x settings`, of the measurements about each emulated series, in native units.
-            A target range counts as a measurement whose noise is its resolution, on the scale that is emulated.
-        cell_precision: the same for each cell of the field.
-        truncated: the variance that a basis leaves out, over that of the other errors, in the worst direction.
+        information: how precisely the measurements pin the emulator's series down, at those values.
+        posterior: the emulator's.
         wide, draws: particles from the widened posterior, and from the posterior.
     """
 
@@ -103,15 +93,17 @@ class Belief:
         self.study, self.device = _for_planning(study), choose_device(study.settings.sampler.device)
         self.seed = seed = randomness.derive_seed(seed, "belief", len(study.success))
         self.generator = randomness.stream(self.device, seed)
-        self.model = model = make_model(self.study, fit_emulator(self.study, self.device, seed))[0]
+        model, _ = make_model(self.study, fit_emulator(self.study, self.device, seed, validate=False))
+        self.model = model = with_sites(model, fit_sites(model, randomness.stream(self.device, seed, "sites")))
+        self.posterior = model.emulator.posterior()
         self.chances = Chances(study, self.device, seed)
-        settings, runs = len(model.field.x), len(model.emulator.at_mode.anchors)
-        flops = model.emulator.components * settings * runs * (runs + settings + 30)
+        settings, runs = len(model.field.x), model.emulator.rank
+        flops = model.emulator.series * settings * runs * (runs + settings + 30)
         self.count = max(fewest, int(min(_MOST_PARTICLES, max(_FEWEST_PARTICLES, _FLOPS // flops))))
         self._weight = None if self.chances.fit is None and model.weight is None else self._log_weight
         free = search.typical_position(model, self.count, self.generator)
         self._hold(free)
-        widened = _Widened(model, self.values, self.precision)
+        widened = _Widened(model, self.values, self.information.measured)
         self.wide = self._particles(self._mixed(widened, self._temper(widened, self._from_prior())))
         self.block = MainBlock(model, self.values, widened.emulator)
         self.log_ratio = self._height(self.block, self.wide.free) - self._height(widened, self.wide.free)
@@ -121,27 +113,9 @@ class Belief:
             self._hold(free)
 
     def _hold(self, free: Tensor) -> None:
-        model, field = self.model, self.model.field
-        self.values, basis = model.space.values(free), model.emulator.basis
-        errors, self.truncated = model.split(self.values)[1], 0.0
-        self.precision, self.cell_precision = free.new_zeros(len(basis.scores), len(field.x)), field.value
-        if model.targets is not None:
-            self.precision += model.targets.precision
-        if not len(field.value):
-            return
-        linked = model.observation if isinstance(model.observation, LinkedOutputs) else None
-        cells = linked.cells(errors) if linked else WholeCells(field, model.errors, basis)
-        covariance = cells.covariance(errors)[0]
-        size = linalg.diagonal(covariance).sqrt()
-        root = linalg.invert_lower(linalg.cholesky(covariance / torch.outer(size, size))[None])[0] / size
-        if model.reduction is None:
-            self.cell_precision = root.square().sum(0)
-        else:  # so many others leave a cell little but its noise
-            self.cell_precision = 1 / model.errors.noise_variance(errors, field)[0]
-        if cells.truncation is not None:
-            share = float(torch.linalg.eigvalsh((root @ cells.truncation @ root.T).nan_to_num(0.0)).max())
-            self.truncated = share / max(1 - share, 1e-3)
-        self.precision += (root @ cells.design.flatten(-2)).square().sum(-2).view_as(self.precision)
+        self.values = self.model.space.values(free)
+        held = self.model.split(self.values)
+        self.information = self.model.likelihood.given(held.auxiliary).information(held.errors)
 
     def _log_weight(self, free: Tensor) -> Tensor:
         theta = self.model.theta_of(free).nan_to_num(0.5).flatten(0, 1)
@@ -203,7 +177,7 @@ class Belief:
     @cached_property
     def scatter(self) -> Tensor:
         """For each series, the part of its nugget that repeated runs show to be the simulator's own randomness."""
-        basis, fit = self.model.emulator.basis, self.model.emulator.at_mode
+        basis, fit = self.model.emulator.basis, self.posterior
         squares, spare = torch.zeros_like(fit.nugget), torch.zeros_like(fit.nugget)
         for group in self.repeats:
             rows = host.to_tensor(group, self.device, np.int64)

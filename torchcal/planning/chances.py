@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from torchcal import randomness
-from torchcal.classifiers import registry
 from torchcal.classifiers.admissibility import make_slice
 from torchcal.classifiers.quick import QuickFit
 from torchcal.classifiers.setup import Recipe
 from torchcal.gp.correlation import join
+from torchcal.registry import CLASSIFIERS
 from torchcal.study import Study
 
 _MOST_SLICE = 12
@@ -37,7 +37,7 @@ class Chances:
         if self.on_x and len(study.inputs) > 1:  # failures lie towards the edges
             rows = torch.cat([rows[::2], x.argmin(0), x.argmax(0)]).unique()
         self.x, self.weights, self.fit = x[rows], weights[rows] / weights[rows].sum().clamp(min=1e-300), None
-        self.deterministic = registry.find(study.classifier).deterministic
+        self.deterministic = CLASSIFIERS.find(study.classifier).deterministic
         if not study.success.all():
             study.require_objects("classifier.", "hyperparameters.classifier.")
             if self.deterministic:

@@ -62,12 +62,14 @@ def measure_doubt(belief: Belief, inflation: float = 1.0) -> Doubt:
     model, generator = belief.model, randomness.stream(belief.device, belief.seed, "doubt")
     count = len(belief.wide.theta)
     rows = randomness.spread(count, min(count, max(96, _MOST_POINTS // len(model.field.x))), belief.device)
-    theta, errors, _ = model.split(model.main_space.values(belief.wide.free[rows]))
-    mean, covariance, _ = belief.block.emulator.series(theta)
+    theta, errors = model.split_main(model.main_space.values(belief.wide.free[rows]))
+    series = belief.block.emulator.series(theta, False)
+    mean, covariance, _ = series
     same = linalg.identity(mean.shape[-1], mean)
 
     def height(mean: Tensor, covariance: Tensor) -> Tensor:
-        density = belief.block.observe(*model.linearisation(mean, covariance)[:2], errors, False)[0]
+        outputs = model.likelihood.linearisation(series._replace(mean=mean, covariance=covariance))
+        density = belief.block.observe(outputs.mean, outputs.covariance, errors, False).density
         return density.nan_to_num(-math.inf, -math.inf, -math.inf)
 
     log_ratio = belief.log_ratio[rows].nan_to_num(-math.inf, -math.inf, -math.inf)
@@ -84,7 +86,7 @@ def measure_doubt(belief: Belief, inflation: float = 1.0) -> Doubt:
     if not weights.square().sum() < 0.2:  # the widened posterior lies elsewhere
         return Doubt(LARGEST, LARGEST, 0.0 if belief.chances.fit is None else LARGEST / 2, 0.0)
     distance = _Distance((theta + _blur(belief, len(theta), generator))[:, free], weights)
-    nugget = (model.emulator.at_mode.nugget - belief.scatter).view(-1, 1, 1) * same
+    nugget = (belief.posterior.nugget - belief.scatter).view(-1, 1, 1) * same
     return Doubt(
         total=math.hypot(distance(by_outputs + by_failures), _truncated(belief)),
         emulator=distance(by_outputs),
@@ -106,17 +108,17 @@ def _blur(belief: Belief, count: int, generator: torch.Generator) -> Tensor | fl
 
 def _errors(belief: Belief, theta: Tensor, generator: torch.Generator) -> Tensor:
     """The emulator's errors, `simulators x theta x components x settings`: drawn at some knots, kriged between."""
-    emulator, points = belief.model.emulator, join(belief.model.field.x, theta).flatten(0, 1)
+    posterior, points = belief.posterior, join(belief.model.field.x, theta).flatten(0, 1)
     knots = points[randomness.permutation(generator, len(points))[:_KNOTS]]
-    values, vectors = torch.linalg.eigh(emulator.covariance(emulator.at_mode, knots, knots))
+    values, vectors = torch.linalg.eigh(posterior.covariance(knots, knots))
     scales = torch.where(values > 1e-4 * values[:, -1:], values.clamp(min=1e-300).rsqrt(), 0.0)
     weights = (vectors * scales.unsqueeze(1)) @ randomness.normal(generator, len(values), len(knots), _SIMULATORS)
-    parts = (emulator.covariance(emulator.at_mode, part, knots) @ weights for part in points.split(500))
+    parts = (posterior.covariance(part, knots) @ weights for part in points.split(500))
     errors = gathered(parts, len(points), 1)
     return errors.unflatten(1, (len(theta), -1)).permute(3, 1, 0, 2)
 
 
 def _truncated(belief: Belief) -> float:
     """An allowance for what a basis leaves out, unless the simulator is stochastic and that is its scatter."""
-    stochastic = belief.scatter.sum() > 0.5 * belief.model.emulator.at_mode.nugget.sum()
-    return 0.0 if stochastic else 0.3 * min(belief.truncated, 3.0)
+    stochastic = belief.scatter.sum() > 0.5 * belief.posterior.nugget.sum()
+    return 0.0 if stochastic else 0.3 * min(belief.information.truncated, 3.0)

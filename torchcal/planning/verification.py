@@ -31,11 +31,13 @@ def drawn(belief: Belief, size: int, generator: Generator) -> tuple[Tensor, list
     order = randomness.permutation(generator, len(field.x))
     settings = order[torch.arange(len(theta), device=theta.device) % len(order)]
     points, emulator = torch.cat([field.x[settings], theta], 1), model.emulator
-    series, variances = emulator.marginals(emulator.at_mode, points)[:2]
-    means, variances = emulator.as_outputs(series, variances.clamp(min=0))
-    scatter = emulator.as_outputs(series, belief.scatter.unsqueeze(-1).expand_as(series)).variance
+    series, variances = belief.posterior.marginals(points)
+    means, variances = emulator.to_outputs(series, variances.clamp(min=0))
+    scatter = emulator.to_outputs(series, belief.scatter.unsqueeze(-1).expand_as(series)).variance
     numbers = host.to_numpy(torch.stack([means, variances.sqrt(), scatter.sqrt() * bool(belief.scatter.any())], -1))
-    noise, where, which = (host.to_numpy(part) for part in (belief.cell_precision.rsqrt(), field.setting, field.output))
+    noise, where, which = (
+        host.to_numpy(part) for part in (belief.information.cells.rsqrt(), field.setting, field.output)
+    )
     ranged, resolutions = _resolutions(model, series)
     forecasts = []
     each = zip(numbers, settings.tolist(), belief.chances.of_runs(points).tolist(), resolutions, strict=True)
@@ -50,13 +52,10 @@ def drawn(belief: Belief, size: int, generator: Generator) -> tuple[Tensor, list
 
 def _resolutions(model: Model, series: Tensor) -> tuple[list[int], np.ndarray]:
     """The outputs with a target range, and for each of some runs what stands for their noise."""
-    targets, transforms = model.targets, model.emulator.basis.transforms
-    if targets is None:
+    found = model.likelihood.resolutions(series)
+    if not found:
         return [], np.empty((series.shape[1], 0))
-    slopes = (
-        torch.ones_like(series[:1]) if transforms is None else transforms.secant(series, series)[0][targets.outputs]
-    )
-    return targets.outputs.tolist(), host.to_numpy(slopes.T * targets.resolution)
+    return list(found), host.to_numpy(torch.stack(list(found.values()), 1))
 
 
 def _at_least(chances: Sequence[float], number: int) -> float:

@@ -77,7 +77,7 @@ def _to_repeat(belief: Belief, pending: np.ndarray) -> np.ndarray:
     done = sum(len(group) - 1 for group in belief.repeats)
     wanted = (_REPEATS if belief.scatter.any() else 1) - done
     waiting = any(np.isclose(points, point, 0, 1e-9).all(1).any() for point in pending)
-    estimated = "emulator.nugget" in belief.model.emulator.component_space.names
+    estimated = belief.model.emulator.estimates_nugget
     # A repeat that failed by chance would be more than this classifier can take.
     strict = study.settings.classifier.name != "auto" and belief.chances.deterministic
     risky = strict and not study.success.all()

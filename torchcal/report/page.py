@@ -5,12 +5,11 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import jinja2
 import torch
 
-from torchcal.classifiers import registry
-from torchcal.classifiers.interface import Classifier
 from torchcal.mcmc.workers import Workers
 from torchcal.report import tables, verdict, waves
 from torchcal.report.answer import answer, parameter_values
@@ -19,6 +18,7 @@ from torchcal.report.figures.boundary import boundary
 from torchcal.report.figures.convergence import convergence
 from torchcal.report.figures.emulator import emulator
 from torchcal.report.figures.sensitivity import sensitivity
+from torchcal.results import plugins
 from torchcal.results.findings import Findings
 from torchcal.wording import count
 
@@ -86,11 +86,10 @@ def _draw(result: Findings, name: str, make: Maker) -> Picture | None:
     return Picture(name, plate.caption, png, width, height, len(others) < len(caught))
 
 
-def _draw_anywhere(shared: tuple[Findings, list[type[Classifier]]], name: str, make: Maker) -> Picture | None:
+def _draw_anywhere(shared: tuple[Findings, list[tuple[str, Any]]], name: str, make: Maker) -> Picture | None:
     """A worker does not know the plugins that its parent has registered."""
-    result, plugins = shared
-    for plugin in plugins:
-        registry.register_classifier(plugin)
+    result, registered = shared
+    plugins.register(registered)
     return _draw(result, name, make)
 
 
@@ -113,8 +112,7 @@ class _Page:
     def draw(self, workers: Workers) -> None:
         """Fill `sections` and `pictures`."""
         tasks = [(block.__name__, block) for _, block in self._planned if not isinstance(block, tables.Table)]
-        plugins = [own for name, own in registry.registered().items() if name == self.result.study.classifier]
-        drawn = iter(workers.map(_draw_anywhere, (self.result, plugins), tasks))
+        drawn = iter(workers.map(_draw_anywhere, (self.result, plugins.registered_for(self.result.study)), tasks))
         for section, planned in self._planned:
             if block := planned if isinstance(planned, tables.Table) else next(drawn):
                 self.sections.setdefault(section, []).append(block)

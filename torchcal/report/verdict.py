@@ -21,6 +21,10 @@ def headline(summary: Summary) -> str:
         state = "Converged" if summary.converged else "NOT CONVERGED"
         return f"{state}, and not checked: this result was made before torchcal had checks."
     total = count(len(summary.checks), "check")
+    if summary.trustworthy and summary.unjudged:
+        passed = count(len(summary.checks) - len(summary.unjudged), "check")
+        unjudged = listing(summary.unjudged, 9)
+        return f"Trustworthy as far as was judged: {passed} passed, and none failed. Not judged: {unjudged}."
     if summary.trustworthy:
         return f"Trustworthy: {total} passed, and none failed."
     return f"NOT TRUSTWORTHY: {len(summary.faults)} of {total} failed ({listing(summary.faults, 9)})."

@@ -8,18 +8,20 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 import pandas as pd
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchcal import host
 from torchcal.calibration.model import Model
 from torchcal.classifiers.admissibility import Bank
-from torchcal.emulator.emulator import Emulator
+from torchcal.emulator.fitted import FittedEmulator
 from torchcal.errors import InputError
 from torchcal.mcmc.diagnostics import Row
 from torchcal.mcmc.store import Store
 from torchcal.planning.waves import next_wave
 from torchcal.records import to_tree
-from torchcal.results import queries, stored
+from torchcal.registry import ACQUISITIONS, CLASSIFIERS
+from torchcal.results import declarations, plugins, queries, stored
 from torchcal.results.campaign import Campaign
 from torchcal.study import Study
 
@@ -54,7 +56,7 @@ class Findings:
     """
 
     def __init__(
-        self, store: Store, objects: Mapping[str, Any] | None = None, emulator: Emulator | None = None
+        self, store: Store, objects: Mapping[str, Any] | None = None, emulator: FittedEmulator | None = None
     ) -> None:
         self._store, self._emulator, self.outcome = store, emulator, stored.read_outcome(store)
         self.study: Study = stored.read_job(store).open(objects).with_settings(self.outcome.choices)
@@ -118,16 +120,19 @@ class Findings:
     @cached_property
     def model(self) -> Model:
         """Internal. The calibration's model, with its fitted emulator."""
-        self.study.require_objects("emulator.", "discrepancy.", "parameters.")
+        self.study.require_objects("emulator.", "discrepancy.", "parameters.", "outputs.")
         self.study.require_objects(*(f"hyperparameters.{part}." for part in ("emulator", "discrepancy", "noise")))
-        return Model(self.study, self._emulator or stored.read_emulator(self._store, self.study))
+        plugins.require_plugins(self._store, self.study, plugins.OF_MODEL)
+        with torch.no_grad():
+            emulator = self._emulator or stored.read_emulator(self._store, self.study)
+            return Model(self.study, emulator, stored.read_sites(self._store))
 
     @cached_property
     def bank(self) -> Bank:
         """Internal. The classifier's realisations."""
         name = self.need(self.outcome.bank, "boundary of the failures", "classifier")
         self.study.require_objects("classifier.", "hyperparameters.classifier.")
-        stored.require_plugin(self._store, self.study)
+        plugins.require_plugins(self._store, self.study, [CLASSIFIERS])
         return stored.read_bank(self._store, name, self.study, stored.read_classifier(self._store, self.study))
 
     def values(self, ignoring_failures: bool = False) -> Tensor:
@@ -151,6 +156,34 @@ class Findings:
     def classifier_draws(self) -> pd.DataFrame:
         """`chain`, `draw` and the classifier's hyperparameters."""
         return self.need(self.outcome.classifier, "classifier draws", "classifier").frame()
+
+    @property
+    @torch.no_grad()
+    def kernels(self) -> dict[str, Kernel]:
+        """The fitted "emulator", "discrepancy" and "classifier" kernels that it has, on the unit cube.
+
+        Sampled hyperparameters are at their posterior medians. With several outputs, or principal components, a kernel
+        has a batch entry for each. They are copies, and changing them changes nothing in the result.
+        """
+        kernels = {}
+        if self.outcome.coupled is not None:
+            kernels |= declarations.model_kernels(self.model, self.values())
+        if self.outcome.classifier is not None:
+            kernels |= declarations.classifier_kernels(self.bank.classifier, self.outcome.classifier)
+        return kernels
+
+    @property
+    def priors(self) -> dict[str, Any]:
+        """Each sampled quantity's prior, as a Pyro distribution in the units of its draws.
+
+        The names are the columns of `draws`, and those of `classifier_draws` after "classifier.".
+        """
+        priors = {}
+        if self.outcome.coupled is not None:
+            priors |= declarations.model_priors(self.model)
+        if self.outcome.classifier is not None:
+            priors |= declarations.classifier_priors(self.bank.classifier)
+        return priors
 
     @property
     def weights(self) -> pd.DataFrame:
@@ -231,6 +264,8 @@ class Findings:
             raise InputError(f'Runs cannot be suggested for "{purpose}". Choose "boundary" or "posterior".')
         if purpose == "posterior" or (purpose is None and self.study.success.all() and self.outcome.coupled):
             self.need(self.outcome.coupled, "posterior to suggest runs for")
+            self.study.require_objects("campaign.")
+            plugins.require_plugins(self._store, self.study, [*plugins.OF_MODEL, ACQUISITIONS])
             study = self.study.with_settings({"sampler.device": str(self.device)})
             return next_wave(study, queries.require_suggestions(runs), seed)
         bank, theta = self.bank, None

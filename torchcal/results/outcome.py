@@ -21,7 +21,7 @@ class Draws:
     """A stage's `chains x draws x names` draws in native units, and the rates of the rounds that made them.
 
     Attributes:
-        log_weights: `chains x draws x measurements`, for those with heavy tails.
+        log_weights: the likelihood's `chains x draws x n` auxiliary variables, such as Student-t noise's log weights.
         levels: the names of each category's levels. Its draws are their positions.
         whole: the parameters that are integers.
     """
@@ -157,6 +157,7 @@ class Summary:
     comparison: list[Entrant] | None = None
     campaign: CampaignSummary | None = None
     failed_factorisations: dict[str, int] | None = None
+    divergences: dict[str, int] | None = None
     notes: list[str]
     warnings: list[str]
     seconds: float
@@ -165,6 +166,11 @@ class Summary:
     def faults(self) -> dict[str, Ruling]:
         """The checks that are not ok."""
         return {name: check for name, check in (self.checks or {}).items() if not check.ok}
+
+    @property
+    def unjudged(self) -> list[str]:
+        """The checks that could not be made."""
+        return [name for name, check in (self.checks or {}).items() if check.judged is False]
 
     @property
     def other_warnings(self) -> list[str]:

@@ -27,6 +27,7 @@ from torchcal.tables.reading import as_array, as_table
 MOST_SUGGESTIONS = 2000
 _MOST_DESIGNS = 50
 _PREDICTION_DRAWS = 400
+_LEVELS = (0.05, 0.95)
 
 
 def _is_fixed(column: Column) -> bool:
@@ -145,12 +146,10 @@ def predict(
     ]
     size, parts = max(1, 2**23 // (len(values) * len(study.outputs))), []
     for some, own_noise in zip(x.split(size), host.to_tensor(noise, model.device).split(size), strict=True):
-        normals = (
-            prediction.emulate(model, values, some)
-            if at_parameters
-            else prediction.predict(model, values, some, what, own_noise)
-        )
-        parts.append(normals.summary((0.05, 0.95)))
+        if at_parameters:
+            parts.append(prediction.emulate(model, values, some).summary(_LEVELS))
+        else:
+            parts.append(prediction.summarise(model, values, some, what, own_noise, _LEVELS))
     figures, added = host.to_numpy(torch.cat(parts, 1)), {}
     for j, output in enumerate(study.outputs):
         for row, suffix in enumerate(("mean", "sd", "q05", "q95")):

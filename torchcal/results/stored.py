@@ -4,7 +4,6 @@ An entry's keys are the fields of its record. Other entries are checkpoints, whi
 recorded before torch is imported, so the readers of the fitted parts import what they need themselves.
 """
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,23 +11,28 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchcal.classifiers import files
-from torchcal.errors import InputError, TorchcalWarning
+from torchcal.errors import InputError
 from torchcal.mcmc.store import Store
+from torchcal.results import plugins
 from torchcal.study import Study
-from torchcal.wording import quote
 
 if TYPE_CHECKING:
+    from torchcal.calibration.terms.sites import Sites
     from torchcal.classifiers.admissibility import Bank
     from torchcal.classifiers.interface import Classifier
-    from torchcal.emulator.emulator import Emulator
+    from torchcal.emulator.fitted import FittedEmulator
     from torchcal.results.campaign import Campaign
     from torchcal.results.outcome import Outcome
 
 FORMAT = 2
 _READABLE = (1, 2)  # format 1 has no checks, and its study had other defaults
-JOB, OUTCOME, EMULATOR, CLASSIFIER_FIT, _SEAL = "job", "outcome", "emulator", "classifier_fit", "exported"
-_CAMPAIGN, _PLUGINS = "campaign", "plugins"
+JOB = "job"
+OUTCOME = "outcome"
+EMULATOR = "emulator"
+SITES = "sites"
+CLASSIFIER_FIT = "classifier_fit"
+_CAMPAIGN = "campaign"
+_SEAL = "exported"
 
 
 @dataclass(frozen=True)
@@ -66,32 +70,9 @@ def require_format(folder: Path, found: object) -> None:
 
 def write_job(store: Store, kind: str, study: Study, revision: int, campaign: "Campaign | None" = None) -> None:
     store.put(JOB, JobRecord(FORMAT, kind, revision, *study.to_payload()))
-    needed = [origin for name, origin in files.loaded.items() if kind == "compare" or name == study.classifier]
-    if needed and _PLUGINS not in store:
-        store.put(_PLUGINS, needed)
+    plugins.record_origins(store, kind, study)
     if campaign is not None:
         store.put(_CAMPAIGN, campaign)
-
-
-def require_plugin(store: Store, study: Study, unchanged: bool = False) -> None:
-    """Say which plugin the job needs, if it is not at hand. A file that has changed is a warning, or else refused."""
-    from torchcal.classifiers import registry
-
-    origins = {own.classifier: own for own in (store.read(_PLUGINS, list[files.Origin]) if _PLUGINS in store else ())}
-    for name in [*origins, study.classifier]:
-        origin = origins.get(name)
-        if isinstance(name, str) and name not in registry.names():
-            path = Path(origin.file) if origin else None
-            source = f", which came from {quote(path.name)} in {quote(path.parent)}" if path else ""
-            raise InputError(
-                f"This result needs the classifier plugin {quote(name)}{source}, and runs no code unasked.\n"
-                "Give the file with --plugin FILE or torchcal.load_plugin(FILE), or install the plugin's package."
-            )
-        if origin and files.loaded.get(name, origin).digest != origin.digest:
-            changed = f"The file of the plugin {quote(name)} has changed since this job began"
-            if unchanged:
-                raise InputError(f"{changed}, so it cannot go on.\nRestore the file, or run the study again.")
-            warnings.warn(f"{changed}. Its answers hold only if its model is the same.", TorchcalWarning, stacklevel=2)
 
 
 def read_campaign(store: Store) -> "Campaign | None":
@@ -122,12 +103,18 @@ def read_outcome(store: Store) -> "Outcome":
     return store.read(OUTCOME, Outcome)
 
 
-def read_emulator(store: Store, study: Study) -> "Emulator":
+def read_emulator(store: Store, study: Study) -> "FittedEmulator":
     """Here and below, the study's settings must be resolved."""
-    from torchcal.emulator.emulator import Emulator, EmulatorFit
+    from torchcal.emulator.fitting import restore_emulator
 
-    fit = store.read(EMULATOR, EmulatorFit)
-    return Emulator(study, fit.basis, fit.fitted, fit.form)
+    return restore_emulator(study, store.device, lambda kind: store.read(EMULATOR, kind))
+
+
+def read_sites(store: Store) -> "Sites | None":
+    """The normal approximations of a likelihood that has no closed form, if the job has one."""
+    from torchcal.calibration.terms.sites import Sites
+
+    return store.read(SITES, Sites) if SITES in store else None
 
 
 def read_classifier(store: Store, study: Study) -> "Classifier":

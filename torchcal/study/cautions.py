@@ -163,7 +163,7 @@ def _measurements(data: StudyData) -> Iterator[str]:
             )
         slack = 0.5 * (high - low) + 3 * np.nan_to_num(data.field_noise[:, index], nan=sizes[output.group])
         far = (measured < low - slack) | (measured > high + slack)
-        if far.any() and not output.heavy_tails:  # the check `fit` tells whether the tails explain them
+        if far.any() and output.noise == "normal":  # the check `fit` tells whether another likelihood explains them
             yield (
                 f"{quote(output.name)} has {count(int(far.sum()), 'measurement')} far outside everything simulated: "
                 f"{measured[far][0]:g}, against [{low:g}, {high:g}]. Check the units, or widen the design."

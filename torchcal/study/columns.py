@@ -188,6 +188,9 @@ class Column:
         return [codes[value] for value in values]
 
 
+OWN_LIKELIHOOD = "(your own)"
+
+
 @dataclass(frozen=True)
 class Output:
     """One output of the simulator (the paper's y).
@@ -200,7 +203,7 @@ class Output:
         relative_noise: The noise sd as a share of the value, if it was given so.
         along: What `position` measures, for an axis.
         coordinates: Its place in a field. `position` then only numbers the places.
-        heavy_tails: Whether its noise follows Student's t.
+        noise: The name of its likelihood, or `OWN_LIKELIHOOD` for a class or a function of the user's.
         within: The range in which it must lie, if it has one in place of measurements.
     """
 
@@ -214,7 +217,7 @@ class Output:
     unit: str | None = None
     along: str = "position"
     coordinates: tuple[float, ...] | None = None
-    heavy_tails: bool = False
+    noise: str = "normal"
     within: tuple[float, float] | None = None
 
     @property

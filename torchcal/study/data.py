@@ -8,6 +8,7 @@ import numpy as np
 
 from torchcal.study.columns import Column, Output, Prior
 from torchcal.study.recipe import Recipe
+from torchcal.study.schema.paper import ModelChoice
 from torchcal.study.schema.settings import Settings
 from torchcal.study.schema.simulator import CampaignSettings, SimulatorSettings
 
@@ -71,6 +72,7 @@ class StudyData:
     title: str | None = None
     field_cells: np.ndarray | None = None
     campaign: CampaignSettings = CampaignSettings()
+    model: ModelChoice = "auto"
 
     def cite_runs(self, rows: Sequence[int] | np.ndarray) -> str:
         """Internal. Some of `run_rows` with their tables, such as `runs.csv, rows 2 and 9`."""

@@ -3,8 +3,7 @@
 import copy
 import inspect
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
@@ -12,25 +11,8 @@ from torchcal.errors import InputError
 from torchcal.study.columns import Column
 from torchcal.study.probes import Probe
 from torchcal.study.schema.entries import is_distribution
-from torchcal.wording import listing, quote
-
-
-@dataclass(frozen=True)
-class MissingObject:
-    name: str
-    type_name: str
-
-    def __call__(self, *args: Any, **kwargs: Any) -> NoReturn:
-        raise missing_objects_error([self])
-
-
-def missing_objects_error(missing: list[MissingObject]) -> InputError:
-    named = listing((f"{quote(item.name)} ({item.type_name})" for item in missing), len(missing))
-    example = ", ".join(f"{quote(item.name)}: ..." for item in missing)
-    return InputError(
-        f"This needs your own {named}, which a saved result does not hold the code of.\n"
-        f"Open the result in Python with torchcal.load(DIR, objects={{{example}}})."
-    )
+from torchcal.study.schema.missing import MissingObject
+from torchcal.wording import quote
 
 
 def type_name(value: Any) -> str:

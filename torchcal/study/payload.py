@@ -12,8 +12,9 @@ import numpy as np
 from torchcal.errors import InputError
 from torchcal.study.columns import Column, JointPrior, Output, Prior
 from torchcal.study.data import StudyData
-from torchcal.study.objects import MissingObject, format_of, in_format, restored, tensors_of, type_name
+from torchcal.study.objects import format_of, in_format, restored, tensors_of, type_name
 from torchcal.study.probes import Probe, take_probe
+from torchcal.study.schema.missing import MissingObject
 from torchcal.study.schema.settings import build_settings
 from torchcal.study.schema.simulator import parse_campaign, parse_simulator
 from torchcal.study.schema.validation import given_keys
@@ -47,12 +48,18 @@ def named_objects(data: StudyData) -> dict[str, Any]:
     objects |= {f"parameters.{joint.name}": joint.distribution for joint in joints}
     for section, values in data.settings.given().items():
         objects |= {f"{section}.{key}": value for key, value in values.items() if not _is_json(value)}
+    for name, entry in data.recipe.outputs.items():
+        likelihood = {f"noise_parameters.{key}": prior for key, prior in (entry.noise_parameters or {}).items()}
+        likelihood["noise"] = entry.noise
+        objects |= {f"outputs.{name}.{key}": value for key, value in likelihood.items() if not _is_json(value)}
+    if not _is_json(data.campaign.acquisition):
+        objects["campaign.acquisition"] = data.campaign.acquisition
     return objects if data.weight is None else objects | {"weight": data.weight}
 
 
 def to_payload(data: StudyData) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     objects = named_objects(data)
-    recipe, recipe_arrays = dump_recipe(data.recipe)
+    recipe, recipe_arrays = dump_recipe(data.recipe, objects)
     simulator = {key: list(v) if isinstance(v, tuple) else v for key, v in given_keys(data.simulator).items()}
     meta = {
         "format": FORMAT,
@@ -69,7 +76,8 @@ def to_payload(data: StudyData) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "recipe": recipe,
         # A simulator given as a Python object is left out: no reader of a result may need it.
         "simulator": simulator if simulator and _is_json(simulator) else None,
-        "campaign": given_keys(data.campaign),
+        "campaign": {key: v for key, v in given_keys(data.campaign).items() if f"campaign.{key}" not in objects},
+        "model": data.model,
         **{name: getattr(data, name) for name in _PLAIN},
     }
     arrays = {name: getattr(data, name) for name in _ARRAYS + _OPTIONAL_ARRAYS} | recipe_arrays
@@ -114,6 +122,9 @@ def _load(meta: dict[str, Any], arrays: Mapping[str, np.ndarray], given: Mapping
         section, _, key = name.partition(".")
         if section in meta["settings"]:
             meta["settings"][section][key] = value
+        elif section == "campaign":
+            meta["campaign"][key] = value
+    model = meta.get("model", "auto")
     stored: dict[str, Any] = {name: meta[name] for name in _PLAIN}
     stored |= {name: np.array(arrays[name]) for name in _ARRAYS}
     stored |= {name: np.array(arrays[name]) if name in arrays else None for name in _OPTIONAL_ARRAYS}
@@ -123,7 +134,7 @@ def _load(meta: dict[str, Any], arrays: Mapping[str, np.ndarray], given: Mapping
         "outputs": tuple(_load_output(output) for output in meta["outputs"]),
     }
     return StudyData(
-        recipe=load_recipe(meta["recipe"], arrays) if meta["format"] > 1 else recover_recipe(**stored),
+        recipe=load_recipe(meta["recipe"], arrays, objects) if meta["format"] > 1 else recover_recipe(**stored),
         simulator=parse_simulator(meta["simulator"]),
         campaign=parse_campaign(meta["campaign"]),
         hyperparameters={
@@ -131,7 +142,8 @@ def _load(meta: dict[str, Any], arrays: Mapping[str, np.ndarray], given: Mapping
             for name, prior in meta["hyperparameters"].items()
         },
         weight=objects.get("weight"),
-        settings=build_settings(meta["settings"]),
+        settings=build_settings(meta["settings"], model),
+        model=model,
         **stored,
     )
 
@@ -209,6 +221,8 @@ def _dump_output(output: Output) -> dict[str, object]:
 
 def _load_output(stored: dict[str, Any]) -> Output:
     coordinates, within = stored.pop("coordinates", None), stored.pop("within", None)
+    if stored.pop("heavy_tails", False):  # as it was stored while that was the only other likelihood
+        stored["noise"] = "student_t"
     return Output(
         **stored, coordinates=coordinates and tuple(coordinates), within=within and (float(within[0]), float(within[1]))
     )

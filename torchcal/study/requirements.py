@@ -37,6 +37,12 @@ def require_success(data: StudyData) -> None:
 
 
 def require_calibration(data: StudyData) -> None:
+    if data.settings.emulator.source == "function":  # it needs no runs
+        if len(data.success):
+            require_success(data)
+        require_question(data)
+        _require_named_outputs(data)
+        return
     require_success(data)
     require_question(data)
     _require_emulator(data)
@@ -92,6 +98,15 @@ def require_separable(data: StudyData, depends_on_x: bool) -> None:
     )
 
 
+def _require_named_outputs(data: StudyData) -> None:
+    known = {output.group for output in data.outputs}
+    for name in (name for name in data.recipe.outputs if name not in known and not len(data.success)):
+        raise InputError(
+            f"outputs.{name} has no columns, since there are no runs to name them.\n"
+            "Give its measurements in a field table, or name each output in an entry of its own."
+        )
+
+
 def _require_emulator(data: StudyData) -> None:
     if data.success.sum() < MIN_SUCCESSES:
         raise InputError(
@@ -142,7 +157,7 @@ def _require_noise(data: StudyData) -> None:
     many = len(data.outputs) > MAX_SEPARATE_OUTPUTS
     totals: Counter[str] = Counter()
     for output, values, noise in zip(data.outputs, data.field_y.T, data.field_noise.T, strict=True):
-        if np.isnan(noise).all():
+        if np.isnan(noise).all() and output.noise in ("normal", "student_t"):
             totals[output.group if many or output.position is not None else output.name] += (~np.isnan(values)).sum()
     for name, total in totals.items():
         if total == 1:

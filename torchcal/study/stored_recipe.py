@@ -17,7 +17,9 @@ from torchcal.tables.raw import TEXT, RawTable
 _COUNTS = ("statuses", "lost", "merged", "far", "sources", "far_findings")
 
 
-def dump_recipe(recipe: Recipe) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def dump_recipe(recipe: Recipe, objects: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The user's own `objects`, which are given by their stored names, leave a None in their place."""
+    blanks = dict.fromkeys(objects)
     arrays = {"recipe.passed": recipe.runs.passed}
     tables = {"runs": recipe.runs.table, "field": recipe.field, "covariance": recipe.covariance}
     if isinstance(recipe.covariance, np.ndarray):
@@ -26,7 +28,7 @@ def dump_recipe(recipe: Recipe) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "tables": {
             key: _dump_table(t, f"recipe.{key}", arrays) for key, t in tables.items() if isinstance(t, RawTable)
         },
-        "outputs": {name: _plain(given_keys(entry)) for name, entry in recipe.outputs.items()},
+        "outputs": {name: _plain(_with(given_keys(entry), name, blanks)) for name, entry in recipe.outputs.items()},
         "max_missing": recipe.max_missing,
         "warnings": list(recipe.warnings),
         "notes": list(recipe.notes),
@@ -36,7 +38,16 @@ def dump_recipe(recipe: Recipe) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     return meta, arrays
 
 
-def load_recipe(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Recipe:
+def _with(entry: Mapping[str, Any], output: str, objects: Mapping[str, Any]) -> dict[str, Any]:
+    """An output's keys, with these objects in their places."""
+    keys = {key: objects.get(f"outputs.{output}.{key}", value) for key, value in entry.items()}
+    if keys.get("noise_parameters"):
+        keys["noise_parameters"] = _with(keys["noise_parameters"], f"{output}.noise_parameters", objects)
+    return keys
+
+
+def load_recipe(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray], objects: Mapping[str, Any]) -> Recipe:
+    outputs = {name: _with(entry, name, objects) for name, entry in meta["outputs"].items()}
     tables = {key: _load_table(table, f"recipe.{key}", arrays) for key, table in meta["tables"].items()}
     return Recipe(
         runs=Runs(
@@ -45,7 +56,7 @@ def load_recipe(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Re
             reasons=None if meta.get("reasons") is None else np.array(meta["reasons"], dtype=object),
             **{name: meta[name] for name in _COUNTS if name in meta},
         ),
-        outputs=parse_entries(OutputEntry, meta["outputs"], "outputs"),
+        outputs=parse_entries(OutputEntry, outputs, "outputs"),
         max_missing=meta["max_missing"],
         field=tables.get("field"),
         covariance=np.array(arrays["recipe.covariance"]) if "recipe.covariance" in arrays else tables.get("covariance"),

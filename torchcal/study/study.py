@@ -16,8 +16,10 @@ from torchcal.study.assembly.extend import extend
 from torchcal.study.columns import Column, encode
 from torchcal.study.data import StudyData
 from torchcal.study.kinds import Kinds, sort_failures
-from torchcal.study.objects import MissingObject, missing_objects_error
-from torchcal.study.schema.settings import MANY_COLUMNS, SECTIONS, build_settings
+from torchcal.study.schema.entries import Transform
+from torchcal.study.schema.missing import MissingObject, missing_objects_error
+from torchcal.study.schema.paper import PAPER_TRANSFORM, parse_model
+from torchcal.study.schema.settings import EMULATOR_SOURCES, MANY_COLUMNS, SECTIONS, build_settings
 from torchcal.study.schema.simulator import parse_campaign, parse_simulator
 from torchcal.study.schema.studyfile import read_study_file
 from torchcal.study.schema.validation import given_keys
@@ -30,6 +32,13 @@ from torchcal.wording import count, quote, suggest
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+def plugin_section(given: Any) -> Mapping[str, Any]:
+    """A section's keys, from those or from a bare plugin's name or class."""
+    if given is None:
+        return {}
+    return given if isinstance(given, Mapping) else {"name": given}
 
 
 class Study(StudyData):
@@ -45,7 +54,8 @@ class Study(StudyData):
         field: One row per measurement, in the same forms.
         inputs: The paper's x: a list of column names, or a mapping from names to entries.
         parameters: The paper's t, likewise. An entry may be a scalar Pyro distribution.
-        outputs: The paper's y, likewise. A name may hold `*`.
+        outputs: The paper's y, likewise. A name may hold `*`. An entry's `noise` may be a likelihood's name or class,
+            or a function from the true value to a Pyro distribution.
         joint_priors: A list of mappings, each with `parameters` and a `prior`, which may be a Pyro distribution with
             one event dimension.
         id: The column that names a run, on which tables are joined.
@@ -55,12 +65,14 @@ class Study(StudyData):
         max_missing: A run that lacks more outputs than this has failed.
         noise_covariance: Of one field row's errors: a table with the outputs as columns, or a matrix in their order.
         hyperparameters: Priors in scaled units, by names such as `"emulator.length"`.
-        emulator, discrepancy, admissibility, sampler: Mappings like the study file's sections.
-        classifier: The same, or a plugin's name or class.
+        discrepancy, admissibility, sampler: Mappings like the study file's sections.
+        emulator, classifier: The same, or a plugin's name or class. The emulator's mapping may also have a `model`
+            or a `function` of your own: see docs/emulators.md.
         weight: A function from a dict of native parameter tensors to a weight that multiplies the prior.
         simulator: A mapping like the study file's section, or the function itself. Only a campaign calls it.
         campaign: A mapping like the study file's section.
         title: For the report.
+        model: "paper" makes every "auto" that chooses a model take the paper's.
     """
 
     def __init__(
@@ -79,7 +91,7 @@ class Study(StudyData):
         max_missing: int = 0,
         noise_covariance: Any = None,
         hyperparameters: Mapping[str, Any] | None = None,
-        emulator: Mapping[str, Any] | None = None,
+        emulator: Mapping[str, Any] | str | type | None = None,
         discrepancy: Mapping[str, Any] | None = None,
         classifier: Mapping[str, Any] | str | type | None = None,
         admissibility: Mapping[str, Any] | None = None,
@@ -88,6 +100,7 @@ class Study(StudyData):
         simulator: Any = None,
         campaign: Mapping[str, Any] | None = None,
         title: str | None = None,
+        model: str | None = None,
     ) -> None:
         if title is not None and not isinstance(title, str):
             raise InputError(f"title: {quote(title)} is not text.\nPut it in quotation marks, above the first section.")
@@ -110,10 +123,10 @@ class Study(StudyData):
         )
         super().__init__(**vars(data) | {"weight": weight})
         self.title = title
+        self.model = parse_model(model)
         self.simulator, self.campaign = parse_simulator(simulator), parse_campaign(campaign)
-        if classifier is not None and not isinstance(classifier, Mapping):
-            classifier = {"name": classifier}
-        self._configure(dict(zip(SECTIONS, (emulator, discrepancy, classifier, admissibility, sampler), strict=True)))
+        sections = (plugin_section(emulator), discrepancy, plugin_section(classifier), admissibility, sampler)
+        self._configure(dict(zip(SECTIONS, sections, strict=True)))
         self._warn_of_faults()
 
     @classmethod
@@ -134,12 +147,20 @@ class Study(StudyData):
     def with_settings(self, changes: Mapping[str, Any]) -> Self:
         """A copy with some settings changed, such as `{"sampler.seed": 1}`.
 
-        A change of `classifier.name` leaves the former plugin's own options behind.
+        Another classifier or emulator takes the place of the former one, and leaves its own options behind.
         """
         sections = self.settings.given()
         if changes.get("classifier.name", self.settings.classifier.name) != self.settings.classifier.name:
             for option in self.settings.classifier.model_extra or ():
                 del sections["classifier"][option]
+        former = self.settings.emulator
+        if any(
+            changes.get(f"emulator.{key}", getattr(former, key)) != getattr(former, key) for key in EMULATOR_SOURCES
+        ):
+            for key in (*EMULATOR_SOURCES, *(former.model_extra or ())):
+                sections["emulator"].pop(key, None)
+        changes = dict(changes)
+        model = parse_model(changes.pop("model", self.model))
         running: dict[str, dict[str, object]] = {"simulator": {}, "campaign": {}}
         for dotted, value in changes.items():
             section, _, key = dotted.partition(".")
@@ -152,6 +173,7 @@ class Study(StudyData):
             sections[section][key] = value
         study = copy.copy(self)
         study.warnings = list(self.warnings)
+        study.model = model
         study._configure(sections)
         if running["simulator"]:
             study.simulator = parse_simulator(given_keys(self.simulator) | running["simulator"])
@@ -166,6 +188,7 @@ class Study(StudyData):
         """
         study = copy.copy(self)
         vars(study).update(vars(extend(self, table)))
+        study._choose_transforms()
         if self.settings.admissibility.slice == "field":
             study.slice_x, study.slice_weights = slice_from_field(study.field_x)
         study._warn_of_faults()
@@ -270,10 +293,14 @@ class Study(StudyData):
         return tuple(name for name, item in payload.named_objects(self).items() if isinstance(item, MissingObject))
 
     def require_objects(self, *name_prefixes: str) -> None:
-        """Internal. Refuse if a missing object's name starts with one of these, or with anything if none is given."""
+        """Internal. Refuse if a missing object's name starts with one of these. By default: if a job needs it."""
         objects = payload.named_objects(self)
-        if missing := [objects[name] for name in self.missing_objects if name.startswith(name_prefixes or "")]:
-            raise missing_objects_error(missing)
+        if name_prefixes:
+            names = [name for name in self.missing_objects if name.startswith(name_prefixes)]
+        else:
+            names = [name for name in self.missing_objects if not name.startswith("campaign.")]
+        if names:
+            raise missing_objects_error([objects[name] for name in names])
 
     def __repr__(self) -> str:
         sizes = [
@@ -300,7 +327,8 @@ class Study(StudyData):
             self.warnings += notes
             sections["admissibility"] = {**admissibility, "slice": "table"}
         had_table = is_table(table) or self.settings.admissibility.slice == "table"
-        self.settings = build_settings(sections)
+        self.settings = build_settings(sections, self.model)
+        self._choose_transforms()
         chosen = self.settings.admissibility.slice
         if chosen == "field":
             self.slice_x, self.slice_weights = slice_from_field(self.field_x)
@@ -308,6 +336,17 @@ class Study(StudyData):
             self.slice_x = self.slice_weights = None
         elif not had_table:
             raise InputError('admissibility.slice: "table" names no table.\nGive a file name, or a DataFrame.')
+
+    def _choose_transforms(self) -> None:
+        """Give each output that was left on "auto" the transform that `model` asks for."""
+        automatic: Transform = PAPER_TRANSFORM if self.model == "paper" else "auto"
+        left_open = {name for name, entry in self.recipe.outputs.items() if entry.transform == "auto"}
+        self.outputs = tuple(
+            replace(output, transform=automatic)
+            if output.group in left_open and output.transform != automatic
+            else output
+            for output in self.outputs
+        )
 
     def _field_statistics(self) -> dict[str, dict[str, float]]:
         return {

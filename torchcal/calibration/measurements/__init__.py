@@ -1,1 +1,1 @@
-"""The measurements and target ranges, their errors, and their likelihood given the emulator's moments."""
+"""The measurements, the discrepancy and normal noise, and their likelihood in closed form given the emulator."""

@@ -1,6 +1,6 @@
-"""The measurements in scaled units, with replicates reduced to means and sums of squares."""
+"""The measurements in scaled units: one by one, and with replicates reduced to means and sums of squares."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -12,36 +12,64 @@ from torchcal.study import Study
 
 
 @dataclass(frozen=True)
-class Singles:
-    """The measurements one by one, for a field in which some have heavy tails, and so a weight each.
+class MeasurementTable:
+    """The measurements one by one, in the order of the field's rows and then of the outputs.
+
+    A *cell* is one output at one setting of x. Its measurements are replicates, which share a true value. Where the
+    user gave a covariance of the errors, each measurement is a cell of its own.
 
     Attributes:
-        cell, value: for each measurement.
-        precision: of its noise where that is known, else 1.
-        heavy: the indices of those with heavy tails.
+        x: the `settings x inputs` distinct settings.
+        row, output, setting, cell, value: for each measurement.
+        sd: of its noise, or NaN where that is estimated.
+        weight: a factor on its precision.
     """
 
-    cell: Tensor
-    value: Tensor
-    precision: Tensor
-    heavy: Tensor
+    x: np.ndarray
+    row: np.ndarray
+    output: np.ndarray
+    setting: np.ndarray
+    cell: np.ndarray
+    value: np.ndarray
+    sd: np.ndarray
+    weight: np.ndarray
+
+    @classmethod
+    def of(cls, study: Study) -> "MeasurementTable":
+        x, setting_of_row = np.unique(study.field_x, axis=0, return_inverse=True)
+        row, output = np.nonzero(~np.isnan(study.field_y))
+        setting = setting_of_row.reshape(-1)[row]
+        cell = np.arange(len(row))
+        if study.noise_covariance is None:
+            cell = np.unique(setting * len(study.outputs) + output, return_inverse=True)[1]
+        value = scaled(study, study.field_y)[row, output]
+        sd = (study.field_noise / [each.scale for each in study.outputs])[row, output]
+        return cls(x, row, output, setting, cell, value, sd, np.ones(len(row)))
+
+    @property
+    def precision(self) -> np.ndarray:
+        """Of each measurement's noise where that is known. Where it is estimated this is only the weight."""
+        return self.weight * np.where(np.isnan(self.sd), 1.0, 1 / np.maximum(self.sd**2, 1e-200))
 
 
 @dataclass(frozen=True)
 class Field:
-    """A cell is one output at one setting of x, or in one row where errors are correlated.
+    """The sufficient statistics of measurements with normal noise.
+
+    Where each chain gives the measurements weights of its own, `value`, `known_variance`, `inverse_count`, `squares`
+    and `log_factor` have the chains as a first dimension.
 
     Attributes:
         x: the `settings x inputs` distinct settings.
-        setting, output, value: for each cell.
-        known_variance: each cell's variance where the noise is known, else 0.
+        setting, output: of each cell.
+        value: each cell's precision-weighted mean.
+        known_variance: the variance of that mean where the noise is known, else 0.
         inverse_count: one over each cell's number of replicates where the noise is estimated, else 0.
         correlated: the `cells x cells` covariance of the errors, where the user gave one.
-        spare, squares: for each output, the replicates' degrees of freedom and sum of squares.
+        spare, squares: for each output with estimated noise, the replicates' degrees of freedom and sum of squares.
         relative: for each output, its noise sd as a share of the value, or NaN if it was not given so.
         zero: for each output, the scaled value of a native zero.
-        singles: None unless some noise has heavy tails.
-        log_factor: what the weights add to the log likelihood, beside the cells' normal density.
+        log_factor: what such weights add to the log likelihood, beside the cells' normal density.
     """
 
     x: Tensor
@@ -55,88 +83,46 @@ class Field:
     squares: Tensor
     relative: Tensor
     zero: Tensor
-    singles: Singles | None = None
     log_factor: Tensor | float = 0.0
 
     @classmethod
-    def of(cls, study: Study, device: torch.device) -> "Field":
-        x, setting_of_row = np.unique(study.field_x, axis=0, return_inverse=True)
-        scales, size = np.array([output.scale for output in study.outputs]), len(study.outputs)
-        row, output = np.nonzero(~np.isnan(study.field_y))
-        value, variance = scaled(study, study.field_y)[row, output], (study.field_noise / scales)[row, output] ** 2
-        setting, correlated, singles = setting_of_row.reshape(-1)[row], None, None
-        spare: np.ndarray = np.zeros(size)
-        squares: np.ndarray = np.zeros(size)
+    def of(cls, study: Study, table: MeasurementTable, device: torch.device) -> "Field":
+        outputs = len(study.outputs)
+        first = np.unique(table.cell, return_index=True)[1]
+        estimated = np.isnan(table.sd)
+        total = np.bincount(table.cell, table.precision)
+        mean = np.bincount(table.cell, table.precision * table.value) / total
+        known_variance = ~estimated[first] / total
+        squares = np.bincount(table.output, estimated * (table.value - mean[table.cell]) ** 2, outputs)
+        replicates = np.bincount(table.output, estimated, outputs)
+        cells = np.bincount(table.output[first], estimated[first], outputs)
+        correlated = None
         if study.noise_covariance is not None:
-            covariance = study.noise_covariance / np.outer(scales, scales)
-            correlated = host.to_tensor(covariance[np.ix_(output, output)] * (row[:, None] == row), device)
-            known = inverse_count = np.zeros(len(value))
-        else:
-            estimated = np.isnan(variance)
-            weight = np.where(estimated, 1.0, 1 / np.maximum(variance, 1e-200))
-            _, first, cell = np.unique(setting * size + output, return_index=True, return_inverse=True)
-            total = np.bincount(cell, weight)
-            mean = np.bincount(cell, weight * value) / total
-            squares = np.bincount(output, estimated * (value - mean[cell]) ** 2, size)
-            spare = np.bincount(output, estimated, size) - np.bincount(output[first], estimated[first], size)
-            known, inverse_count = ~estimated[first] / total, estimated[first] / total
-            if len(heavy := heavy_tailed(study)):
-                singles = Singles(
-                    host.to_tensor(cell, device, np.int64),
-                    host.to_tensor(value, device),
-                    host.to_tensor(weight, device),
-                    host.to_tensor(heavy, device, np.int64),
-                )
-            setting, output, value = setting[first], output[first], mean
+            scales = np.array([output.scale for output in study.outputs])
+            covariance = (study.noise_covariance / np.outer(scales, scales))[np.ix_(table.output, table.output)]
+            correlated = host.to_tensor(covariance * (table.row[:, None] == table.row), device)
+            mean = table.value
+            known_variance = np.zeros(len(mean))
         return cls(
-            host.to_tensor(x, device),
-            host.to_tensor(setting, device, np.int64),
-            host.to_tensor(output, device, np.int64),
-            host.to_tensor(value, device),
-            host.to_tensor(known, device),
-            host.to_tensor(inverse_count, device),
-            correlated,
-            host.to_tensor(spare, device),
-            host.to_tensor(squares, device),
-            host.to_tensor([output.relative_noise or np.nan for output in study.outputs], device),
-            host.to_tensor(scaled(study, np.zeros(size)), device),
-            singles,
+            x=host.to_tensor(table.x, device),
+            setting=host.to_tensor(table.setting[first], device, np.int64),
+            output=host.to_tensor(table.output[first], device, np.int64),
+            value=host.to_tensor(mean, device),
+            known_variance=host.to_tensor(known_variance, device),
+            inverse_count=host.to_tensor(estimated[first] / total, device),
+            correlated=correlated,
+            spare=host.to_tensor(replicates - cells, device),
+            squares=host.to_tensor(squares, device),
+            relative=host.to_tensor([output.relative_noise or np.nan for output in study.outputs], device),
+            zero=host.to_tensor(scaled(study, np.zeros(outputs)), device),
         )
 
-    def weighted(self, log_weights: Tensor) -> "Field":
-        """With each heavy-tailed measurement's precision multiplied by its weight, for `batch x heavy` of them.
-
-        The values, the variances, the squares and the factor then have the batch as their first dimension.
-        """
-        if (own := self.singles) is None:
-            return self
-        logs = log_weights.new_zeros(len(log_weights), len(own.cell)).index_copy_(1, own.heavy, log_weights)
-        precision, estimated = own.precision * logs.exp(), self.inverse_count > 0
-
-        def by_cell(values: Tensor) -> Tensor:
-            return values.new_zeros(len(values), len(self.value)).index_add_(1, own.cell, values)
-
-        total = by_cell(precision)
-        value = by_cell(precision * own.value) / total
-        scatter = by_cell(precision * (own.value - value[:, own.cell]).square())
-        return replace(
-            self,
-            value=value,
-            known_variance=~estimated / total,
-            inverse_count=estimated / total,
-            squares=value.new_zeros(len(value), len(self.spare)).index_add_(1, self.output, scatter * estimated),
-            singles=None,
-            log_factor=0.5 * (log_weights.sum(1) - (total.log() + scatter * ~estimated).sum(1)),
-        )
+    @property
+    def cells(self) -> int:
+        return len(self.output)
 
     def grid(self, cells: Tensor) -> Tensor:
         """`... x cells` values as `... x outputs x settings`, with 0 where nothing was measured."""
         grid = cells.new_zeros(*cells.shape[:-1], len(self.spare), len(self.x))
         grid[..., self.output, self.setting] = cells
         return grid
-
-
-def heavy_tailed(study: Study) -> np.ndarray:
-    """The indices of the measurements whose noise has heavy tails, among all of them in the field's order."""
-    flags = np.array([output.heavy_tails for output in study.outputs], dtype=bool)
-    return np.flatnonzero(flags[np.nonzero(~np.isnan(study.field_y))[1]])

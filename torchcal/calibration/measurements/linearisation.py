@@ -1,54 +1,68 @@
-"""From the emulator's moments on a transformed scale to those that the likelihood takes, in native units."""
+"""From the emulator's moments on a transformed scale to those that the likelihood takes, in scaled native units."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchcal.calibration.measurements.field import Field
-from torchcal.calibration.measurements.targets import Targets
 from torchcal.emulator.basis import Basis
+from torchcal.emulator.fitted import Moments
+
+
+class Line(NamedTuple):
+    """For each of some means: the output's value there, a line's slope, and that slope's derivative by the mean."""
+
+    value: Tensor
+    slope: Tensor
+    slope_derivative: Tensor
 
 
 class Linearisation:
     """The mean is transformed back exactly, and the emulator's error along a straight line.
 
-    The line runs from the prediction to the measurement. The misfit is then exact both where the noise outweighs the
-    emulator's error and where the reverse holds. With a discrepancy the measurement is no value of the simulator, and
-    the line is the tangent at the prediction. With no transform, nothing changes. Nor does it for an output with a
-    target range, which is taken to the emulator's scale instead.
+    The line is the secant from the prediction to the measurement. The misfit is then exact both where the noise
+    outweighs the emulator's error and where the reverse holds. Where a measurement is no value of the simulator plus
+    noise, as under a discrepancy, the line is the tangent at the prediction. With no transform, nothing changes.
+
+    Args:
+        secant: for each output, whether it gets the secant.
+        untransformed: the outputs whose likelihood is on the scale on which they are emulated.
     """
 
-    def __init__(self, basis: Basis, field: Field, discrepancy: bool, targets: Targets | None) -> None:
-        self.transforms, self.anchor = basis.transforms, None
-        if self.transforms is not None and targets is not None:
-            self.transforms = self.transforms.without(targets.outputs)
-        if self.transforms is not None and not discrepancy:
-            # A logarithm cannot follow a measurement down into its noise.
-            floor = self.transforms.shift + field.grid(field.known_variance).sqrt()
-            logged = (self.transforms.down == 0) & (self.transforms.straight == 0)
-            measured = field.grid(field.value)
-            anchor = self.transforms.inverse(torch.where(logged, measured.maximum(floor), measured))
-            self.anchor = anchor.clamp(basis.scores.amin(1, keepdim=True) - 1, basis.scores.amax(1, keepdim=True) + 1)
+    def __init__(self, basis: Basis, field: Field, secant: Tensor, untransformed: Tensor) -> None:
+        self._transforms = None if basis.transforms is None else basis.transforms.without(untransformed)
+        self._secant = secant.unsqueeze(-1)
+        self._anchor = None
+        if self._transforms is None or not secant.any():
+            return
+        # A logarithm cannot follow a measurement down into its noise.
+        floor = self._transforms.shift + field.grid(field.known_variance).sqrt()
+        logged = (self._transforms.down == 0) & (self._transforms.straight == 0)
+        measured = field.grid(field.value)
+        anchor = self._transforms.inverse(torch.where(logged, measured.maximum(floor), measured))
+        # The line stays within one sd of the runs, where the transform has been seen to hold.
+        self._anchor = anchor.clamp(basis.scores.amin(1, keepdim=True) - 1, basis.scores.amax(1, keepdim=True) + 1)
 
-    def line(self, mean: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """For `... x components x settings` means: the value there, the line's slope, and the slope's derivative."""
-        if self.transforms is None:
-            return mean, torch.ones_like(mean), torch.zeros_like(mean)
-        slope, change = self.transforms.secant(mean, mean if self.anchor is None else self.anchor)
-        return self.transforms(mean), slope, 2 * change if self.anchor is None else change
+    def line(self, mean: Tensor) -> Line:
+        """For `... x series x settings` means."""
+        if self._transforms is None:
+            return Line(mean, torch.ones_like(mean), torch.zeros_like(mean))
+        other_end = mean if self._anchor is None else torch.where(self._secant, self._anchor, mean)
+        slope, by_one_end = self._transforms.secant(mean, other_end)
+        return Line(self._transforms(mean), slope, torch.where(self._secant, by_one_end, 2 * by_one_end))
 
-    def __call__(
-        self, mean: Tensor, covariance: Tensor
-    ) -> tuple[Tensor, Tensor, Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]]:
-        """The moments in native units, and a map from their two adjoints to those of the arguments."""
-        if self.transforms is None:
-            return mean, covariance, lambda by_mean, by_covariance: (by_mean, by_covariance)
-        value, slope, change = self.line(mean)
-        transforms, slopes = self.transforms, slope.unsqueeze(-1) * slope.unsqueeze(-2)
+    def __call__(self, series: Moments) -> Moments:
+        """The outputs' moments. Their `backward` goes on through that of the series'."""
+        transforms = self._transforms
+        if transforms is None:
+            return series
+        line = self.line(series.mean)
+        slopes = line.slope.unsqueeze(-1) * line.slope.unsqueeze(-2)
 
-        def pull(by_mean: Tensor, by_covariance: Tensor) -> tuple[Tensor, Tensor]:
-            by_slope = 2 * (by_covariance * covariance * slope.unsqueeze(-2)).sum(-1)
-            return by_mean * transforms.secant(mean, mean)[0] + by_slope * change, by_covariance * slopes
+        def backward(by_mean: Tensor, by_covariance: Tensor) -> Tensor:
+            by_slope = 2 * (by_covariance * series.covariance * line.slope.unsqueeze(-2)).sum(-1)
+            tangent = transforms.secant(series.mean, series.mean)[0]
+            return series.backward(by_mean * tangent + by_slope * line.slope_derivative, by_covariance * slopes)
 
-        return value, covariance * slopes, pull
+        return Moments(line.value, series.covariance * slopes, backward)

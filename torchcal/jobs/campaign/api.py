@@ -49,6 +49,7 @@ def campaign(
     force: bool = False,
     keep_runs: bool = False,
     classifier: Any = None,
+    emulator: Any = None,
     progress: bool = True,
     **sampler: Any,
 ) -> "Result":
@@ -63,9 +64,9 @@ def campaign(
             folders are temporary.
         force: start again, and set the runs that `out` holds aside.
         keep_runs: go on with those runs although the simulator, the priors or the measurements have changed.
-        classifier, progress, sampler: as for `calibrate`.
+        classifier, emulator, progress, sampler: as for `calibrate`.
     """
-    study = jobs.configured(study, classifier, sampler)
+    study = jobs.configured(study, classifier, sampler, emulator)
     given = {"campaign.max_runs": max_runs, "campaign.batch": batch}
     study = study.with_settings({key: value for key, value in given.items() if value is not None})
     if simulator is not None:
@@ -86,9 +87,9 @@ def run_campaign(
 ) -> "Result":
     study.require_objects()
     study.require_campaign()
-    from torchcal.classifiers import registry
+    from torchcal.jobs.campaign.readiness import require_plugins
 
-    registry.find(study.classifier)  # before any run is spent
+    require_plugins(study)
     simulator = Simulator(study)
     engine = choose_engine(simulator.settings, executor)
     with workplace(out, engine, "campaign") as folder, folders.locked(folder):

@@ -60,7 +60,9 @@ def of_study(simulator: Simulator, study: Study) -> Fingerprint:
             numbers = joint.mean, joint.covariance, joint.concentration, column.prior.low, column.prior.high
             meaning[f"the joint prior of {column.name}"] = digest(numbers)
     for name, entry in recipe.outputs.items():
-        meaning |= {f"outputs.{name}.{key}": json.dumps(value) for key, value in given_keys(entry).items()}
+        meaning |= {
+            f"outputs.{name}.{key}": json.dumps(value, default=_object) for key, value in given_keys(entry).items()
+        }
     tables = {"the measurements": recipe.field, "field.noise_covariance": recipe.covariance}
     meaning |= {name: digest(table) for name, table in tables.items() if table is not None}
     if study.has_runs:
@@ -72,7 +74,11 @@ def of_study(simulator: Simulator, study: Study) -> Fingerprint:
     settings |= {f"hyperparameters.{name}": str(prior) for name, prior in study.hyperparameters.items()}
     for section, values in study.settings.given().items():
         settings |= {f"{section}.{key}": _object(value) for key, value in values.items()}
+    if study.model != "auto":
+        settings["model"] = study.model
     for name, value in study.user_objects().items():
+        if name.startswith(("outputs.", "campaign.")):  # the first are above, and the second only choose runs
+            continue
         (meaning if name.startswith(("weight", "parameters.")) else settings)[name] = _object(value)
     return Fingerprint(own.columns, meaning, {key: text for key, text in settings.items() if key not in _OF_MACHINE})
 

@@ -22,6 +22,7 @@ from torchcal.study import Prior
 
 _MOST_LISTED = 50
 NO_FAILURES = "No run failed, so there is no classifier, and both posteriors are the ordinary calibration."
+NO_RUNS = "There are no runs, so there is no classifier, and both posteriors are the ordinary calibration."
 
 
 @dataclass(frozen=True)
@@ -126,7 +127,10 @@ def assess_calibration(
     assert ordinary.chains is not None
     coupled = coupled or Posterior(ordinary.free, ordinary.verdicts)
     found = Remarks(found={"sampler.draws": coupled.free.shape[1], "sampler.warmup": ordinary.chains.warmup})
-    remarks = fitted.remarks + context.note(*[NO_FAILURES] * bool(study.success.all())) + coupled.remarks + found
+    remarks = fitted.remarks
+    if study.success.all():
+        remarks += context.note(NO_FAILURES if study.has_runs else NO_RUNS)
+    remarks += coupled.remarks + found
     if any(column.prior and column.prior.joint for column in study.parameters):
         remarks += context.note("The Sobol indices vary each parameter on its own, whatever the joint priors say.")
     job.monitor.begin("Checking the answer, and computing Sobol indices")
@@ -134,7 +138,7 @@ def assess_calibration(
     def describe(posterior: Posterior) -> Described:
         names, draws = model.names, host.to_numpy(model.report(posterior.free))
         history = posterior.chains.history if posterior.chains else []
-        weights = host.to_numpy(posterior.free[..., model.tails]) if model.heavy else None
+        weights = host.to_numpy(posterior.free[..., model.auxiliary]) if model.likelihood.auxiliary else None
         rows, priors = (
             tabulate(draws, names, posterior.verdicts),
             {c.name: c.prior for c in study.parameters if c.prior},
@@ -146,18 +150,15 @@ def assess_calibration(
         whole = [name for name, prior in priors.items() if prior.whole]
         return Described(posterior, Draws(names, draws, history, weights, levels or None, whole or None), rows)
 
-    margins = section = fixed = None
+    margins = section = None
     if overlap is not None:
         matrix, section = overlap.matrix, informativeness.summarise(overlap.matrix, model, ordinary.free)
         parts = matrix.places(ordinary.free.shape[1]), matrix.row_means, matrix.column_means, matrix.plug_in
         margins = Margins(*map(host.to_numpy, parts))
-    if not emulator.joint:
-        native = emulator.space.to_native(emulator.estimate.values.view(1, -1))[0].tolist()
-        fixed = {quantity.name: value for quantity, value in zip(emulator.space.quantities, native, strict=True)}
     values = model.space.values(coupled.free.flatten(0, 1))
     left_out = emulator_scores.leave_out(model, study, values)
-    transforms = {output.name: kind for output, kind in zip(study.outputs, emulator.transforms, strict=True)}
-    scores = EmulatorSummary(emulator_scores.score(study, left_out), fixed, transforms)
+    transforms = {output.name: kind for output, kind in zip(study.outputs, emulator.basis.transform_names, strict=True)}
+    scores = EmulatorSummary(emulator_scores.score(study, left_out), fitted.account.fixed, transforms)
     columns, names = [*study.inputs, *study.parameters], [output.name for output in study.outputs]
     indices = sensitivity.of_outputs(model, columns, names, values, context.seed("outputs"), job.workers)
     return Calibrated(

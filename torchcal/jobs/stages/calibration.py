@@ -6,14 +6,13 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchcal.calibration import search
-from torchcal.calibration.ceilings import make_model
 from torchcal.calibration.cut import CutAccount
 from torchcal.calibration.hastened import HastenedSampler
 from torchcal.calibration.model import Model
-from torchcal.emulator.account import account
-from torchcal.emulator.basis import make_basis
-from torchcal.emulator.emulator import Emulator, EmulatorFit
-from torchcal.emulator.fitting import fit_emulator
+from torchcal.calibration.prior_bounds import make_model
+from torchcal.calibration.site_fitting import fit_sites, with_sites
+from torchcal.emulator.fitted import EmulatorAccount
+from torchcal.emulator.fitting import fit_emulator, unfitted_emulator
 from torchcal.jobs.context import Context, Remarks
 from torchcal.jobs.stages.preparation import Prepared
 from torchcal.mcmc.chains import Chains, run_chains
@@ -28,6 +27,7 @@ class FittedModel:
     study: Study
     model: Model
     sampler: HastenedSampler
+    account: EmulatorAccount
     remarks: Remarks
 
 
@@ -48,31 +48,42 @@ class Posterior:
 
 
 def fit_model(context: Context, prepared: Prepared) -> FittedModel:
-    """Fit the emulator to the runs, or read that fit back."""
-    job, study = context.job, prepared.study
+    """Fit the emulator to the runs, and any sites to the likelihood; or read those fits back."""
+    job = context.job
+    study = prepared.study
     if stored.EMULATOR not in job.store:
-        unfitted = Emulator(study, make_basis(study, context.device))
-        search.check_weight(Model(study, unfitted), job.stream("weight"))
-        job.monitor.begin("Fitting the emulator to the runs")
+        search.check_weight(Model(study, unfitted_emulator(study, context.device)), job.stream("weight"))
+        job.monitor.begin("Fitting the emulator to the runs" if study.has_runs else "Trying the emulator")
         emulator = fit_emulator(context.study, context.device, context.seed("emulator"), job.workers)
-        job.store.put(stored.EMULATOR, EmulatorFit(emulator.basis, emulator.estimate, emulator.form))
+        job.store.put(stored.EMULATOR, emulator.record())
     model, raised = make_model(study, stored.read_emulator(job.store, study))
-    if not model.emulator.sampled:
-        model.emulator.conditioned()  # once here, instead of once in every worker
-    remarks = context.note(*model.emulator.correlation.notes, *model.errors.correlation.notes)
-    for key, top in raised.items():
-        remarks += context.note(
-            f"The default prior of {key} reaches up to {top:g} times the output's sd, since the paper's could cut the "
-            'posterior short here. discrepancy.priors = "paper" keeps that one.'
+    if model.emulator.sampled is None:
+        model.emulator.posterior()  # once here, instead of once in every worker
+    if model.likelihood.sites is not None and stored.SITES not in job.store:
+        job.monitor.begin("Preparing the likelihood")
+        job.store.put(stored.SITES, fit_sites(model, job.stream("sites")))
+    model = with_sites(model, stored.read_sites(job.store))
+
+    account = model.emulator.account(study)
+    remarks = Remarks(chosen=account.chosen, found=account.found)
+    remarks += context.note(*account.notes, *_notes_on_errors(model, raised))
+    return FittedModel(study, model, HastenedSampler(model), account, remarks)
+
+
+def _notes_on_errors(model: Model, raised: dict[str, float]) -> list[str]:
+    """On the discrepancy and the noise. `raised` has the upper bounds of their priors that are not the paper's."""
+    notes = list(model.errors.correlation.notes)
+    for key, bound in raised.items():
+        notes.append(
+            f"The default prior of {key} reaches up to {bound:g} times the output's sd, since the paper's could cut "
+            'the posterior short here. discrepancy.priors = "paper" keeps that one.'
         )
-    if (reduction := model.reduction) and 0 < len(reduction.knots) < len(model.field.output.unique()):
-        remarks += context.note(
+    reduction = model.likelihood.reduction
+    if reduction is not None and 0 < len(reduction.knots) < len(model.field.output.unique()):
+        notes.append(
             f"There are so many positions that the discrepancy is interpolated from {len(reduction.knots):,} of them."
         )
-    found, notes = account(study, model.emulator)
-    if model.emulator.form.at_mode:  # so that the result's study gives the same model again
-        remarks += Remarks(chosen={"emulator.fit": "runs_only"})
-    return FittedModel(study, model, HastenedSampler(model), remarks + Remarks(found=found) + context.note(*notes))
+    return notes
 
 
 def sample_ordinary(context: Context, fitted: FittedModel, time_share: float) -> Posterior:

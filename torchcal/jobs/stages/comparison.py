@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 
-from torchcal.classifiers import registry
 from torchcal.classifiers.setup import Recipe
 from torchcal.classifiers.validation import HeldOut
 from torchcal.errors import InputError
 from torchcal.jobs.context import Context, Remarks
 from torchcal.jobs.stages.classification import cross_validate
 from torchcal.jobs.stages.preparation import require_memory
+from torchcal.registry import CLASSIFIERS
 from torchcal.results.outcome import Entrant
 
 
@@ -23,9 +23,9 @@ class Ranking:
 
 
 def rank_classifiers(context: Context) -> Ranking:
-    study, (plugins, broken) = context.study, registry.available()
+    study, (plugins, broken) = context.study, CLASSIFIERS.available()
     if not isinstance(own := study.settings.classifier.name, str):
-        plugins = plugins | {own.name: registry.find(own)}
+        plugins = plugins | {own.name: CLASSIFIERS.find(own)}
     fits, remarks, memory = [], Remarks(warnings=tuple(broken.values())), 0.0
     for plugin in plugins.values():
         for depends in (False, True)[: 1 + bool(study.inputs)]:

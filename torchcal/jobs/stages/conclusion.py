@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from importlib.metadata import version
 
-from torchcal.emulator.emulator import Emulator
+from torchcal.emulator.fitted import FittedEmulator
 from torchcal.jobs import choices
 from torchcal.jobs.context import Context, Remarks
 from torchcal.jobs.stages.assessment import Calibrated, Classified
@@ -19,7 +19,7 @@ class Conclusion:
     """The emulator comes along, since a large one takes long to condition again."""
 
     outcome: Outcome
-    emulator: Emulator | None
+    emulator: FittedEmulator | None
 
 
 def conclude(
@@ -35,6 +35,11 @@ def conclude(
         remarks += stage.remarks if stage else Remarks()
     faults = [check.message for check in verdict.checks.values() if not check.ok]
     others = [text for text in study.warnings if not any(text in check.message for check in verdict.checks.values())]
+    unjudged = [
+        f"The check `{name}` did not pass or fail. {check.message}"
+        for name, check in verdict.checks.items()
+        if check.judged is False
+    ]
     summary = Summary(
         format=FORMAT,
         kind=context.kind,
@@ -50,7 +55,7 @@ def conclude(
         campaign=campaign.summary if (campaign := read_campaign(context.job.store)) else None,
         failed_factorisations=verdict.failed_factorisations or None,
         notes=[*study.notes, *remarks.notes, *verdict.notes],
-        warnings=[*faults, *others, *remarks.warnings],
+        warnings=[*faults, *unjudged, *others, *remarks.warnings],
         seconds=round(context.job.seconds, 1),
     )
     outcome = Outcome(

@@ -14,7 +14,7 @@ from torchcal.checks.causes import Ruling, order_causes
 from torchcal.checks.check import Check
 from torchcal.checks.converged import Stage, check_converged, meets_rule
 from torchcal.checks.design import check_design
-from torchcal.checks.emulator import check_emulator
+from torchcal.checks.emulator import UNTESTED, check_emulator
 from torchcal.checks.failures import FailureEvidence, check_failures
 from torchcal.checks.fit import best_draw, check_fit
 from torchcal.checks.identified import check_identified, find_unlearnt
@@ -98,9 +98,11 @@ def _about_failures(classified: Classified, calibrated: Calibrated | None) -> Fa
 def _judge_posterior(calibrated: Calibrated) -> _OfPosterior:
     study, model = calibrated.fitted.study, calibrated.fitted.model
     values = model.space.values(calibrated.coupled.posterior.free.flatten(0, 1))
-    design = check_design(study, host.to_numpy(model.split(values)[0]))
+    design = check_design(study, host.to_numpy(model.split(values).theta))
     ranges = check_ranges(study, model, values)
-    if not len(model.field.value):
+    if not model.field.cells:
+        if "emulator" in ranges and ranges["emulator"].ok and not calibrated.emulator.leave_one_out:
+            ranges["emulator"] = UNTESTED
         return _OfPosterior({"design": design, **ranges}, [], None, notes_on_ranges(model))
     residuals = confront(study, model, values, calibrated.left_out)
     regression, doubt = Regression(residuals), measure_doubt(residuals, len(study.outputs))
@@ -109,11 +111,13 @@ def _judge_posterior(calibrated: Calibrated) -> _OfPosterior:
     checks = {
         "design": design,
         "outliers": check_outliers(study, residuals, outliers, best.errors),
-        "emulator": check_emulator(study, residuals, doubt, calibrated.emulator.leave_one_out),
+        "emulator": check_emulator(study, model.emulator, residuals, doubt, calibrated.emulator.leave_one_out),
         "fit": check_fit(study, regression, outliers, best),
         "bounds": check_bounds(study, model, values, piles),
         "identified": check_identified(unlearnt),
     }
+    if residuals.unjudged is not None:
+        checks |= dict.fromkeys(("outliers", "fit"), Check.not_judged(residuals.unjudged))
     checks |= {name: checks[name].joined(own) for name, own in ranges.items()}
     # A bound is the cause of a misfit if lifting it would mend the fit, and a consequence if it would hardly help.
     links = []

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from torchcal.classifiers import registry
 from torchcal.classifiers.interface import Classifier
 from torchcal.classifiers.setup import Recipe
 from torchcal.jobs import choices, memory
 from torchcal.jobs.context import Context, Remarks
+from torchcal.registry import CLASSIFIERS
 from torchcal.study import Study
 
 
@@ -33,7 +33,7 @@ def prepare(context: Context) -> Prepared:
     ignored = kind == "calibrate" and study.settings.sampler.coupling == "none"
     if kind == "compare" or ignored or study.success.all():
         return Prepared(study, [], require_memory(context, study, None), remarks)
-    options = choices.possible_dependence(study, registry.find(study.classifier))
+    options = choices.possible_dependence(study, CLASSIFIERS.find(study.classifier))
     for option in options:
         choices.for_classifier(study, option, context.device)
     classifier = Recipe.of(study, options[-1], context.device).build()

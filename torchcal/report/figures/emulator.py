@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchcal.checks.emulator import POOR_COVERAGE, POOR_R_SQUARED
-from torchcal.report.figures.canvas import BLUE, GREY, Plate, Sheet, dots, scattered
+from torchcal.report.figures.canvas import BLUE, GREY, NothingToDraw, Plate, Sheet, dots, scattered
 from torchcal.report.figures.scale import Scale, label
 from torchcal.results.findings import Findings
 
@@ -12,7 +12,10 @@ _MOST_PANELS, _MOST_RUNS = 4, 500
 
 def emulator(result: Findings) -> Plate:
     study, predicted = result.study, result.need(result.outcome.emulator_check, "emulator")
-    scores = list(result.need(result.outcome.summary.emulator, "emulator").leave_one_out.values())
+    by_name = result.need(result.outcome.summary.emulator, "emulator").leave_one_out
+    if len(by_name) < len(study.outputs):
+        raise NothingToDraw("The emulator was not tested on runs of every output.")
+    scores = list(by_name.values())
     explained, many = np.array([own.r_squared for own in scores]), len(scores) > _MOST_PANELS
     shown = np.argsort(explained)[: _MOST_PANELS - 1] if many else range(len(scores))
     tested = np.flatnonzero(~np.isnan(predicted.mean).all(1))

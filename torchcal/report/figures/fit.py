@@ -41,14 +41,15 @@ def _predict(result: Findings, x: np.ndarray, what: str) -> np.ndarray:
         noise[i] = _root_mean_square(study.field_noise[(study.field_x == point).all(1)] / scales)
     noise = np.where(np.isnan(noise), _root_mean_square(study.field_noise / scales), noise)
     count = min(len(values), 60 if study.field_y.size < 50 else 40 if study.field_y.size < 500 else 20)
-    normals = prediction.predict(
+    summary = prediction.summarise(
         model,
         values[randomness.spread(len(values), count, model.device)],
         host.to_tensor(x, model.device),
         what,
         host.to_tensor(noise, model.device),
+        (0.05, 0.95),
     )
-    return (what != "discrepancy") * centres + scales * host.to_numpy(normals.summary((0.05, 0.95)))[[0, 2, 3]]
+    return (what != "discrepancy") * centres + scales * host.to_numpy(summary)[[0, 2, 3]]
 
 
 def _root_mean_square(values: np.ndarray) -> np.ndarray:

@@ -39,7 +39,7 @@ def extend(data: StudyData, given: Any) -> StudyData:
         edges = np.cumsum([column.width for column in x])[:-1]
         parts = zip(data.inputs, x, np.split(data.slice_x, edges, axis=1), strict=False)
         more.slice_x = np.hstack([data.slice_x[:, :0], *(new.to_unit(old.from_unit(part)) for old, new, part in parts)])
-    kept = ("slice_weights", "hyperparameters", "weight", "settings", "simulator", "campaign", "title")
+    kept = ("slice_weights", "hyperparameters", "weight", "settings", "simulator", "campaign", "title", "model")
     return replace(more, **{name: getattr(data, name) for name in kept})
 
 

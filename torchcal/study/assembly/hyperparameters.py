@@ -37,7 +37,7 @@ def build_hyperparameters(
         plugins_own = name.startswith("classifier.") and not name.startswith("classifier.length.")
         if name not in positive and not plugins_own:
             raise InputError(f"{key} is an unknown key.\n{suggest(name, [*positive, 'classifier.mean'])}")
-        entry = parse_entry(PriorEntry, value if math.isnan(as_number(value)) else {"fixed": value}, key)
+        entry = _entry(value, key)
         prior = build_prior(entry, key)
         if name in positive:
             if prior.kind == "normal" and entry.bounds is None:
@@ -46,6 +46,17 @@ def build_hyperparameters(
                 raise InputError(f"{key} must be above 0, and its prior is {prior}.\nGive it only positive values.")
         priors[name] = prior
     return priors
+
+
+def build_noise_priors(given: Mapping[str, Any], output: str) -> dict[str, Prior]:
+    """The priors of a likelihood's own parameters, in native units, from an output's `noise_parameters`."""
+    keys = {name: f"outputs.{output}.noise_parameters.{name}" for name in given}
+    return {name: build_prior(_entry(value, keys[name]), keys[name]) for name, value in given.items()}
+
+
+def _entry(value: Any, key: str) -> PriorEntry:
+    """A bare number fixes the value."""
+    return parse_entry(PriorEntry, value if math.isnan(as_number(value)) else {"fixed": value}, key)
 
 
 def _flatten(given: Mapping[Any, Any], prefix: str) -> Iterator[tuple[str, Any]]:

@@ -125,7 +125,7 @@ def read_covariance(given: RawTable | np.ndarray, requests: Sequence[OutputReque
     for request in requests:
         keys = {
             "noise_sd": request.noise_sd is not None or request.relative_noise is not None,
-            "noise": request.heavy_tails,
+            "noise": request.noise != "normal",
             "within": request.within is not None,
         }
         for own in (own for own, given in keys.items() if given):

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from torchcal.errors import InputError
+from torchcal.registry import LIKELIHOODS
+from torchcal.study.assembly.hyperparameters import build_noise_priors
 from torchcal.study.assembly.positions import date_label, label_of, place_of, places_of
-from torchcal.study.columns import Output
+from torchcal.study.columns import OWN_LIKELIHOOD, Output
 from torchcal.study.schema.entries import OutputEntry, Transform, share
 from torchcal.study.schema.validation import as_number
 from torchcal.tables.names import fold, wildcard
@@ -38,7 +40,7 @@ class OutputRequest:
     place: str | None = None
     along: str = "position"
     coordinates: tuple[float, ...] | None = None
-    heavy_tails: bool = False
+    noise: str = "normal"
     within: tuple[float, float] | None = None
 
     @property
@@ -46,11 +48,11 @@ class OutputRequest:
         return self.observed is None and self.within is None
 
     def output(self, simulated: np.ndarray, measured: np.ndarray) -> Output:
-        if self.heavy_tails and not np.isnan(simulated).all():  # a wild measurement must not set the scale
+        if self.noise != "normal" and not np.isnan(simulated).all():  # a wild measurement must not set the scale
             low, high = np.nanmin(simulated), np.nanmax(simulated)
             measured = measured.clip(2 * low - high, 2 * high - low) if low < high else measured
         centre, scale = centre_and_scale(np.append(simulated, measured))
-        kept = ("transform", "relative_noise", "unit", "along", "coordinates", "heavy_tails", "within")
+        kept = ("transform", "relative_noise", "unit", "along", "coordinates", "noise", "within")
         return Output(self.name, self.group, self.position, centre, scale, **{key: getattr(self, key) for key in kept})
 
 
@@ -63,7 +65,10 @@ def check_entries(entries: dict[str, OutputEntry], design: list[str]) -> None:
             )
         if both := [own for own in entry.along or () if own in design or own in entries]:
             raise InputError(f"outputs.{name}.along: {quote(both[0])} has another role too.\nRemove it from there.")
-        if entry.within is not None and (extra := sorted(entry.model_fields_set & {"observed", "noise_sd", "noise"})):
+        LIKELIHOODS.require(None if entry.noise == "normal" else entry.noise, f"outputs.{name}.noise")
+        build_noise_priors(entry.noise_parameters or {}, name)
+        extra = sorted(entry.model_fields_set & {"observed", "noise_sd", "noise", "noise_parameters"})
+        if entry.within is not None and extra:
             raise InputError(
                 f"outputs.{name}: `within` takes the place of a measurement, so it cannot go with `{extra[0]}`.\n"
                 "Remove one of the two."
@@ -178,12 +183,14 @@ def _requests(
         raise InputError(f"{key}.positions: a curve needs two or more different positions.\nGive each its own.")
     observed = _each(entry.observed, len(matches), f"{key}.observed")
     noise = _each(None if relative else entry.noise_sd, len(matches), f"{key}.noise_sd")
-    ranges, requests = _each(entry.within, len(matches), f"{key}.within"), []
+    ranges = _each(entry.within, len(matches), f"{key}.within")
+    likelihood = entry.noise if isinstance(entry.noise, str) else OWN_LIKELIHOOD
+    requests = []
     for (name, part), position, value, sd, within in zip(matches, positions, observed, noise, ranges, strict=True):
         sd = sd.replace("*", part) if isinstance(sd, str) and name != group and not entry.along else sd
         place = part if part and (entry.along or entry.positions == "from_names") else None
         own = OutputRequest(name, group, position, value, sd, entry.valid, entry.transform, relative, entry.unit, place)
-        requests.append(replace(own, heavy_tails=entry.noise == "student_t", within=within))
+        requests.append(replace(own, noise=likelihood, within=within))
     return requests
 
 

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, get_args
 from pydantic import BeforeValidator
 
 from torchcal.errors import InputError
+from torchcal.study.schema.settings import is_plugin
 from torchcal.study.schema.validation import Model, Section, as_number, one_of, validate
 from torchcal.tables import cells
 from torchcal.wording import quote
@@ -77,6 +78,12 @@ def _noise(value: Any) -> float | list[float] | str:
             "to have it estimated, leave noise_sd out"
         )
     return amounts
+
+
+def _noise_parameters(value: Any) -> dict[str, Any]:
+    if not isinstance(value, Mapping) or not all(str(name).isidentifier() for name in value):
+        raise ValueError("It must map the names of the likelihood's arguments to their priors")
+    return {str(name): prior for name, prior in value.items()}
 
 
 def _positions(value: Any) -> list[float] | str:
@@ -187,7 +194,8 @@ class JointEntry(Section):
 class OutputEntry(Section):
     noise_sd: Annotated[float | list[float] | str | None, BeforeValidator(_noise)] = None
     observed: Annotated[float | list[float] | None, BeforeValidator(_numbers)] = None
-    noise: Annotated[Literal["normal", "student_t"], one_of("normal", "student_t")] = "normal"
+    noise: Annotated[Any, one_of("normal", "student_t", other=is_plugin, described="another likelihood")] = "normal"
+    noise_parameters: Annotated[dict[str, Any] | None, BeforeValidator(_noise_parameters)] = None
     within: Annotated[tuple[float, float] | list[tuple[float, float]] | None, BeforeValidator(_ranges)] = None
     valid: Interval = None
     positions: Annotated[list[float] | str | None, BeforeValidator(_positions)] = None

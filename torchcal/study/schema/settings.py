@@ -7,6 +7,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, ConfigDict
 
+from torchcal.errors import InputError
+from torchcal.study.schema.missing import MissingObject
+from torchcal.study.schema.paper import PAPER_SETTINGS, ModelChoice
 from torchcal.study.schema.validation import Section, as_number, one_of, unknown_key, validate
 from torchcal.wording import nearest
 
@@ -33,8 +36,17 @@ def names_a_file(value: Any) -> bool:
     return "." in value or nearest(value, ["auto", "field", "table"]) is None
 
 
-def _is_plugin(value: Any) -> bool:
+def is_plugin(value: Any) -> bool:
+    """Whether it could be a plugin: a name, a class or a function."""
     return callable(value) or (isinstance(value, str) and bool(value.strip()))
+
+
+def _is_name_or_class(value: Any) -> bool:
+    return isinstance(value, type | MissingObject) or (isinstance(value, str) and bool(value.strip()))
+
+
+def _is_object(value: Any) -> bool:
+    return value is None or callable(value)
 
 
 Kernel = Annotated[
@@ -46,6 +58,13 @@ AutoFlag = Annotated[Literal["auto"] | bool, one_of("auto", flag=True)]
 
 
 class EmulatorSettings(Section):
+    """Keys beyond these are a plugin's own options, and are kept in `model_extra`."""
+
+    model_config = ConfigDict(extra="allow")
+
+    name: Annotated[Any, one_of("auto", "gp", other=_is_name_or_class, described="a plugin's name or class")] = "auto"
+    model: Annotated[Any, one_of(other=_is_object, described="in Python a function that makes a GPyTorch model")] = None
+    function: Annotated[Any, one_of(other=_is_object, described="in Python a function written in torch")] = None
     kernel: Kernel = "squared_exponential"
     nugget: Annotated[
         Literal["estimate"] | float, one_of("estimate", number=lambda v: v >= 0, described="a number of at least 0")
@@ -62,6 +81,19 @@ class EmulatorSettings(Section):
     far_runs: Annotated[Literal["auto", "full", "discounted"], one_of("auto", "full", "discounted")] = "auto"
     intervals: Annotated[Literal["auto", "paper"], one_of("auto", "paper")] = "auto"
 
+    @property
+    def source(self) -> Literal["gp", "plugin", "model", "function"]:
+        """Where the emulator comes from."""
+        if self.function is not None:
+            return "function"
+        if self.model is not None:
+            return "model"
+        return "gp" if self.name in ("auto", "gp") else "plugin"
+
+
+EMULATOR_SOURCES = ("name", "model", "function")
+"""The keys of which a study sets at most one."""
+
 
 class DiscrepancySettings(Section):
     enabled: AutoFlag = "auto"
@@ -75,7 +107,7 @@ class ClassifierSettings(Section):
 
     model_config = ConfigDict(extra="allow")
 
-    name: Annotated[Any, one_of("auto", *BUILT_IN_CLASSIFIERS, other=_is_plugin, described="a plugin")] = "auto"
+    name: Annotated[Any, one_of("auto", *BUILT_IN_CLASSIFIERS, other=is_plugin, described="a plugin")] = "auto"
     kernel: Kernel = "matern32"
     lengths: Annotated[Literal["auto", "paper", "scaled"], one_of("auto", "paper", "scaled")] = "auto"
     warp: AutoFlag = "auto"
@@ -143,7 +175,8 @@ def _is_ours(classifier: Any) -> bool:
     return classifier in ("auto", *BUILT_IN_CLASSIFIERS)
 
 
-def build_settings(sections: Mapping[str, Any]) -> Settings:
+def build_settings(sections: Mapping[str, Any], model: ModelChoice = "auto") -> Settings:
+    """The validated settings, from what the user gave for each section."""
     built: dict[str, Any] = {}
     for name, values in sections.items():
         if name not in SECTIONS:
@@ -159,4 +192,28 @@ def build_settings(sections: Mapping[str, Any]) -> Settings:
     for key in settings.classifier.model_extra or ():
         if _is_ours(settings.classifier.name) or nearest(key, reserved, cutoff=0.8):
             raise unknown_key(f"classifier.{key}", known)
-    return settings
+    _check_emulator(settings.emulator)
+    return _as_in_paper(settings) if model == "paper" else settings
+
+
+def _check_emulator(emulator: EmulatorSettings) -> None:
+    sources = [key for key in EMULATOR_SOURCES if getattr(emulator, key) not in (None, "auto")]
+    if len(sources) > 1:
+        raise InputError(f"emulator has both `{sources[0]}` and `{sources[1]}`.\nKeep one: each is a whole emulator.")
+    for key in emulator.model_extra or ():
+        if emulator.source != "plugin":
+            raise unknown_key(f"emulator.{key}", list(EmulatorSettings.model_fields))
+
+
+def _as_in_paper(settings: Settings) -> Settings:
+    """With the paper's choice for each "auto". Those keys do not count as given, so the model can be changed back."""
+    sections = dict(settings)
+    for name, papers in PAPER_SETTINGS.items():
+        section = sections[name]
+        if name == "classifier" and not _is_ours(section.name):
+            continue
+        open_keys = {key: value for key, value in papers.items() if getattr(section, key) == "auto"}
+        if name == "emulator" and section.source != "gp":
+            open_keys = {}
+        sections[name] = type(section).model_construct(section.model_fields_set, **dict(section) | open_keys)
+    return Settings(**sections)

@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator
 
 from torchcal.errors import InputError
+from torchcal.study.schema.settings import is_plugin
 from torchcal.study.schema.validation import Section, as_number, one_of, validate
 
 _SECONDS = {"ms": 1e-3, "s": 1, "sec": 1, "second": 1, "m": 60, "min": 60, "minute": 60}
@@ -128,6 +129,9 @@ class CampaignSettings(Section):
 
     max_runs: Annotated[Literal["auto"] | int, one_of("auto", at_least=1)] = "auto"
     batch: Annotated[Literal["auto"] | int, one_of("auto", at_least=1)] = "auto"
+    acquisition: Annotated[Any, one_of("auto", other=is_plugin, described="an acquisition rule's name or class")] = (
+        "auto"
+    )
 
 
 def parse_simulator(given: Any, folder: str | os.PathLike[str] = ".") -> SimulatorSettings | None:

@@ -20,7 +20,7 @@ from torchcal.tables.reading import expand, named_apart, read_table
 from torchcal.wording import quote, suggest
 
 _MODEL = ("inputs", "parameters", "outputs", "joint_priors", "hyperparameters")
-_KEYWORDS = (*_MODEL, *SECTIONS, "simulator", "campaign", "title")
+_KEYWORDS = (*_MODEL, *SECTIONS, "simulator", "campaign", "title", "model")
 _PATH = re.compile(r'(\b(?:file|slice|noise_covariance)\s*=\s*")([^"\n]*)')
 _PATHS = re.compile(r"\bfile\s*=\s*\[[^\]]*")
 _BACKSLASHES = re.compile(r"\\\\|\\(?!u[0-9a-fA-F]{4})")
@@ -32,7 +32,7 @@ def parse_overrides(overrides: Iterable[str]) -> dict[str, Any]:
     parsed = {}
     for override in [overrides] if isinstance(overrides, str) else overrides:
         key, equals, text = (part.strip() for part in override.partition("="))
-        if not equals or "." not in key.strip("."):
+        if not equals or ("." not in key.strip(".") and key != "model"):
             raise InputError(f"--set {quote(override)} is not section.key=value.\nWrite it like sampler.seed=1.")
         try:
             parsed[key] = tomllib.loads(f"value = {text}")["value"]

@@ -35,7 +35,8 @@ def validate(model: type[Model], values: Any, key: str) -> Model:
     if error["type"] == "missing":
         raise InputError(f"{key}.{name} is missing.\nAdd it.")
     advice = error["msg"].removeprefix("Value error, ").replace("Input should be", "It must be")
-    raise InputError(f"{key}.{name}: {quote(error['input'])} is not allowed.\n{advice}.")
+    dotted = f"{key}.{name}" if key else name
+    raise InputError(f"{dotted}: {quote(error['input'])} is not allowed.\n{advice}.")
 
 
 def given_keys(section: Section | None) -> dict[str, Any]:

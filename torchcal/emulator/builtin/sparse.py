@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchcal import randomness
 from torchcal.chunks import gathered
-from torchcal.emulator.estimate import Estimate, select, singular_covariance, stack
-from torchcal.emulator.kriging import SMALLEST_NUGGET, Conditioned, Kriging
+from torchcal.emulator.builtin.estimate import Estimate, select, singular_covariance, stack
+from torchcal.emulator.builtin.kriging import SMALLEST_NUGGET, Conditioned, Kriging
 from torchcal.gp import linalg
 from torchcal.mcmc.workers import Workers
 

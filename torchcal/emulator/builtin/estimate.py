@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcal import randomness
-from torchcal.emulator.kriging import Conditioned, Kriging
+from torchcal.emulator.builtin.kriging import Conditioned, Kriging
 from torchcal.errors import InputError
 from torchcal.mcmc.metric import find_mode, laplace_root
 from torchcal.mcmc.types import LogDensity

@@ -10,10 +10,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchcal.emulator import sparse
 from torchcal.emulator.basis import Basis
-from torchcal.emulator.estimate import Estimate, alone
-from torchcal.emulator.kriging import Kriging, leave_one_out
+from torchcal.emulator.builtin import sparse
+from torchcal.emulator.builtin.estimate import Estimate, alone
+from torchcal.emulator.builtin.kriging import Kriging, leave_one_out
 from torchcal.mcmc.workers import Workers
 from torchcal.priors.space import Space
 

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from torchcal import randomness
-from torchcal.emulator import estimate, sparse
 from torchcal.emulator.basis import Basis
-from torchcal.emulator.kriging import Kriging
+from torchcal.emulator.builtin import estimate, sparse
+from torchcal.emulator.builtin.kriging import Kriging
 from torchcal.errors import InputError
 from torchcal.mcmc.workers import Workers
 from torchcal.priors.space import Space

@@ -148,8 +148,8 @@ class Kriging:
         fit, log_likelihood, correlation = self.condition(values)
         variance = fit.variance.view(-1, 1, 1)
         cross, own = (
-            self.correlation(field, self.points, fit.parameters),
-            self.correlation(field, field, fit.parameters),
+            self.correlation.matrix(field, self.points, fit.parameters),
+            self.correlation.matrix(field, field, fit.parameters),
         )
         mean, reduced, gap = fit.project(variance * cross)
         covariance = torch.addcmul(variance * own - reduced @ reduced.mT, gap, gap.mT)

@@ -1,56 +1,29 @@
-"""The contract that every classifier plugin passes. Inherit it in a test file:
+"""The contract that every classifier plugin passes."""
 
-class TestMine(ClassifierContract):
-    plugin = MyClassifier
-"""
-
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Generator, Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from torchcal import host, randomness
 from torchcal.classifiers import registry
 from torchcal.classifiers.interface import Classifier, check_numbers, check_shape
 from torchcal.classifiers.sampler import ClassifierSampler, checked, kept
 from torchcal.classifiers.setup import Recipe
-from torchcal.errors import TorchcalWarning
 from torchcal.gp.correlation import join
-from torchcal.jobs.api import calibrate
 from torchcal.mcmc.types import State
 from torchcal.mcmc.workers import pack, unpack
 from torchcal.study import Study
+from torchcal.testing.support import CPU, brief_calibration, forbid_default_device, global_streams
 
-__all__ = ["ClassifierContract", "forbid_default_device"]
-
-_CPU = torch.device("cpu")
 _CHAINS = 3
 
 
-class _RefuseMeta(TorchDispatchMode):
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        if any(isinstance(leaf, Tensor) and leaf.is_meta for leaf in tree_leaves((args, result))):
-            raise AssertionError(f"{func} met a tensor that was made without a device. On a GPU it would be misplaced.")
-        return result
-
-
-@contextmanager
-def forbid_default_device() -> Iterator[None]:
-    """Raise on any tensor that is made without naming its device. This finds most CUDA faults with no GPU."""
-    with torch.device("meta"), _RefuseMeta():
-        yield
-
-
 def _generator(seed: int = 0) -> Generator:
-    return randomness.stream(_CPU, seed)
+    return randomness.stream(CPU, seed)
 
 
 def _copy(state: State) -> State:
@@ -63,10 +36,6 @@ def _same(first: State, second: State) -> bool:
 
 def _close(first: Tensor, second: Tensor) -> bool:
     return torch.allclose(first, second, rtol=1e-6, atol=1e-6)
-
-
-def _global_streams() -> Any:
-    return torch.get_rng_state().tolist(), repr(np.random.get_state())
 
 
 class ClassifierContract:
@@ -100,7 +69,7 @@ class ClassifierContract:
     @classmethod
     def fitted(cls, categorical: bool = False) -> Classifier:
         """The plugin on both x and t, after `fit`."""
-        recipe = Recipe.of(cls.study(categorical), True, _CPU)
+        recipe = Recipe.of(cls.study(categorical), True, CPU)
         return recipe.build(recipe.fit(0))
 
     @classmethod
@@ -159,8 +128,8 @@ class ClassifierContract:
             realisation = classifier.realise({name: value[0] for name, value in state.items()}, seed)
             return state | {"_values": realisation(classifier.runs.points)}
 
-        before, first = _global_streams(), run(1)
-        assert _global_streams() == before, "randomness must come from the generator, not from a global stream"
+        before, first = global_streams(), run(1)
+        assert global_streams() == before, "randomness must come from the generator, not from a global stream"
         assert _same(first, run(1)), "the same generator must give the same draws"
         assert not _same(first, run(2)), "another generator must give other draws"
 
@@ -172,7 +141,7 @@ class ClassifierContract:
         for _ in range(5):
             state = classifier.advance(state, generator, True)
         for tuning in (True, False):
-            copies = classifier, self.fitted(), unpack(pack(classifier), _CPU)
+            copies = classifier, self.fitted(), unpack(pack(classifier), CPU)
             used, fresh, sent = (each.advance(_copy(state), _generator(1), tuning) for each in copies)
             assert _same(used, fresh), "whatever changes as a chain runs must be kept in the state"
             assert _same(used, sent), "the plugin must survive being sent to a worker"
@@ -198,7 +167,7 @@ class ClassifierContract:
         seeds, rows = [11, 12, 2**61, 14], [0, 1, 30, 59]
         stored = classifier.precompute({name: value[rows] for name, value in states.items()}, seeds)
         assert all(len(value) == len(seeds) for value in stored.values()), "precompute must give a row for each seed"
-        index = host.to_tensor([2, 0, 2], _CPU, np.int64)
+        index = host.to_tensor([2, 0, 2], CPU, np.int64)
         for rule in ("predictive", "mean")[: 1 + (type(classifier).mean is not Classifier.mean)]:
             for x in (randomness.uniform(generator, 1, 0), randomness.uniform(generator, 4, 1)):
                 theta = randomness.uniform(generator, len(index), 5, 2 - x.shape[1])
@@ -214,7 +183,7 @@ class ClassifierContract:
     @torch.no_grad()
     def test_it_learns_where_runs_fail(self) -> None:
         classifier, generator = self.posterior()[0], _generator()
-        points = host.to_tensor([[0.3, 0.2], [0.6, 0.25], [0.4, 0.9], [0.7, 0.85]], _CPU)
+        points = host.to_tensor([[0.3, 0.2], [0.6, 0.25], [0.4, 0.9], [0.7, 0.85]], CPU)
         latent = torch.stack([classifier.realise(self._state(row), row)(points) for row in range(60)])
         chances = {"success_probability": classifier.success_probability(latent).mean(0)}
         chances["the sign of a realisation"] = (latent > 0).double().mean(0)
@@ -241,16 +210,13 @@ class ClassifierContract:
             classifier.leave_one_out(one, generator)
             classifier.quick_probability(points, generator)
             on_slice = classifier.realise_many(classifier.precompute(states, [0, 1]), [0, 1], classifier.rule)
-            on_slice(torch.arange(2, device=_CPU), points[:3, :-1])(points[None, :, -1:].expand(2, -1, -1))
+            on_slice(torch.arange(2, device=CPU), points[:3, :-1])(points[None, :, -1:].expand(2, -1, -1))
             values = classifier.realise(one, 0)(points)
         assert values.isfinite().all(), "a realisation must be finite at the runs"
 
     def test_it_calibrates(self) -> None:
         for coupling in ("marginal", "paper"):
-            brief: dict[str, Any] = {"draws": 8, "warmup": 8, "chains": 2, "max_minutes": 0.005, "workers": 1}
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", TorchcalWarning)
-                result = calibrate(self.study(), coupling=coupling, device="cpu", progress=False, **brief)
+            result = brief_calibration(self.study(), coupling=coupling)
             assert result.draws["t"].between(0, 1).all(), f'the draws under "{coupling}" must lie within the prior'
             inside, outside = result.admissible({"t": [0.2, 0.9]})["p_admissible"]
             assert inside > outside, "a parameter among the successes must be the more admissible"

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchcal import host
 from torchcal.emulator.basis import scaled
-from torchcal.emulator.widening import FEWEST_RUNS, beyond_chance, variance_ratio
+from torchcal.emulator.builtin.widening import FEWEST_RUNS, beyond_chance, variance_ratio
 from torchcal.study import Study
 
 _MOST_ROWS = 16

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchcal.emulator import estimate
-from torchcal.emulator.farness import Discount
-from torchcal.emulator.kriging import Kriging, leave_one_out
+from torchcal.emulator.builtin import estimate
+from torchcal.emulator.builtin.farness import Discount
+from torchcal.emulator.builtin.kriging import Kriging, leave_one_out
 from torchcal.mcmc.metric import find_mode
 from torchcal.priors.space import Space
 

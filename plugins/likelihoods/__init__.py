@@ -1,0 +1,1 @@
+"""The built-in likelihoods, one to a file."""

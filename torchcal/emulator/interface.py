@@ -1,0 +1,78 @@
+"""What an emulator plugin is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+from gpytorch.kernels import Kernel
+from torch import Generator, Tensor
+
+from torchcal.mcmc.types import State
+
+
+@dataclass(frozen=True)
+class TrainingRuns:
+    """What an emulator learns from: the successful runs, in float64 on the job's device.
+
+    Attributes:
+        points: `runs x coordinates` on the unit cube: the inputs, then the parameters.
+        values: `series x runs`, each series with mean 0 and sd 1, and NaN where a run lacks it. A series is an output
+            or, among many outputs, a principal component of them.
+        columns: the columns' names.
+        widths: how many coordinates each column has: one, or one for each level of a category.
+    """
+
+    points: Tensor
+    values: Tensor
+    columns: tuple[str, ...]
+    widths: tuple[int, ...]
+
+
+class JointNormal(NamedTuple):
+    """A multivariate normal whose covariance may be singular, which torch's own class refuses."""
+
+    mean: Tensor
+    covariance_matrix: Tensor
+
+
+class Emulator(ABC):
+    """A Bayesian model of the simulator's outputs. A plugin needs `name` and `posterior`, and usually `fit`.
+
+    torchcal makes an instance, calls `fit` once, and stores the tensors that it returns. Every later instance, in a
+    worker or from a saved result, gets them as `fitted`. It also fits instances to parts of the runs, to see how well
+    they predict the rest.
+
+    Attributes:
+        options: `defaults`, updated from the study's [emulator] section.
+    """
+
+    name: ClassVar[str]
+    defaults: ClassVar[Mapping[str, Any]] = {}
+    """The options that the study's [emulator] section may set, with their defaults."""
+
+    def __init__(self, runs: TrainingRuns, options: Mapping[str, Any]) -> None:
+        self.runs = runs
+        self.options = {**self.defaults, **options}
+        self.fitted: State = {}
+
+    def fit(self, generator: Generator) -> State:
+        """Learn from `self.runs`, and return all that was learnt as named tensors. Autograd is on."""
+        return {}
+
+    @abstractmethod
+    def posterior(self, points: Tensor) -> Any:
+        """The joint normal of each series at `... x n x coordinates` points, differentiable in them by autograd.
+
+        Returns:
+            An object with a `... x series x n` `mean` and a `... x series x n x n` `covariance_matrix`, such as a
+            GPyTorch `MultivariateNormal` or a `JointNormal`. The series are independent of each other.
+        """
+
+    def nugget(self) -> Tensor:
+        """For each series, a variance beside `posterior`'s that is independent from point to point. By default 0."""
+        return self.runs.values.new_zeros(len(self.runs.values))
+
+    def kernel(self) -> Kernel | None:
+        """Its fitted kernel on the unit cube, for `result.kernels`. By default it has none."""
+        return None

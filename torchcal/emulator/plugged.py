@@ -1,0 +1,240 @@
+"""An emulator plugin behind the interface that the other layers use: scaling, checks of its answers, held-out runs."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from torchcal import randomness
+from torchcal.emulator.basis import Basis, make_basis, successful_points
+from torchcal.emulator.description import describe_basis
+from torchcal.emulator.fitted import EmulatorAccount, EmulatorPosterior, FittedEmulator, Prediction
+from torchcal.emulator.interface import Emulator, TrainingRuns
+from torchcal.errors import InputError
+from torchcal.mcmc.types import State
+from torchcal.mcmc.workers import Workers
+from torchcal.registry import blame
+from torchcal.study import Study
+from torchcal.study.requirements import MIN_SUCCESSES
+
+# Cross-validation leaves out an eighth of the runs at a time, so that each fit is nearly as good as the whole one. It
+# stops at a hundred runs, which give a root-mean-square error to about 7%.
+_FOLDS = 8
+_ENOUGH_HELD_OUT = 100
+_SMALLEST_NUGGET = 1e-10  # of a series' variance, as for the built-in emulator: it covers rounding errors
+_PROBES = 5  # runs near which the emulator's means are stored, to know it when it is passed again
+
+
+@dataclass(frozen=True)
+class PluginFit:
+    """All that fitting a plugin finds.
+
+    Attributes:
+        fitted: what the plugin's `fit` returned.
+        probe: its `series x few` means at `_probe_points`.
+        held_out: `2 x series x runs` means and variances by cross-validation, NaN for a run that was not left out.
+    """
+
+    basis: Basis
+    fitted: dict[str, Tensor]
+    probe: Tensor | None = None
+    held_out: Tensor | None = None
+
+
+class _PluginPosterior(EmulatorPosterior):
+    """Takes the plugin's standardised answers back to the series' own scale."""
+
+    def __init__(self, plugin: Emulator, centre: Tensor, sd: Tensor) -> None:
+        self.plugin = plugin
+        self._centre = centre
+        self._sd = sd
+        self.prior_variance = sd[:, 0].square()
+        with blame(_culprit(plugin)):
+            nugget = torch.as_tensor(plugin.nugget()).detach().to(sd).expand(len(sd))
+        self.nugget = self.prior_variance * nugget.clamp(min=_SMALLEST_NUGGET)
+
+    def joint(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        with blame(_culprit(self.plugin)):
+            normal = self.plugin.posterior(points)
+            mean = normal.mean
+            covariance = normal.covariance_matrix
+        size = points.shape[-2]
+        shape = (*points.shape[:-2], len(self._sd), size)
+        if mean.shape != shape or covariance.shape != (*shape, size):
+            raise InputError(
+                f"{_culprit(self.plugin)} gave a mean of shape {tuple(mean.shape)} and a covariance of shape "
+                f"{tuple(covariance.shape)} at points of shape {tuple(points.shape)}. They must be {shape} and "
+                f"{(*shape, size)}: any batch dimensions, the series, then the points."
+            )
+        if points.requires_grad and torch.is_grad_enabled() and not mean.requires_grad:
+            raise InputError(
+                f"{_culprit(self.plugin)} is not differentiable in the points. Compute `posterior` with torch "
+                "operations, and without detach or no_grad."
+            )
+        return self._centre + self._sd * mean, self._sd.square().unsqueeze(-1) * covariance
+
+
+def _culprit(plugin: Emulator | type[Emulator]) -> str:
+    return "emulator.model" if plugin.name == "model" else f'The emulator "{plugin.name}"'
+
+
+@dataclass(frozen=True)
+class PluginSetup:
+    """All that makes an instance of a plugin. It can be sent to a worker, which a fitted model often cannot.
+
+    Attributes:
+        runs: with the series on their own scale. An instance gets them standardised.
+    """
+
+    plugin: type[Emulator]
+    options: Mapping[str, Any]
+    runs: TrainingRuns
+
+    @classmethod
+    def of(cls, study: Study, plugin: type[Emulator], options: Mapping[str, Any], basis: Basis) -> "PluginSetup":
+        columns = [*study.inputs, *study.parameters]
+        runs = TrainingRuns(
+            successful_points(study, basis.scores.device),
+            basis.scores if basis.known is None else basis.scores.where(basis.known > 0, torch.nan),
+            tuple(column.name for column in columns),
+            tuple(column.width for column in columns),
+        )
+        return cls(plugin, options, runs)
+
+    def without(self, held_out: Tensor) -> "PluginSetup":
+        """The same on all runs but those with these indices."""
+        kept = torch.ones_like(self.runs.points[:, 0], dtype=torch.bool).index_fill(0, held_out, False)
+        return replace(self, runs=replace(self.runs, points=self.runs.points[kept], values=self.runs.values[:, kept]))
+
+    def _instance(self) -> tuple[Emulator, Tensor, Tensor]:
+        """A new instance, and the `series x 1` means and sds by which its values were standardised."""
+        values = self.runs.values
+        centre = values.nanmean(1, keepdim=True)
+        freedom = values.isfinite().sum(1, keepdim=True) - 1
+        sd = ((values - centre).square().nansum(1, keepdim=True) / freedom).sqrt().clamp(min=1e-150)
+        with blame(_culprit(self.plugin)):
+            return self.plugin(replace(self.runs, values=(values - centre) / sd), self.options), centre, sd
+
+    def fit(self, seed: int) -> State:
+        plugin, _, _ = self._instance()
+        with blame(_culprit(plugin)), torch.enable_grad():
+            fitted = plugin.fit(randomness.stream(self.runs.points.device, seed))
+        if not isinstance(fitted, Mapping) or not all(isinstance(value, Tensor) for value in fitted.values()):
+            raise InputError(f"{_culprit(plugin)}: `fit` must return a dict of tensors, which is what a result stores.")
+        return {str(name): value.detach() for name, value in fitted.items()}
+
+    def posterior(self, fitted: State) -> _PluginPosterior:
+        plugin, centre, sd = self._instance()
+        plugin.fitted = fitted
+        return _PluginPosterior(plugin, centre, sd)
+
+
+def _fit_task(setup: PluginSetup, held_out: Tensor | None, seed: int) -> State:
+    """The fit to all runs; or the moments at some runs, from a fit to the others."""
+    if held_out is None:
+        return setup.fit(seed)
+    rest = setup.without(held_out)
+    with torch.no_grad():
+        return {"moments": torch.stack(rest.posterior(rest.fit(seed)).marginals(setup.runs.points[held_out]))}
+
+
+def _folds(runs: TrainingRuns, seed: int) -> list[Tensor]:
+    """The runs to leave out in turn. A fold is dropped if it would leave a series with too few values."""
+    count = len(runs.points)
+    order = randomness.permutation(randomness.stream(runs.points.device, seed, "folds"), count)
+    size = math.ceil(count / _FOLDS)
+    folds = order.split(size)[: math.ceil(_ENOUGH_HELD_OUT / size)]
+    known = runs.values.isfinite()
+    return [fold.clone() for fold in folds if (known.sum(1) - known[:, fold].sum(1)).min() >= MIN_SUCCESSES - 1]
+
+
+class PluginEmulator(FittedEmulator):
+    """A plugin that has been fitted. Its hyperparameters stay as it found them."""
+
+    def __init__(self, setup: PluginSetup, fit: PluginFit) -> None:
+        super().__init__(fit.basis, setup.runs.points)
+        self.rank = len(self.points)
+        self.estimates_nugget = setup.plugin.nugget is not Emulator.nugget
+        self._setup = setup
+        self._fit = fit
+
+    @classmethod
+    @torch.no_grad()
+    def fit(
+        cls,
+        study: Study,
+        plugin: type[Emulator],
+        options: Mapping[str, Any],
+        device: torch.device,
+        seed: int,
+        workers: Workers,
+        validate: bool,
+    ) -> "PluginEmulator":
+        """Fit the plugin to a study's runs. With `validate`, fit it again to each fold, for `leave_one_out`."""
+        basis = make_basis(study, device)
+        setup = PluginSetup.of(study, plugin, options, basis)
+        folds = _folds(setup.runs, seed) if validate else []
+        fitted, *predictions = workers.map(_fit_task, setup, [(fold, seed) for fold in (None, *folds)])
+        held_out = torch.full_like(basis.scores, torch.nan).repeat(2, 1, 1)
+        for fold, prediction in zip(folds, predictions, strict=True):
+            held_out[..., fold] = prediction["moments"]
+        emulator = cls(setup, PluginFit(basis, fitted))
+        probe = emulator._probe()
+        if not probe.isfinite().all():
+            raise InputError(f"{_culprit(plugin)} predicts NaN or infinity among its own runs, once it is fitted.")
+        return cls(setup, PluginFit(basis, fitted, probe, held_out))
+
+    @classmethod
+    @torch.no_grad()
+    def restore(
+        cls, study: Study, plugin: type[Emulator], options: Mapping[str, Any], fit: PluginFit
+    ) -> "PluginEmulator":
+        """The emulator from its record. A model that predicts otherwise than it did is refused."""
+        emulator = cls(PluginSetup.of(study, plugin, options, fit.basis), fit)
+        if fit.probe is not None and not torch.allclose(emulator._probe(), fit.probe, rtol=1e-4, atol=1e-4):
+            raise InputError(
+                f"{_culprit(plugin)} predicts other values than the one that the result was made with.\n"
+                "Pass it as it was then. All that it learns must be among the tensors that are stored."
+            )
+        return emulator
+
+    def _probe(self) -> Tensor:
+        """The means halfway between some runs and the centre, where an interpolator depends on its hyperparameters."""
+        return self.posterior().marginals(0.5 * (self.points[:_PROBES] + 0.5))[0]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_posterior"}
+
+    @cached_property
+    def _posterior(self) -> _PluginPosterior:
+        return self._setup.posterior(self._fit.fitted)
+
+    def posterior(self, values: Tensor | None = None) -> EmulatorPosterior:
+        return self._posterior
+
+    def leave_one_out(self, values: Tensor | None = None) -> Prediction:
+        assert self._fit.held_out is not None
+        return self.to_outputs(*self._fit.held_out)
+
+    def kernel(self, values: Tensor | None = None) -> Kernel | None:
+        plugin = self._setup.posterior(self._fit.fitted).plugin  # a new one, which the caller may change
+        with blame(_culprit(plugin)):
+            return plugin.kernel()
+
+    def account(self, study: Study) -> EmulatorAccount:
+        found, notes = describe_basis(study, self.basis)
+        if self._fit.held_out is not None:
+            tested = int(self._fit.held_out.isfinite().any(0).any(0).sum())
+            notes.append(
+                f"{_culprit(self._setup.plugin)} is fitted to the runs alone, and then held. Its held-out errors are "
+                f"those of {tested:,} runs, from fits that each left out up to an eighth of the runs."
+            )
+        return EmulatorAccount(found=found, notes=tuple(notes))
+
+    def record(self) -> PluginFit:
+        return self._fit
