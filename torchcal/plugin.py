@@ -4,6 +4,7 @@
   and `GPyTorchClassifier` are the short ways to write one.
 - Emulators: `Emulator`, with `TrainingRuns` and `JointNormal`.
 - Likelihoods: `Likelihood`.
+- Acquisition rules: `Acquisition`, with `WaveRequest`.
 
 The rest is `InputError`, and the toolkit that the built-in plugins are made of.
 """
@@ -26,6 +27,7 @@ from torchcal.mcmc.hamiltonian import Hamiltonian
 from torchcal.mcmc.metric import find_mode, fisher_root, laplace_root
 from torchcal.mcmc.metropolis import RandomWalk, accept
 from torchcal.mcmc.types import State, part, prefixed
+from torchcal.planning.interface import Acquisition, WaveRequest
 from torchcal.priors.space import Quantity, Space, choose_prior, fixed, kernel_quantities, uniform
 from torchcal.randomness import normal as draw_normal
 from torchcal.randomness import uniform as draw_uniform
@@ -34,6 +36,7 @@ from torchcal.study.schema.settings import MANY_COLUMNS
 
 __all__ = [
     "MANY_COLUMNS",
+    "Acquisition",
     "Classifier",
     "Correlation",
     "Emulator",
@@ -56,6 +59,7 @@ __all__ = [
     "Space",
     "State",
     "TrainingRuns",
+    "WaveRequest",
     "Waves",
     "accept",
     "choose_prior",

@@ -1,0 +1,1 @@
+"""The built-in acquisition rules, one to a file."""
