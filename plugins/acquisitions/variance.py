@@ -1,9 +1,10 @@
 """Runs where the emulator's variance, or the unknown boundary of the failures, moves the posterior most."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.plugin import Acquisition, WaveRequest, draw_uniform, linalg
+from torchcal.plugin import Acquisition, WaveRequest, draw_uniform, linalg, to_numpy
 
 # Runs on the boundary often fail, and then teach the emulator nothing. So they get at most half of a wave.
 _MOST_BOUNDARY_SHARE = 0.5
@@ -22,16 +23,33 @@ class IntegratedVariance(Acquisition):
     def choose(self, request: WaveRequest) -> Tensor:
         share = min(_MOST_BOUNDARY_SHARE, request.boundary_share)
         wanted = int(share * request.count + float(draw_uniform(request.generator, 1)))  # rounded at random
-        rows = request.distinct(request.widened)
+        rows = _distinct_draws(request)
         picked = rows[_on_boundary(request, rows, wanted)]
         if request.critical_inputs is None:
-            boundary = request.at_settings(request.widened[picked])
+            boundary = _at_random_settings(request, request.widened[picked])
         else:
             boundary = torch.cat([request.critical_inputs[picked], request.widened[picked]], 1)
         theta = request.widened[rows[~torch.isin(rows, picked)]]
         pending = torch.cat([request.pending, boundary])
         reducing = _most_reducing(request, theta, request.count - len(boundary), pending)
         return request.fill(torch.cat([reducing, boundary]))
+
+
+def _distinct_draws(request: WaveRequest) -> Tensor:
+    """The indices of the widened draws that differ, in random order."""
+    device = request.widened.device
+    _, first = np.unique(to_numpy(request.widened), axis=0, return_index=True)
+    order = torch.randperm(len(first), generator=request.generator, device=device)
+    return torch.as_tensor(first, device=device)[order]
+
+
+def _random_settings(request: WaveRequest, count: int) -> Tensor:
+    """Indices into `request.settings`."""
+    return torch.randint(len(request.settings), (count,), generator=request.generator, device=request.settings.device)
+
+
+def _at_random_settings(request: WaveRequest, theta: Tensor) -> Tensor:
+    return torch.cat([request.settings[_random_settings(request, len(theta))], theta], 1)
 
 
 def _on_boundary(request: WaveRequest, rows: Tensor, count: int) -> Tensor:
@@ -69,13 +87,12 @@ def _most_reducing(request: WaveRequest, theta: Tensor, count: int, pending: Ten
     Wild (2024).
     """
     settings = request.settings
-    device = settings.device
     size = int((_MOST_ENTRIES / len(request.nugget)) ** 0.5)
     size = min(max(min(size, _MOST_CANDIDATES), _FEWEST_CANDIDATES), len(theta) * len(settings))
     # The candidates go through theta again and again. Each value starts at a random setting, and then takes the next.
-    index = torch.arange(size, device=device)
+    index = torch.arange(size, device=settings.device)
     row = index % len(theta)
-    first_setting = torch.randint(len(settings), (len(theta),), generator=request.generator, device=device)
+    first_setting = _random_settings(request, len(theta))
     setting = (first_setting[row] + index // len(theta)) % len(settings)
     candidates = torch.cat([settings[setting], theta[row]], 1)
 
@@ -105,5 +122,5 @@ def _most_reducing(request: WaveRequest, theta: Tensor, count: int, pending: Ten
         condition_on(best)
     picked = candidates[torch.stack(chosen)] if chosen else candidates[:0]
     # A wave of more than half the candidates goes on with the other values of theta, then with the other candidates.
-    others = request.at_settings(theta[size:][: count - len(picked)])
+    others = _at_random_settings(request, theta[size:][: count - len(picked)])
     return torch.cat([picked, others, candidates[weight > 0]])[:count]

@@ -18,7 +18,7 @@ from torchcal.classifiers.quick import QuickFit
 from torchcal.classifiers.sampler import ClassifierSampler
 from torchcal.classifiers.setup import Recipe
 from torchcal.gp.kernels import scaled
-from torchcal.planning.chances import Chances
+from torchcal.planning.success import SuccessProbability
 from torchcal.plugin import Classifier
 from torchcal.study.kinds import sort_failures
 
@@ -90,7 +90,7 @@ def test_a_kind_learns_from_its_own_failures_alone_and_the_chances_multiply():
     apart = [study(table[table.why.isin(["", why])], reason=None) for why in ("diverged", "<Overheated>")]
     first, second = (QuickFit(Recipe.of(own, False, CPU), 0).p_success(points) for own in apart)
     torch.testing.assert_close(together, first * second)
-    torch.testing.assert_close(Chances(study(), CPU, 0).of_runs(points), together)
+    torch.testing.assert_close(SuccessProbability(study(), CPU, 0).of_runs(points), together)
 
 
 @torch.no_grad()

@@ -10,10 +10,10 @@ from scipy import stats
 
 import torchcal
 from torchcal import records
-from torchcal.planning import belief
-from torchcal.planning.belief import Belief
-from torchcal.planning.doubt import measure_doubt
+from torchcal.planning import particles
+from torchcal.planning.particles import ParticlePosterior
 from torchcal.planning.records import PlannerState
+from torchcal.planning.stopping import posterior_shift
 from torchcal.testing import forbid_default_device
 
 UNIT = {"bounds": [0, 1]}
@@ -22,7 +22,7 @@ GRID = np.linspace(0, 1, 4001)
 
 @pytest.fixture(autouse=True)
 def few_particles(monkeypatch):
-    monkeypatch.setattr(belief, "_MOST_PARTICLES", 300)
+    monkeypatch.setattr(particles, "_MOST_PARTICLES", 300)
 
 
 def curve(t):
@@ -126,11 +126,11 @@ def test_doubt_is_the_shift_that_the_emulators_error_causes():
     t = np.linspace(0, 1, 12)
     fixed = {"emulator.sd": 1.0, "emulator.length": 5.0}
     study = study_of(0.5, 0.05, runs={"t": t, "y": t}, hyperparameters=fixed, emulator={"nugget": 1e-4})
-    believed = Belief(study, 0)
-    emulator, middle = believed.model.emulator, torch.tensor([[0.5]], dtype=torch.float64)
+    posterior = ParticlePosterior(study, 0)
+    emulator, middle = posterior.model.emulator, torch.tensor([[0.5]], dtype=torch.float64)
     sd = float(emulator.posterior().covariance(middle, middle).sqrt()) * study.outputs[0].scale
     # The 80% quantile of 32 absolute normals is 1.28, with an sd of 0.2.
-    assert measure_doubt(believed, 10.0).emulator / (10 * sd / 0.05) == pytest.approx(1.28, abs=0.6)
+    assert posterior_shift(posterior, 10.0).emulator / (10 * sd / 0.05) == pytest.approx(1.28, abs=0.6)
 
 
 @pytest.mark.slow

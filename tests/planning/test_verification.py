@@ -5,13 +5,13 @@ import pytest
 
 import torchcal
 from torchcal.planning.matching import Told, match
-from torchcal.planning.records import Expected, Forecast
+from torchcal.planning.records import Forecast, OutputForecast
 from torchcal.planning.verification import judge
 
 
 def verdict(errors, sd, scatter=0.0, chance=0.99):
     """For a noise sd of 1. None is a failure."""
-    forecasts = [Forecast(chance, {"y": Expected(5.0, sd, scatter, 1.0)})] * len(errors)
+    forecasts = [Forecast(chance, {"y": OutputForecast(5.0, sd, scatter, 1.0)})] * len(errors)
     return judge(1, forecasts, [None if error is None else {"y": 5 + error} for error in errors])
 
 

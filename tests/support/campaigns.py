@@ -10,7 +10,7 @@ from unittest import mock
 import pandas as pd
 
 from torchcal.errors import InputError
-from torchcal.planning.records import Interval, Progress, Wave
+from torchcal.planning.records import MarginalSummary, Progress, Wave
 
 
 class Planner:
@@ -41,8 +41,11 @@ class Planner:
 
     def progress(self):
         runs = self._runs()
-        failed, sd = int((runs["status"] == "failed").sum()), 10 / (1 + len(runs))
-        return Progress(len(runs), failed, {"k": Interval(4, sd, 4 - sd, 4, 4 + sd)}, sd, 0.1) if len(runs) else None
+        if not len(runs):
+            return None
+        failed = int((runs["status"] == "failed").sum())
+        sd = 10 / (1 + len(runs))
+        return Progress(len(runs), failed, {"k": MarginalSummary(4, sd, 4 - sd, 4, 4 + sd)}, sd, 0.1)
 
     def require_result(self):
         if (self._runs()["status"] == "ok").sum() < 2:

@@ -55,14 +55,17 @@ class WaveRequest:
     fill: Callable[[Tensor], Tensor]
     generator: Generator
 
-    def distinct(self, rows: Tensor) -> Tensor:
-        """The indices of a matrix's distinct rows, in random order. Draws repeat, above all discrete ones."""
-        return distinct_rows(rows, self.generator)
+    def candidates(self) -> Tensor:
+        """Points to choose among, in random order: each of `widened` at a random one of the `settings`.
 
-    def at_settings(self, theta: Tensor) -> Tensor:
-        """`n x coordinates` points: each of `n x parameters` values, at one of the `settings` chosen at random."""
-        chosen = randomness.integers(self.generator, len(self.settings), len(theta))
-        return torch.cat([self.settings[chosen], theta], 1)
+        No two are equal and none is pending, so with discrete parameters there may be fewer than `count`.
+        """
+        chosen = randomness.integers(self.generator, len(self.settings), len(self.widened))
+        points = torch.cat([self.settings[chosen], self.widened], 1)
+        points = points[distinct_rows(points, self.generator)]
+        # A pending run has been through the study's units and back.
+        is_pending = torch.isclose(points.unsqueeze(1), self.pending, rtol=0, atol=1e-9).all(-1).any(-1)
+        return points[~is_pending]
 
 
 class Acquisition(ABC):

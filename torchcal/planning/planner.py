@@ -1,5 +1,6 @@
 """The planner: it is asked for runs, is told their results, and knows when to stop."""
 
+from itertools import zip_longest
 from typing import Any, Literal
 
 import numpy as np
@@ -8,16 +9,31 @@ import torch
 
 from torchcal import host
 from torchcal.planning import design, matching, waves
-from torchcal.planning.belief import Belief
-from torchcal.planning.chances import with_usable_classifier
-from torchcal.planning.doubt import Doubt, measure_doubt
-from torchcal.planning.records import Asked, Forecast, Interval, PlannerState, Progress, Purpose, Verification, Wave
-from torchcal.planning.verification import MOST_SURPRISE, Outcome, judge
+from torchcal.planning.particles import ParticlePosterior
+from torchcal.planning.records import (
+    Asked,
+    Forecast,
+    MarginalSummary,
+    PlannerState,
+    Progress,
+    Purpose,
+    Verification,
+    Wave,
+)
+from torchcal.planning.stopping import PosteriorShift, posterior_shift
+from torchcal.planning.success import with_usable_classifier
+from torchcal.planning.verification import MOST_SURPRISE, RunOutputs, judge
 from torchcal.study import Study
 from torchcal.study.columns import decode
 from torchcal.study.schema.simulator import RUNS_PER_PARAMETER
 
-SETTLED = 0.1  # the most doubt, in posterior sds, at which an answer is put to the test
+# The posterior is verified once more runs could move it by at most this many of its sds. That is the Monte Carlo error
+# of a mean of 100 independent draws.
+SETTLED = 0.1
+# The criterion trusts the emulator's and the classifier's own uncertainty. So it counts only once there are this many
+# runs for each varied column, and as many again.
+_RUNS_PER_COLUMN = 5
+_MOST_STRETCH = 1.5  # the last refining wave may be this many times the usual size, so that no tiny one follows
 
 
 class WavePlanner:
@@ -38,23 +54,24 @@ class WavePlanner:
         state: PlannerState | None = None,
     ) -> None:
         study.require_campaign()
-        budget, size = (
-            study.campaign.max_runs if max_runs is None else max_runs,
-            study.campaign.batch if batch is None else batch,
-        )
         columns = len(matching.varied(study))
-        self._schedule = waves.Schedule(
-            RUNS_PER_PARAMETER * (columns - len(study.inputs))
-            if budget == "auto"
-            else design.require_count(budget, "max_runs"),
-            columns,
-            None if size == "auto" else design.require_count(size, "batch"),
-        )
-        self._study, self._spent = study, 0
-        self._waves, self._asked = (list(state.waves), list(state.asked)) if state else ([], [])
-        self._answers: dict[int, matching.Told] = {}
-        self._belief: Belief | None = None
-        self._doubt: Doubt | None = None
+        budget = study.campaign.max_runs if max_runs is None else max_runs
+        if budget == "auto":
+            budget = RUNS_PER_PARAMETER * (columns - len(study.inputs))
+        else:
+            budget = design.require_count(budget, "max_runs")
+        if batch is None:
+            batch = study.campaign.batch
+        fixed_size = None if batch == "auto" else design.require_count(batch, "batch")
+        self._schedule = waves.Schedule(budget, columns, fixed_size)
+        self._study = study
+        self._spent = 0
+        self._waves = list(state.waves) if state else []
+        self._asked = list(state.asked) if state else []
+        self._answers: dict[int, matching.Told] = {}  # by position in `_asked`
+        # Both are computed when they are needed, and dropped when runs are told.
+        self._cached_posterior: ParticlePosterior | None = None
+        self._cached_shift: PosteriorShift | None = None
 
     @property
     def study(self) -> Study:
@@ -74,6 +91,7 @@ class WavePlanner:
 
     @property
     def waves(self) -> tuple[Wave, ...]:
+        """Each wave that was asked for, with what was known before it."""
         return tuple(self._waves)
 
     @property
@@ -84,10 +102,14 @@ class WavePlanner:
     @property
     def verification(self) -> Verification | None:
         """The verdict on the latest wave that was drawn from the posterior, and is complete."""
-        waiting = {self._asked[i].wave for i in self._open()}
+        incomplete = {self._asked[i].wave for i in self._open()}
         for wave in reversed(self._waves):
-            if wave.purpose == "verify" and wave.number not in waiting and (pairs := self._tested(wave.number)):
-                return judge(wave.number, [pair[0] for pair in pairs], [pair[1] for pair in pairs])
+            if wave.purpose != "verify" or wave.number in incomplete:
+                continue
+            forecasts, outcomes = self._tested(wave.number)
+            if forecasts:
+                learns = self._study.settings.emulator.source != "function"
+                return judge(wave.number, forecasts, outcomes, learns)
         return None
 
     @property
@@ -100,21 +122,28 @@ class WavePlanner:
 
     @property
     def stopped(self) -> Literal["settled", "budget"] | None:
-        return "settled" if self.settled else "budget" if self._spent >= self._schedule.budget else None
+        """Why it asks for no more runs, or None if it does."""
+        if self.settled:
+            return "settled"
+        return "budget" if self._spent >= self._schedule.budget else None
 
     def wave_size(self, at_least: int = 1) -> int:
         """How many runs to ask for now, given `at_least` workers. 0 if it has stopped, or must hear of pending runs."""
-        schedule, left, runs = self._schedule, self._left(), len(self._study.success) + len(self._open())
+        schedule = self._schedule
+        left = self._left()
         if left <= 0 or self._must_wait() or self.settled:
             return 0
-        purpose = self._purpose()
-        if purpose == "verify":
+        if self._purpose() == "verify":
             return min(left, schedule.verifying)
+        runs = self._made_or_pending()
         size = schedule.regular(runs)
-        if schedule.batch is None:
-            size = max(schedule.first - runs if runs < schedule.first else size, 2, min(at_least, schedule.budget // 4))
-        room = left - schedule.verifying if left > schedule.verifying else left
-        return room if room < size or (schedule.batch is None and room < 1.5 * size) else size
+        room = left - schedule.verifying if left > schedule.verifying else left  # a verification is kept for the end
+        if schedule.batch is not None:
+            return min(size, room)
+        if runs < schedule.first:
+            size = schedule.first - runs
+        size = max(size, 2, min(at_least, schedule.budget // 4))
+        return room if room < _MOST_STRETCH * size else size
 
     @torch.no_grad()
     def ask(self, n: int | None = None) -> pd.DataFrame:
@@ -122,23 +151,24 @@ class WavePlanner:
         count = self.wave_size() if n is None else design.require_count(n)
         if count == 0:
             return self.pending[:0]
-        purpose, pending = self._purpose(), self._points(self._open())
+        purpose = self._purpose()
+        pending = self._points(self._open())
+        before = None
         forecasts: list[Forecast] = []
         if purpose == "design":
-            before, points = None, waves.designing(self.study, count, pending)
+            points = waves.designing(self.study, count, pending)
         else:
-            belief = self._believed(2 * count)
+            posterior = self._posterior(waves.particles_for(count))
             before = self.progress()
             if purpose == "verify":
-                points, forecasts = waves.verifying(belief, count, pending)
+                points, forecasts = waves.verifying(posterior, count, pending)
             else:
-                points = waves.refining(belief, self._doubted(), count, pending)
-        table, number = design.to_table(self._study, points), len(self._waves) + 1
+                points = waves.refining(posterior, self._shift(), count, pending)
+        table = design.to_table(self._study, points)
+        number = len(self._waves) + 1
         self._waves.append(Wave(number, purpose, count, before))
-        for i, row in enumerate(table.to_dict("records")):
-            self._asked.append(
-                Asked(number, {str(k): v for k, v in row.items()}, forecasts[i] if i < len(forecasts) else None)
-            )
+        for row, forecast in zip_longest(table.to_dict("records"), forecasts):
+            self._asked.append(Asked(number, {str(name): value for name, value in row.items()}, forecast))
         return table
 
     def tell(self, table: Any) -> None:
@@ -147,40 +177,51 @@ class WavePlanner:
         A run has failed if its outputs are missing, or if a column `status` says "failed". One whose status is "lost"
         only stops being pending.
         """
-        study, told = self._study.with_runs(table), matching.read_told(self._study, table)
+        study = self._study.with_runs(table)
+        told = matching.read_told(self._study, table)
         waiting = self._open()
         for i, j in matching.match(self._study, told, [self._asked[k].values for k in waiting]):
             self._answers[waiting[j]] = told[i]
-        self._study, self._spent, self._doubt = study, self._spent + sum(not run.lost for run in told), None
-        if not all(run.lost for run in told):
-            self._belief = None
+        made = sum(not run.lost for run in told)
+        self._study = study
+        self._spent += made
+        self._cached_shift = None
+        if made:
+            self._cached_posterior = None
 
     def progress(self) -> Progress | None:
         """The planner's own quick posterior given every run so far, or None if too few have succeeded."""
         if not waves.has_posterior(self._study):
             return None
-        intervals = {
-            str(name): Interval(float(own.mean()), float(own.std()), *own.quantile([0.05, 0.5, 0.95]).tolist())
-            for name, own in self.quick_draws().select_dtypes("number").items()
-        }
-        success, p_failure = self._study.success, 1 - float(self._believed().draws.chance.mean())
-        return Progress(len(success), int((~success).sum()), intervals, self._doubted().total, p_failure)
+        summaries = {}
+        for name, draws in self.quick_draws().select_dtypes("number").items():
+            quantiles = draws.quantile([0.05, 0.5, 0.95]).tolist()
+            summaries[str(name)] = MarginalSummary(float(draws.mean()), float(draws.std()), *quantiles)
+        success = self._study.success
+        p_failure = 1 - float(self._posterior().draws.p_admissible.mean())
+        return Progress(len(success), int((~success).sum()), summaries, self._shift().total, p_failure)
 
     def quick_draws(self) -> pd.DataFrame:
         """A few hundred draws of the free parameters from that posterior. They are no substitute for a result."""
-        belief = self._believed()
-        values = decode(self._study.parameters, host.to_numpy(belief.draws.theta))
-        return pd.DataFrame({name: values[name] for name in belief.model.theta_space.names})
+        posterior = self._posterior()
+        values = decode(self._study.parameters, host.to_numpy(posterior.draws.theta))
+        return pd.DataFrame({name: values[name] for name in posterior.model.theta_space.names})
 
     def require_result(self) -> None:
         """Refuse, with the reason, if the runs so far cannot be calibrated."""
         self.study.require_calibration()
 
     def _open(self) -> list[int]:
+        """The positions in `_asked` of the pending runs."""
         return [i for i in range(len(self._asked)) if i not in self._answers]
 
     def _left(self) -> int:
+        """How many more runs the budget allows it to ask for."""
         return self._schedule.budget - self._spent - len(self._open())
+
+    def _made_or_pending(self) -> int:
+        """The study's earlier runs count too."""
+        return len(self._study.success) + len(self._open())
 
     def _points(self, asked: list[int]) -> np.ndarray:
         return design.to_points(self._study, pd.DataFrame([self._asked[i].values for i in asked]))
@@ -188,46 +229,55 @@ class WavePlanner:
     def _must_wait(self) -> bool:
         """For a verification's verdict, or for half of the last wave. A design in batches waits for nothing."""
         waiting = sum(self._asked[i].wave == len(self._waves) for i in self._open())
-        if not waiting or len(self._study.success) + len(self._open()) < self._schedule.first:
+        if not waiting or self._made_or_pending() < self._schedule.first:
             return False
         return self._waves[-1].purpose == "verify" or 2 * waiting > self._waves[-1].size
 
     def _purpose(self) -> Purpose:
-        runs = len(self._study.success) + len(self._open())
-        if runs < self._schedule.first or not waves.has_posterior(self._study):
+        """What the next wave is for."""
+        if self._made_or_pending() < self._schedule.first or not waves.has_posterior(self._study):
             return "design"
         if 0 < self._left() <= self._schedule.verifying:
             return "verify"
         # A verification that did not settle the matter is not simply repeated until one does.
-        again = bool(self._waves) and self._waves[-1].purpose == "verify" and not self.settled
-        return "verify" if not again and self._is_sure() else "refine"
+        if self._waves and self._waves[-1].purpose == "verify" and not self.settled:
+            return "refine"
+        return "verify" if self._is_sure() else "refine"
 
     def _is_sure(self) -> bool:
-        enough = len(self._study.success) >= 5 * (self._schedule.columns + 1) and waves.has_posterior(self._study)
-        return enough and self._doubted().total <= SETTLED
+        """Whether the stopping criterion is met."""
+        if len(self._study.success) < _RUNS_PER_COLUMN * (self._schedule.columns + 1):
+            return False
+        return waves.has_posterior(self._study) and self._shift().total <= SETTLED
 
-    def _believed(self, fewest: int = 0) -> Belief:
-        if self._belief is None or self._belief.count < fewest:
-            self._belief, self._doubt = Belief(self.study, self._study.settings.sampler.seed, fewest), None
-        return self._belief
+    def _posterior(self, fewest_particles: int = 0) -> ParticlePosterior:
+        if self._cached_posterior is None or self._cached_posterior.count < fewest_particles:
+            self._cached_posterior = ParticlePosterior(self._study, self._study.settings.sampler.seed, fewest_particles)
+            self._cached_shift = None
+        return self._cached_posterior
 
-    def _doubted(self) -> Doubt:
-        if self._doubt is None:
+    def _shift(self) -> PosteriorShift:
+        """The stopping criterion, with the emulator's sd scaled up by any surprise at the last verification."""
+        if self._cached_shift is None:
             verdict = self.verification
             inflation = 1.0 if verdict is None else min(max(verdict.surprise, 1.0), MOST_SURPRISE)
-            self._doubt = measure_doubt(self._believed(), inflation)
-        return self._doubt
+            self._cached_shift = posterior_shift(self._posterior(), inflation)
+        return self._cached_shift
 
-    def _tested(self, wave: int) -> list[tuple[Forecast, Outcome]]:
-        """The forecast and the outcome of each of a wave's runs that was made."""
+    def _tested(self, wave: int) -> tuple[list[Forecast], list[RunOutputs]]:
+        """The forecasts and the outcomes of those of a wave's runs that were made."""
         study = self._study
-        pairs: list[tuple[Forecast, Outcome]] = []
-        runs, names = np.hstack([study.run_x, study.run_t]), [output.name for output in study.outputs]
+        runs = design.run_points(study)
+        names = [output.name for output in study.outputs]
+        forecasts = []
+        outcomes: list[RunOutputs] = []
         for i, told in self._answers.items():
             asked = self._asked[i]
-            if asked.wave == wave and asked.forecast is not None and not told.lost:
-                point = design.to_points(study, pd.DataFrame([asked.values | told.values]))
-                run = len(runs) - 1 - int(np.square(runs - point).sum(1)[::-1].argmin())
-                outputs = dict(zip(names, study.run_y[run].tolist(), strict=True))
-                pairs.append((asked.forecast, outputs if study.success[run] else None))
-        return pairs
+            if asked.wave != wave or asked.forecast is None or told.lost:
+                continue
+            point = design.to_points(study, pd.DataFrame([asked.values | told.values]))
+            distances = np.square(runs - point).sum(1)
+            run = np.flatnonzero(distances == distances.min())[-1]  # of repeated runs, the latest
+            forecasts.append(asked.forecast)
+            outcomes.append(dict(zip(names, study.run_y[run].tolist(), strict=True)) if study.success[run] else None)
+        return forecasts, outcomes

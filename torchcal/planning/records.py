@@ -7,7 +7,9 @@ Purpose = Literal["design", "refine", "verify"]
 
 
 @dataclass(frozen=True)
-class Interval:
+class MarginalSummary:
+    """One parameter's posterior mean and sd, and its 5%, 50% and 95% quantiles."""
+
     mean: float
     sd: float
     q05: float
@@ -20,20 +22,24 @@ class Progress:
     """The planner's own approximate posterior, given some runs.
 
     Attributes:
-        doubt: how far more runs could still move it, in its sds.
+        doubt: the stopping criterion: how far more runs could still move it, in its sds.
         p_failure: the share of its draws at which the classifier expects a failure.
     """
 
     runs: int
     failed: int
-    parameters: dict[str, Interval]
+    parameters: dict[str, MarginalSummary]
     doubt: float
     p_failure: float
 
 
 @dataclass(frozen=True)
 class Wave:
-    """`before` is what was known when it was planned: None while there were too few runs for a posterior."""
+    """Runs that were asked for together.
+
+    Attributes:
+        before: what was known when it was planned. None while there were too few runs for a posterior.
+    """
 
     number: int
     purpose: Purpose
@@ -61,8 +67,13 @@ class Verification:
 
 
 @dataclass(frozen=True)
-class Expected:
-    """One output of one run. `sd` is the emulator's, and `scatter` the part of it that a stochastic simulator adds."""
+class OutputForecast:
+    """What the emulator predicted for one output of one run.
+
+    Attributes:
+        scatter: the part of `sd` that no run reduces: a stochastic simulator's own, or all of a fixed function's.
+        noise: the sd with which the measurements pin this output down.
+    """
 
     mean: float
     sd: float
@@ -72,8 +83,10 @@ class Expected:
 
 @dataclass(frozen=True)
 class Forecast:
+    """What was predicted for one run of a verification, before it was made."""
+
     p_success: float
-    outputs: dict[str, Expected]
+    outputs: dict[str, OutputForecast]
 
 
 @dataclass(frozen=True)

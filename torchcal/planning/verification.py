@@ -2,97 +2,139 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Generator, Tensor
 
 from torchcal import host, randomness
-from torchcal.calibration.model import Model
-from torchcal.planning.acquisition import distinct
-from torchcal.planning.belief import Belief
-from torchcal.planning.records import Expected, Forecast, Verification
+from torchcal.planning.interface import distinct_rows
+from torchcal.planning.particles import ParticlePosterior
+from torchcal.planning.records import Forecast, OutputForecast, Verification
 from torchcal.wording import count
 
-MOST_ERROR = 0.5  # in sds of the noise
-MOST_SURPRISE = 3.0
+MOST_ERROR = 0.5  # in sds of the noise. An independent error of this size widens that by 12%.
+MOST_SURPRISE = 3.0  # the emulator's error, as a multiple of its own sd
 _HARMLESS = 0.05  # an error of this many noise sds is no surprise, whatever was expected
 _RARE = 0.01  # failures that were less likely than this contradict the classifier
+_HUGE = 1e100  # stands in for infinity, which JSON cannot hold, and its square is finite
 
-Outcome = Mapping[str, float] | None
+RunOutputs = Mapping[str, float] | None
 """A run's outputs by name, or None if it failed."""
 
 
 @torch.no_grad()
-def drawn(belief: Belief, size: int, generator: Generator) -> tuple[Tensor, list[Forecast]]:
-    """Up to `size` draws of theta, each at one of the field's settings in turn, and the forecasts for them."""
-    model, field, outputs = belief.model, belief.model.field, belief.study.outputs
-    theta = belief.draws.theta[distinct(belief.draws.theta, generator)[:size]]
-    order = randomness.permutation(generator, len(field.x))
+def draw_runs(posterior: ParticlePosterior, size: int, generator: Generator) -> tuple[Tensor, list[Forecast]]:
+    """Up to `size` distinct draws of theta, each at one of the field's settings in turn, and the forecasts for them."""
+    x = posterior.model.field.x
+    theta = posterior.draws.theta[distinct_rows(posterior.draws.theta, generator)[:size]]
+    order = randomness.permutation(generator, len(x))
     settings = order[torch.arange(len(theta), device=theta.device) % len(order)]
-    points, emulator = torch.cat([field.x[settings], theta], 1), model.emulator
-    series, variances = belief.posterior.marginals(points)
-    means, variances = emulator.to_outputs(series, variances.clamp(min=0))
-    scatter = emulator.to_outputs(series, belief.scatter.unsqueeze(-1).expand_as(series)).variance
-    numbers = host.to_numpy(torch.stack([means, variances.sqrt(), scatter.sqrt() * bool(belief.scatter.any())], -1))
-    noise, where, which = (
-        host.to_numpy(part) for part in (belief.information.cells.rsqrt(), field.setting, field.output)
-    )
-    ranged, resolutions = _resolutions(model, series)
+    points = torch.cat([x[settings], theta], 1)
+    return points, _forecasts(posterior, points, settings.tolist())
+
+
+def _forecasts(posterior: ParticlePosterior, points: Tensor, settings: list[int]) -> list[Forecast]:
+    """For each point, the outputs that were measured at its setting or have a target range, in native units."""
+    model = posterior.model
+    series, series_variance = posterior.emulator.marginals(points)
+    mean, variance = model.emulator.to_outputs(series, series_variance.clamp(min=0))
+    scatter = torch.zeros_like(variance)
+    if not model.emulator.learns:  # no run reduces its error, which is then as much a part of the model as the noise
+        scatter = variance
+    elif posterior.scatter.any():
+        scatter = model.emulator.to_outputs(series, posterior.scatter.unsqueeze(-1).expand_as(series)).variance
+    predicted = host.to_numpy(torch.stack([mean, variance.sqrt(), scatter.sqrt()], -1))
+
+    cell_noise = posterior.information.cells.rsqrt().tolist()
+    cells = list(zip(model.field.setting.tolist(), model.field.output.tolist(), cell_noise, strict=True))
+    resolutions = {index: sds.tolist() for index, sds in model.likelihood.resolutions(series).items()}
+    p_success = posterior.success.of_runs(points).tolist()
+
     forecasts = []
-    each = zip(numbers, settings.tolist(), belief.chances.of_runs(points).tolist(), resolutions, strict=True)
-    for own, setting, chance, resolution in each:
-        expected = {}
-        for j, sd in zip([*which[where == setting], *ranged], [*noise[where == setting], *resolution], strict=True):
-            mean, *sds = (outputs[j].scale * np.nan_to_num(np.append(own[j], sd), posinf=1e100)).tolist()
-            expected[outputs[j].name] = Expected(outputs[j].centre + mean, *sds)
-        forecasts.append(Forecast(chance, expected))
-    return points, forecasts
+    for run, setting in enumerate(settings):
+        noise_sds = {index: sd for measured_at, index, sd in cells if measured_at == setting}
+        noise_sds |= {index: sds[run] for index, sds in resolutions.items()}
+        outputs = {}
+        for index, noise_sd in noise_sds.items():
+            output = posterior.study.outputs[index]
+            scaled = np.nan_to_num(np.append(predicted[run, index], noise_sd), posinf=_HUGE)
+            offset, *sds = (output.scale * scaled).tolist()
+            outputs[output.name] = OutputForecast(output.centre + offset, *sds)
+        forecasts.append(Forecast(p_success[run], outputs))
+    return forecasts
 
 
-def _resolutions(model: Model, series: Tensor) -> tuple[list[int], np.ndarray]:
-    """The outputs with a target range, and for each of some runs what stands for their noise."""
-    found = model.likelihood.resolutions(series)
-    if not found:
-        return [], np.empty((series.shape[1], 0))
-    return list(found), host.to_numpy(torch.stack(list(found.values()), 1))
+def _p_failures_at_least(p_success: Sequence[float], failures: int) -> float:
+    """The upper tail of the number of failures among independent runs, whose distribution is Poisson binomial."""
+    probabilities = np.ones(1)
+    for p in p_success:
+        probabilities = np.convolve(probabilities, [p, 1 - p])
+    return float(probabilities[failures:].sum())
 
 
-def _at_least(chances: Sequence[float], number: int) -> float:
-    """The probability of that many failures or more, among independent runs with these chances of success."""
-    spread = np.ones(1)
-    for chance in chances:
-        spread = np.convolve(spread, [chance, 1 - chance])
-    return float(spread[number:].sum())
+class _EmulatorErrors(NamedTuple):
+    """`error` and `surprise` are as in `Verification`. Each fault ends the sentence "It missed by ..., which"."""
+
+    error: float
+    surprise: float
+    faults: list[str]
 
 
-def judge(wave: int, forecasts: Sequence[Forecast], outcomes: Sequence[Outcome]) -> Verification:
-    """The emulator must be both accurate and honest, and the failures no more than the classifier allowed for."""
-    rows = [
-        (outcome[name] - own.mean, own.sd, own.scatter, math.hypot(own.noise, own.scatter))
-        for forecast, outcome in zip(forecasts, outcomes, strict=True)
-        for name, own in forecast.outputs.items()
-        if outcome is not None and math.isfinite(outcome.get(name, math.nan))
+def _emulator_errors(forecasts: Sequence[Forecast], outcomes: Sequence[RunOutputs]) -> _EmulatorErrors | None:
+    """None if no run gave an output that was forecast."""
+    rows = []
+    for forecast, outcome in zip(forecasts, outcomes, strict=True):
+        for name, own in forecast.outputs.items():
+            if outcome is not None and math.isfinite(outcome.get(name, math.nan)):
+                rows.append((outcome[name] - own.mean, own.sd, own.scatter, math.hypot(own.noise, own.scatter)))
+    if not rows:
+        return None
+    table = np.array(rows)
+    in_noise_sds = (table[:, :3] / table[:, 3:]).clip(-_HUGE, _HUGE)
+    squared_error, claimed_variance, scatter_variance = np.square(in_noise_sds).mean(0).tolist()
+    surprise = math.sqrt(squared_error / max(claimed_variance, _HARMLESS**2))
+    # Scatter alone gives a mean square whose relative sd is sqrt(2 / n). Three of those sds are allowed.
+    from_scatter = scatter_variance * (1 + 3 * math.sqrt(2 / len(rows)))
+    faults = []
+    if squared_error > MOST_ERROR**2 + from_scatter:
+        faults.append("is too large")
+    if surprise > MOST_SURPRISE:
+        faults.append(f"is {surprise:.1f} times what it expected")
+    return _EmulatorErrors(math.sqrt(squared_error), surprise, faults)
+
+
+def judge(
+    wave: int, forecasts: Sequence[Forecast], outcomes: Sequence[RunOutputs], learns: bool = True
+) -> Verification:
+    """The emulator must be both accurate and honest, and the failures no more than the classifier allowed for.
+
+    Args:
+        learns: whether more runs would improve the emulator. It only changes the advice.
+    """
+    p_success = [forecast.p_success for forecast in forecasts]
+    failed = sum(outcome is None for outcome in outcomes)
+    expected_failed = len(p_success) - sum(p_success)
+    too_many_failed = _p_failures_at_least(p_success, failed) < _RARE
+    errors = _emulator_errors(forecasts, outcomes)
+    ok = errors is not None and not errors.faults and not too_many_failed
+
+    comparison = "far more than the" if too_many_failed else "against"
+    sentences = [
+        f"Of {count(len(outcomes), 'run')} drawn from the posterior, {failed:,} failed, "
+        f"{comparison} {expected_failed:.1f} expected."
     ]
-    failed, chances = sum(outcome is None for outcome in outcomes), [forecast.p_success for forecast in forecasts]
-    expected, error, surprise, faults = len(chances) - sum(chances), 0.0, 0.0, []
-    if rows:
-        table = np.array(rows)
-        squares, claimed, scatter = np.square((table[:, :3] / table[:, 3:]).clip(-1e100, 1e100)).mean(0).tolist()
-        error, surprise = math.sqrt(squares), math.sqrt(squares / max(claimed, _HARMLESS**2))
-        if squares > MOST_ERROR**2 + scatter * (1 + 3 * math.sqrt(2 / len(rows))):
-            faults.append("is too large")
-        if surprise > MOST_SURPRISE:
-            faults.append(f"is {surprise:.1f} times what it expected")
-    found = f"Of {count(len(outcomes), 'run')} drawn from the posterior, {failed:,} failed"
-    unlikely = _at_least(chances, failed) < _RARE
-    found += f", {'far more than the' if unlikely else 'against'} {expected:.1f} expected. "
-    if rows:
-        found += f"The emulator missed by {error:.2g} noise sds" + (
-            f", which {' and '.join(faults)}." if faults else "."
-        )
+    if errors is None:
+        sentences.append("None was left to test the emulator on.")
+        errors = _EmulatorErrors(0.0, 0.0, [])
+    elif errors.faults:
+        sentences.append(f"The emulator missed by {errors.error:.2g} noise sds, which {' and '.join(errors.faults)}.")
     else:
-        found += "None was left to test the emulator on."
-    ok = bool(rows) and not faults and not unlikely
-    message = found + ("" if ok else " More runs are needed.")
-    return Verification(ok, wave, len(outcomes), failed, expected, error, surprise, message)
+        sentences.append(f"The emulator missed by {errors.error:.2g} noise sds.")
+    if errors.faults and not learns:
+        sentences.append("Runs do not change emulator.function: correct it, or let it return an sd of that size.")
+    elif not ok:
+        sentences.append("More runs are needed.")
+    message = " ".join(sentences)
+    return Verification(ok, wave, len(outcomes), failed, expected_failed, errors.error, errors.surprise, message)

@@ -170,14 +170,14 @@ def _make_runs(
     made = f"Continuing after {count(len(ledger.ended()), 'run')}, with" if ledger.runs else "A campaign of"
     watch.begin(f"{made} at most {count(watch.goal, 'run')}, {where}")
     with Dispatcher(simulator, ledger, engine, watch, Patience()) as dispatcher:
-        from torchcal.jobs.campaign.waves import Waves
+        from torchcal.jobs.campaign.waves import WaveLoop
         from torchcal.report.logs import Logs
         from torchcal.report.wave_logs import LIVE, WaveLogs, remove_live_logs
 
         remove_live_logs(ledger.folder / folders.LOGS)
         names = [column.name for column in study.parameters]
         live = WaveLogs(Logs(ledger.folder / folders.LOGS, LIVE), names) if logs else None
-        waves = Waves(study, simulator, ledger, watch, live)
+        waves = WaveLoop(study, simulator, ledger, watch, live)
         waves.run(dispatcher)
     failures = [run for run in ledger.ended() if run.status == "failed"]
     try:
