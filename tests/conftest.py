@@ -22,7 +22,7 @@ from torchcal.study import Study  # noqa: E402
 @pytest.fixture
 def bounces(monkeypatch):
     """Theta bounces off its bounds, as it does in models that cost more than a test can afford."""
-    from torchcal.calibration.sampler import Effort
+    from torchcal.calibration.effort import Effort
 
     plain = Effort.of
     monkeypatch.setattr(Effort, "of", lambda model: replace(plain(model), bounces=True))

@@ -15,11 +15,11 @@ import torch
 from torch import Tensor
 
 from experiments.validation.sampler_checks import LIMIT, uniformity
-from torchcal.mcmc.billiards import Billiards
-from torchcal.mcmc.shortcut import Shortcut
+from torchcal.mcmc.reflective import ReflectiveHamiltonian
+from torchcal.mcmc.surrogate_transition import SurrogateTransition
 
 NOISE = 0.25
-BOXED = torch.ones(3, dtype=torch.bool)
+BOUNDED = torch.ones(3, dtype=torch.bool)
 Move = Callable[[Tensor], Tensor]
 
 
@@ -41,18 +41,19 @@ def posterior(measured: Tensor) -> Callable:
     return log_density
 
 
-def billiards(density: Callable, start: Tensor, generator: torch.Generator) -> Move:
-    move = Billiards(Billiards.boxed_state(len(start), 0.6 * torch.eye(3).double(), BOXED, start))
+def reflective(density: Callable, start: Tensor, generator: torch.Generator) -> Move:
+    tuning = ReflectiveHamiltonian.initial_tuning(len(start), 0.6 * torch.eye(3).double(), BOUNDED, start)
+    move = ReflectiveHamiltonian(tuning.to_state())
     return lambda free: move.move(density, free, generator, False).position
 
 
-def shortcut(density: Callable, start: Tensor, generator: torch.Generator, counted: int = 1) -> Move:
+def surrogate_transition(density: Callable, start: Tensor, generator: torch.Generator, counted: int = 1) -> Move:
     """All studies share one surrogate, which is wrong for each: that of a faint measurement of the wrong value."""
     points = start[:200]
     value, gradient = posterior(torch.tensor([[1.2, 0.3]]))(points, True)
     prior = -0.5 * points.square().sum(-1)
-    lessons = torch.column_stack([points, torch.lerp(prior, value, 0.15), torch.lerp(-points, gradient, 0.15)])
-    move = Shortcut(Shortcut.learn(lessons, points[None], BOXED, generator), generator)
+    training = torch.column_stack([points, torch.lerp(prior, value, 0.15), torch.lerp(-points, gradient, 0.15)])
+    move = SurrogateTransition(SurrogateTransition.learn(training, points[None], BOUNDED, generator), generator)
 
     def target(free: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
         extra = torch.from_numpy(move.surrogate(free.numpy())[0] + 0.5 * free.square().sum(-1).numpy())
@@ -61,9 +62,9 @@ def shortcut(density: Callable, start: Tensor, generator: torch.Generator, count
     return lambda free: move.move(target, free, 3, generator).draws[:, -1]
 
 
-def shortcut_uncorrected(density: Callable, start: Tensor, generator: torch.Generator) -> Move:
-    """What a shortcut samples if its choice does not divide the surrogate's likelihood out."""
-    return shortcut(density, start, generator, counted=2)
+def surrogate_uncorrected(density: Callable, start: Tensor, generator: torch.Generator) -> Move:
+    """What the transition samples if its choice does not divide the surrogate's likelihood out."""
+    return surrogate_transition(density, start, generator, counted=2)
 
 
 def move_scores(make: Callable[..., Move], studies: int, length: int, seed: int) -> pd.Series:
@@ -71,7 +72,9 @@ def move_scores(make: Callable[..., Move], studies: int, length: int, seed: int)
     generator = torch.Generator().manual_seed(seed)
     truth, prior = torch.randn(2, studies, 3, generator=generator, dtype=torch.float64)
     measured = simulator(truth) + NOISE * torch.randn(studies, 2, generator=generator)
-    move, free, draws = make(posterior(measured), prior, generator), truth, [truth]
+    move = make(posterior(measured), prior, generator)
+    free = truth
+    draws = [truth]
     turn = torch.randint(length, (studies, 1), generator=generator)
     for i in range(length - 1):
         free = move(torch.where(turn == i, truth, free))
@@ -86,8 +89,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", type=int, default=10_000)
     parser.add_argument("--length", type=int, default=16)
-    options, largest = parser.parse_args(), []
-    for make in (billiards, shortcut, shortcut_uncorrected):
+    options = parser.parse_args()
+    largest = []
+    for make in (reflective, surrogate_transition, surrogate_uncorrected):
         scores = move_scores(make, options.studies, options.length, 1000).abs()
         print(f"{make.__name__}: the largest of {len(scores)} z-scores is {scores.max():.2f}, for {scores.idxmax()}")
         largest.append(scores.max())

@@ -14,9 +14,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchcal
 from torchcal import randomness
 from torchcal.calibration import blocks
-from torchcal.calibration.hastened import HastenedSampler
 from torchcal.calibration.model import Model
 from torchcal.calibration.sampler import CalibrationSampler
+from torchcal.calibration.surrogate_sampler import SurrogateSampler
 from torchcal.classifiers.sampler import ClassifierSampler
 from torchcal.emulator.fitting import fit_emulator
 from torchcal.testing import forbid_default_device
@@ -144,7 +144,7 @@ def test_transfers_per_iteration(plugin, monkeypatch):
 
 @pytest.mark.slow
 def test_a_shortcut_crosses_to_the_host_and_back_once(as_on_a_gpu):
-    sampler = HastenedSampler(case("one_output").model)
+    sampler = SurrogateSampler(case("one_output").model)
     generator = randomness.stream(torch.device("cpu"), 0)
     with torch.no_grad(), forbid_default_device():
         state = sampler.pool([sampler.start(8, generator)], None, generator)[0]

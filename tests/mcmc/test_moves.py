@@ -12,12 +12,13 @@ from support.dense import tensor
 
 from torchcal import randomness
 from torchcal.mcmc import tempering
-from torchcal.mcmc.billiards import Billiards
-from torchcal.mcmc.hamiltonian import Hamiltonian, adjusted_path
+from torchcal.mcmc.adaptation import adjusted_path
+from torchcal.mcmc.hamiltonian import Hamiltonian
 from torchcal.mcmc.jump import jump
 from torchcal.mcmc.metric import find_mode, fisher_root, laplace_root
 from torchcal.mcmc.metropolis import RandomWalk, accept
 from torchcal.mcmc.mixture import Mixture, fit_mixture
+from torchcal.mcmc.reflective import ReflectiveHamiltonian
 
 ROOT = tensor([[10.0, 0, 0], [0.9, 0.3, 0], [0, 0.01, 0.02]])
 UNROOT = torch.linalg.inv(ROOT)
@@ -79,7 +80,7 @@ def test_hamiltonian_keeps_a_skewed_target_with_a_wall(generator, wall):
 
 
 @pytest.mark.parametrize("tuned", [True, False], ids=["tuned", "too_many_bounces"])
-def test_billiards_keep_a_ridge_that_runs_into_the_bounds(generator, tuned):
+def test_reflections_keep_a_ridge_that_runs_into_the_bounds(generator, tuned):
     """Against rejection sampling. Of four uniform priors the last is not boxed, and a weight cuts the second."""
 
     def log_likelihood(free):
@@ -97,7 +98,8 @@ def test_billiards_keep_a_ridge_that_runs_into_the_bounds(generator, tuned):
     exact = prior[randomness.uniform(generator, len(prior)).log() < log_likelihood(prior) + weight(prior)]
     position = start = exact[: 2000 if tuned else 20_000]
     root = tensor([[1, 0, 0, 0], [0.8, 0.6, 0, 0], [0, -0.5, 1, 0], [0, 0, 0.1, 0.1]]) * (0.1 if tuned else 5)
-    move = Billiards(Billiards.boxed_state(len(start), root, torch.arange(4) < 3, start), walls=True)
+    tuning = ReflectiveHamiltonian.initial_tuning(len(start), root, torch.arange(4) < 3, start)
+    move = ReflectiveHamiltonian(tuning.to_state(), walls=True)
     for i in range(100 if tuned else 30):
         step = move.move(target, position, generator, tuned and i < 75, weight)
         position = step.position

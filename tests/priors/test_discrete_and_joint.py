@@ -17,7 +17,7 @@ from torch.testing import assert_close
 import torchcal
 from torchcal import randomness
 from torchcal.errors import InputError
-from torchcal.mcmc.discrete import step_stairs
+from torchcal.mcmc.discrete import step_discrete
 from torchcal.planning.design import first_design, prior_medians
 from torchcal.priors.space import parameter_space
 
@@ -96,7 +96,7 @@ def test_steps_between_discrete_values_keep_their_distribution():
 
     free = space.sample(4000, generator)
     for _ in range(12):
-        free = space.shaken(step_stairs(density, free, space.stairs, generator), generator)
+        free = space.shaken(step_discrete(density, free, space.stairs, generator), generator)
     grid = torch.cartesian_prod(tensor(range(1, 31)), tensor(range(3)), tensor([0.5, 8, 64]))
     exact, found = (likelihood(*grid.T) - grid[:, 0].log()).softmax(0), space.report(free)
     for column, value in [(0, 1), (0, 7), (0, 15), (1, 0), (1, 2), (2, 0.5), (2, 64)]:

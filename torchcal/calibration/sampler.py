@@ -1,83 +1,47 @@
 """The fast sampler of the ordinary posterior, and of the coupling "marginal"."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
 from torchcal import host, randomness
 from torchcal.calibration.blocks import Block, EmulatorBlock, ErrorBlock, FieldEmulator, MainBlock, redraw_auxiliary
+from torchcal.calibration.effort import Effort
 from torchcal.calibration.model import Model
 from torchcal.calibration.search import settle_auxiliary, settle_errors, survey
+from torchcal.calibration.sweep_state import Proposals, SweepState
 from torchcal.calibration.weight import Gate
 from torchcal.classifiers.admissibility import Bank
 from torchcal.gp import linalg
 from torchcal.mcmc import tempering
-from torchcal.mcmc.billiards import Billiards
+from torchcal.mcmc.adaptation import Tuning, adjusted_path
 from torchcal.mcmc.chains import Round, Sampler
 from torchcal.mcmc.diagnostics import Diagnosis, diagnose
-from torchcal.mcmc.discrete import Held, step_stairs
-from torchcal.mcmc.hamiltonian import Hamiltonian, adjusted_path
+from torchcal.mcmc.discrete import DiscreteHeld, step_discrete
+from torchcal.mcmc.hamiltonian import Hamiltonian
 from torchcal.mcmc.jump import jump
 from torchcal.mcmc.metric import laplace_root
 from torchcal.mcmc.mixture import Mixture, blend, fit_mixture
-from torchcal.mcmc.types import State, part, prefixed
+from torchcal.mcmc.reflective import ReflectiveHamiltonian
+from torchcal.mcmc.types import State
+
+_OVERDISPERSION = 1.5  # chains start this many posterior sds apart, so that R-hat can show if they have not mixed
+_INHERITED_MOVES = 130  # a tuning from the ordinary chains counts as so far into warm-up, so that it changes gently
+_SUFFICIENT_JUMP = 0.55  # mean squared jump over variance, at which jumps suffice. An independent draw has 2.
+_JUMP_MEMORY = 0.04  # the weight of each jump in that running mean, which so spans the last 25 or so
+_HAMILTONIAN_EVERY = 4  # sweeps, where jumps suffice. It still gets a chain out of a corner that the mixture misses.
+_MIN_TRACE = 40  # draws a chain, below which a trace says too little about how fast the chains move
 
 
-@dataclass(frozen=True)
-class Effort:
-    """How a sweep is made up. It follows from the problem's size, never from a clock, so that runs repeat.
+class Sweeps(NamedTuple):
+    """The state after some sweeps, their `chains x sweeps x size` draws, and the rates of a `Round`."""
 
-    Attributes:
-        tries: candidates in a jump.
-        jumps: there is a jump once in this many sweeps.
-        every: the costly blocks move once in this many sweeps.
-        bounces: theta moves in a box. That pays where it can lie on a ridge, and gradients cost more than bounces.
-        batch: positions at which the whole density's gradient can be taken at once, in little memory.
-    """
-
-    tries: int
-    jumps: int
-    every: int
-    bounces: bool
-    particles: int
-    batch: int
-    round_size: int
-    warmup: int
-    fewest_draws: int
-
-    @classmethod
-    def of(cls, model: Model) -> "Effort":
-        runs = model.emulator.rank
-        settings = len(model.field.x)
-        cells = model.likelihood.observation.size
-        auxiliary = model.likelihood.auxiliary
-        flops = model.emulator.series * 2 * settings * (runs**2 + 20 * runs + settings * (runs + settings))
-        if model.linked:
-            flops += 3 * min(cells, model.emulator.series * settings) ** 3
-        slow = model.emulator.series * runs**3 * (model.emulator.sampled is not None)
-        if model.linked and (model.error_space.size or auxiliary):
-            slow += cells**3 + bool(auxiliary and model.likelihood.reduction) * model.field.cells * cells**2
-        cheap = flops < 3e6 and slow < 2e7
-        # The more parameters must meet their stricter rule, the more sweeps the other blocks have to meet theirs.
-        every = 2 if slow < 3e5 else 4 if cheap or model.theta_space.size < 5 else 8
-        unit = max(4, every)
-        return cls(
-            tries=int(min(15, max(3, 4e7 // flops))),
-            jumps=1 if cheap else 2,
-            every=every,
-            bounces=not cheap and model.theta_space.size > 1,
-            particles=int(min(128, max(32, 1e9 // flops))),
-            batch=int(min(32, max(1, min(1e9 // flops, 5e5 // max(slow, 1) ** (2 / 3))))),
-            round_size=unit * int(min(200 // unit, max(1, 8e9 // (unit * (5 * flops + slow))))),
-            warmup=160,
-            fewest_draws=600 if cheap else 150,
-        )
-
-
-def _mixture_state(mixture: Mixture, prefix: str) -> State:
-    return prefixed(mixture._asdict(), prefix)
+    state: SweepState
+    trace: Tensor
+    rates: dict[str, float]
 
 
 class CalibrationSampler(Sampler):
@@ -85,7 +49,13 @@ class CalibrationSampler(Sampler):
 
     In a few dimensions the jumps alone are nearly independent draws, and most of the other moves are then skipped.
 
-    With a bank, `ordinary` is a tuned state of the sampler without one, and `hints` are draws from it.
+    Args:
+        bank: with one, the target is the coupling "marginal".
+        ordinary, hints: with a bank, a tuned state of the sampler without one, and `draws x size` draws from that.
+        members: how many of the bank's realisations each chain carries.
+
+    Attributes:
+        blocks: each block's span of a position, by its name.
     """
 
     def __init__(
@@ -96,9 +66,15 @@ class CalibrationSampler(Sampler):
         hints: Tensor | None = None,
         members: int = 8,
     ) -> None:
-        self.model, self.bank, self.ordinary, self.hints, self.members = model, bank, ordinary, hints, members
-        self.effort = effort = Effort.of(model)
-        self.round_size, self.warmup, self.fewest_draws = effort.round_size, effort.warmup, effort.fewest_draws
+        self.model = model
+        self.bank = bank
+        self.ordinary = None if ordinary is None else SweepState.from_state(ordinary)
+        self.hints = hints
+        self.members = members
+        self.effort = Effort.of(model)
+        self.round_size = self.effort.round_size
+        self.warmup = self.effort.warmup
+        self.fewest_draws = self.effort.fewest_draws
         self.parameters = model.theta_space.size
         self.blocks = {"main": model.main}
         if model.linked and model.error_space.size:
@@ -117,68 +93,91 @@ class CalibrationSampler(Sampler):
         return diagnose(host.to_numpy(self.model.monitored(trace)), self.model.names, self.parameters)
 
     def start(self, chains: int, generator: Generator) -> State:
-        model = self.model
-        free, state = self._start_other_blocks(chains, generator)
-        hints = None if self.hints is None else self.hints[:, model.main]
-        found = survey(model, model.space.values(free[:1]), self.effort.particles, generator, self.bank, hints)
-        free[:, model.main] = found.particles[tempering.far_apart(found.particles, chains, generator)]
-        if self.effort.bounces:
-            boxed = model.main_space.boxed & (torch.arange(len(found.root), device=self.device) < self.parameters)
-            state |= prefixed(Billiards.boxed_state(chains, found.root, boxed, found.particles), "main.")
-        else:
-            state |= prefixed(Hamiltonian.initial_state(chains, found.root), "main.")
-        if self.bank is not None:
-            state["members"] = found.gate.refreshed(free, self.members, generator).members  # type: ignore[assignment]
-        state["jumped"] = torch.zeros_like(free[0, model.main])
-        return state | {"free": free, "particles": found.particles}
-
-    def _start_other_blocks(self, chains: int, generator: Generator) -> tuple[Tensor, State]:
-        """Positions, of which the first is typical, and the tuning of every block but the main one."""
-        model = self.model
-        state: State = {}
-        if self.ordinary is not None and self.hints is not None:
-            for name in self.blocks.keys() - {"main"}:
-                tuned = part(self.ordinary, f"{name}.")
-                state |= prefixed(Hamiltonian.initial_state(chains, tuned["root"]), f"{name}.")
-                state[f"{name}.step"] = tuned["step"].mean().expand(chains, 1)
-                state[f"{name}.tuned"] = tuned["tuned"].clamp(min=130)
-            return self.hints[randomness.integers(generator, len(self.hints), chains)], state
-        free = model.origin(chains)
-        apart = 1.5 * (torch.arange(chains, device=self.device) > 0).unsqueeze(-1)
-        if model.emulator.sampled is not None:
-            root = model.emulator.sampled.laplace_factor()
-            spread = apart * randomness.normal(generator, chains, len(root)) @ root
-            free[:, model.hyper] = model.emulator.sampled.mode + spread
-            state |= prefixed(Hamiltonian.initial_state(chains, root), "emulator.")
-        settle_auxiliary(model, free, self.effort.particles, generator)
-        if "errors" in self.blocks:
-            root = laplace_root(
-                settle_errors(model, free, self.effort.particles, generator), free[:1, model.error], 1.0
-            )
-            free[:, model.error] += apart * randomness.normal(generator, chains, len(root)) @ root
-            state |= prefixed(Hamiltonian.initial_state(chains, root), "errors.")
-        return free, state
+        return self.start_chains(chains, generator).to_state()
 
     def pool(self, states: list[State], trace: Tensor | None, generator: Generator) -> list[State]:
-        """Fit the path, and the jumps' mixture. That keeps every mode that the survey saw, and some of the prior."""
-        like, size = states[0]["free"], self.model.main_space.size
-        configurations = self.model.main_space.configurations
-        sufficient = like.new_zeros((), dtype=torch.bool)
-        if trace is None:
-            particles = torch.cat([state["particles"] for state in states])
-            surveyed = learnt = fit_mixture(
-                particles + 1e-5 * randomness.normal(generator, *particles.shape),
-                generator,
-                groups=configurations(particles),
-            )
+        groups = [SweepState.from_state(state) for state in states]
+        return [group.to_state() for group in self.pool_groups(groups, trace, generator)]
+
+    def run(self, state: State, iterations: int, tuning: bool, generator: Generator) -> Round:
+        sweeps = self.advance(SweepState.from_state(state), iterations, tuning, generator)
+        return Round(sweeps.state.to_state(), sweeps.trace, {}, sweeps.rates)
+
+    def start_chains(self, chains: int, generator: Generator) -> SweepState:
+        """`start`, as a record. The main block starts at particles of the survey that lie far apart."""
+        model = self.model
+        position, tunings = self._start_other_blocks(chains, generator)
+        hints = None if self.hints is None else self.hints[:, model.main]
+        found = survey(model, model.space.values(position[:1]), self.effort.particles, generator, self.bank, hints)
+        position[:, model.main] = found.particles[tempering.far_apart(found.particles, chains, generator)]
+        if self.effort.bounces:
+            bounded = self._bounded_parameters()[model.main]
+            tunings["main"] = ReflectiveHamiltonian.initial_tuning(chains, found.scale, bounded, found.particles)
         else:
-            surveyed = Mixture(**part(states[0], "surveyed."))
-            draws = trace[..., self.model.main].flatten(0, 1)
-            learnt = fit_mixture(draws, generator, groups=configurations(draws))
-            # An independent draw moves by twice the variance, in mean square.
-            sufficient = (
-                torch.stack([state["jumped"] for state in states]).mean(0) > 0.55 * draws.var(0, correction=0)
-            ).all()
+            tunings["main"] = Tuning.initial(chains, found.scale)
+        members = None if self.bank is None else found.gate.refreshed(position, self.members, generator).members
+        return SweepState(position, tunings, found.particles, torch.zeros_like(position[0, model.main]), members)
+
+    def _bounded_parameters(self) -> Tensor:
+        """A mask of the coordinates that are probit transforms of a bounded parameter."""
+        space = self.model.space
+        return space.boxed & (torch.arange(space.size, device=self.device) < self.parameters)
+
+    def _start_other_blocks(self, chains: int, generator: Generator) -> tuple[Tensor, dict[str, Tuning]]:
+        """Positions, of which the first is typical, and the tuning of every block but the main one."""
+        model = self.model
+        tunings = {}
+        if self.ordinary is not None and self.hints is not None:
+            for name in self.blocks.keys() - {"main"}:
+                inherited = self.ordinary.tunings[name].for_new_chains(chains)
+                tunings[name] = inherited._replace(moves=inherited.moves.clamp(min=_INHERITED_MOVES))
+            return self.hints[randomness.integers(generator, len(self.hints), chains)], tunings
+
+        position = model.origin(chains)
+        distance = _OVERDISPERSION * (torch.arange(chains, device=self.device) > 0).unsqueeze(-1)
+        if model.emulator.sampled is not None:
+            scale = model.emulator.sampled.laplace_factor()
+            offsets = distance * randomness.normal(generator, chains, len(scale)) @ scale
+            position[:, model.hyper] = model.emulator.sampled.mode + offsets
+            tunings["emulator"] = Tuning.initial(chains, scale)
+        settle_auxiliary(model, position, self.effort.particles, generator)
+        if "errors" in self.blocks:
+            errors = settle_errors(model, position, self.effort.particles, generator)
+            scale = laplace_root(errors, position[:1, model.error], 1.0)
+            position[:, model.error] += distance * randomness.normal(generator, chains, len(scale)) @ scale
+            tunings["errors"] = Tuning.initial(chains, scale)
+        return position, tunings
+
+    def pool_groups(self, groups: list[SweepState], trace: Tensor | None, generator: Generator) -> list[SweepState]:
+        """`pool`, on records: fit the jumps' mixtures, and the length of the main block's long trajectories."""
+        model = self.model
+        proposals = self._fit_proposals(groups, trace, generator)
+        groups = [replace(group, proposals=proposals) for group in groups]
+        # Where a weight has edges, a longer path would only end beyond them more often.
+        smooth = self.bank is None and model.weight is None and model.smooth
+        if smooth and self.parameters and trace is not None and trace.shape[1] >= _MIN_TRACE:
+            later = trace[:, trace.shape[1] // 2 :, model.theta]
+            return with_long_path(groups, adjusted_path(groups[0].tunings["main"].long_path, later))
+        return groups
+
+    def _fit_proposals(self, groups: list[SweepState], trace: Tensor | None, generator: Generator) -> Proposals:
+        configurations = self.model.main_space.configurations
+        if trace is None:
+            particles = torch.cat([group.particles for group in groups])
+            parted = particles + 1e-5 * randomness.normal(generator, *particles.shape)  # some are copies
+            surveyed = fit_mixture(parted, generator, groups=configurations(particles))
+            return self._blended(surveyed, surveyed, particles.new_zeros((), dtype=torch.bool))
+        assert groups[0].proposals is not None
+        draws = trace[..., self.model.main].flatten(0, 1)
+        learnt = fit_mixture(draws, generator, groups=configurations(draws))
+        squared_jump = torch.stack([group.squared_jump for group in groups]).mean(0)
+        jumps_suffice = (squared_jump > _SUFFICIENT_JUMP * draws.var(0, correction=0)).all()
+        return self._blended(groups[0].proposals.surveyed, learnt, jumps_suffice)
+
+    def _blended(self, surveyed: Mixture, learnt: Mixture, jumps_suffice: Tensor) -> Proposals:
+        """Jumps come mostly from `learnt`. The rest guard its tails, and keep every mode that the survey saw."""
+        like = learnt.means
+        size = like.shape[1]
         prior = Mixture.of(like.new_ones(1), like.new_zeros(1, size), 1.2 * linalg.identity(size, like)[None])
         parts = [
             (0.65, learnt),
@@ -186,82 +185,147 @@ class CalibrationSampler(Sampler):
             (0.15, surveyed.widened(1.1)),
             (0.05, prior),
         ]
-        if self.ordinary is not None:
-            parts.append((0.05, Mixture(**part(self.ordinary, "learnt."))))
-        shared = (
-            _mixture_state(surveyed, "surveyed.")
-            | _mixture_state(learnt, "learnt.")
-            | _mixture_state(blend(*parts), "jump.")
-        )
-        # Where a weight has edges, a longer path would only end beyond them more often.
-        smooth = self.bank is None and self.model.weight is None and self.model.smooth
-        if smooth and self.parameters and trace is not None and trace.shape[1] >= 40:
-            shared["main.path"] = adjusted_path(
-                states[0]["main.path"], trace[:, trace.shape[1] // 2 :, self.model.theta]
-            )
-        return [state | shared | {"jumps_suffice": sufficient} for state in states]
+        if self.ordinary is not None and self.ordinary.proposals is not None:
+            parts.append((0.05, self.ordinary.proposals.learnt))
+        return Proposals(surveyed, learnt, blend(*parts), jumps_suffice)
 
-    def run(self, state: State, iterations: int, tuning: bool, generator: Generator) -> Round:
-        every = min(2, self.effort.every // 2) if tuning and self.ordinary is None else self.effort.every
+    def advance(self, state: SweepState, iterations: int, tuning: bool, generator: Generator) -> Sweeps:
+        """`run`, on a record. The costly blocks move more often while they have their tuning to learn."""
+        every = self.effort.every
+        if tuning and self.ordinary is None:
+            every = min(2, every // 2)
         return self.sweep(state, iterations, tuning, generator, every, refresh=True)
 
     def sweep(
-        self, state: State, iterations: int, tuning: bool, generator: Generator, every: int, refresh: bool
-    ) -> Round:
-        """Without `refresh` each chain keeps its bank members, and so stays within their admissible sets."""
-        model, free = self.model, state["free"].clone()
-        gate = Gate(model, self.bank, state.get("members"))
-        walls = gate.log_weight is not None or not model.likelihood.smooth
-        moves = {name: Hamiltonian(part(state, f"{name}.")) for name in self.blocks if name != "main"}
-        moves["main"] = (Billiards if "main.boxed" in state else Hamiltonian)(part(state, "main."), walls)
-        mixture = Mixture(**part(state, "jump."))
-        jumps_suffice, jumped = bool(state["jumps_suffice"]) and refresh, state["jumped"]
-        trace, accepted, used = [], defaultdict(list), []
+        self, state: SweepState, iterations: int, tuning: bool, generator: Generator, every: int, refresh: bool
+    ) -> Sweeps:
+        """So many sweeps, with the blocks other than the main one moving once in `every`.
 
-        def move(name: str, block: Block) -> None:
-            span, weight = self.blocks[name], gate.log_weight if name == "main" else None
-            held = Held(free[:, span].clone(), block.space.stairs, generator)
-            density, guide = held.density(block), held.density(block.steering)
-            step = moves[name].move(density, held.start, generator, tuning, held.weight(weight), guide)
-            free[:, span] = held.restored(step.position)
-            accepted[name].append(step.accepted)
-
-        likelihood = model.likelihood.given(model.at(free).auxiliary)
+        Without `refresh` each chain keeps its bank members, and so stays within their admissible sets.
+        """
+        assert state.proposals is not None
+        jumps_suffice = bool(state.proposals.jumps_suffice) and refresh
+        moves = _Moves(self, state, tuning, generator)
+        has_other_blocks = len(self.blocks) > 1 or self.model.likelihood.auxiliary
+        discrete = bool(self.model.main_space.stairs)
+        always_jump = moves.walls or jumps_suffice or discrete
+        trace = []
         for i in range(iterations):
-            if i == 0 or (i % every == 0 and (len(moves) > 1 or model.likelihood.auxiliary)):
-                if "emulator" in moves:
-                    hyper = EmulatorBlock(model, model.space.values(free), likelihood)
-                    move("emulator", hyper)
-                    used.append(hyper.failures)
-                if i == 0 or "emulator" in moves:
-                    emulator = FieldEmulator(model, model.at(free).hyper)
-                if model.likelihood.auxiliary:
-                    redraw_auxiliary(model, free, emulator, generator, likelihood)
-                    likelihood = model.likelihood.given(model.at(free).auxiliary)
-                if "errors" in moves:
-                    errors = ErrorBlock(model, model.space.values(free), emulator, likelihood)
-                    move("errors", errors)
-                    used.append(errors.failures)
-                main = MainBlock(model, model.space.values(free), emulator, likelihood)
-                used.append(main.failures)
-            if refresh and gate.members is not None:
-                gate = gate.refreshed(free, gate.members.shape[1], generator)
-            if i % 4 == 0 or not jumps_suffice:
-                move("main", main)
-            if stairs := main.space.stairs:
-                stepped = step_stairs(main, free[:, model.main], stairs, generator, gate.log_weight)
-                free[:, model.main] = main.space.shaken(stepped, generator)
-            if i % self.effort.jumps == 0 or walls or jumps_suffice or stairs:
-                before = free[:, model.main].clone()
-                free[:, model.main], moved = jump(main, before, mixture, self.effort.tries, generator, gate.log_weight)
-                accepted["jump"].append(moved)
-                if tuning:
-                    jumped = torch.lerp(jumped, (free[:, model.main] - before).square().mean(0), 0.04)
-            trace.append(free.clone())
+            if i == 0 or (has_other_blocks and i % every == 0):
+                moves.move_other_blocks()
+            if refresh:
+                moves.refresh_members()
+            if not jumps_suffice or i % _HAMILTONIAN_EVERY == 0:
+                moves.hamiltonian("main", moves.main)
+            if discrete:
+                moves.step_discrete()
+            if always_jump or i % self.effort.jumps == 0:
+                moves.jump(state.proposals.jump, self.effort.tries)
+            trace.append(moves.position.clone())
+        return Sweeps(moves.reached(), torch.stack(trace, 1), moves.rates())
 
-        state = state | {"free": free, "jumped": jumped} | ({} if gate.members is None else {"members": gate.members})
-        for name, hamiltonian in moves.items():
-            state |= prefixed(hamiltonian.state, f"{name}.")
-        names = [*(f"acceptance/{name}" for name in accepted), "count.failed_factorisations"]
-        rates = [*(torch.stack(flags).double().mean() for flags in accepted.values()), torch.stack(used).sum().double()]
-        return Round(state, torch.stack(trace, 1), {}, dict(zip(names, torch.stack(rates).tolist(), strict=True)))
+
+def with_long_path(groups: list[SweepState], length: Tensor) -> list[SweepState]:
+    """The groups, with this length for the long trajectories of the main block."""
+    return [
+        replace(group, tunings=group.tunings | {"main": group.tunings["main"]._replace(long_path=length)})
+        for group in groups
+    ]
+
+
+class _Moves:
+    """The moves of a sweep, on one group of chains. None of them waits for the device, unless it is tuning.
+
+    Attributes:
+        position: `chains x size`, which the moves change in place.
+        walls: whether the main block's target has hard edges.
+        main: its density given the other blocks, which `move_other_blocks` makes.
+    """
+
+    main: MainBlock
+
+    def __init__(self, sampler: CalibrationSampler, state: SweepState, tuning: bool, generator: Generator) -> None:
+        self.model = sampler.model
+        self.spans = sampler.blocks
+        self.start = state
+        self.tuning = tuning
+        self.generator = generator
+        self.position = state.position.clone()
+        self.squared_jump = state.squared_jump
+        self.gate = Gate(self.model, sampler.bank, state.members)
+        self.walls = self.gate.log_weight is not None or not self.model.likelihood.smooth
+        self.likelihood = self.model.likelihood.given(self.model.at(self.position).auxiliary)
+        self.emulator: FieldEmulator | None = None
+        self.kernels = {}
+        for name, learnt in state.tunings.items():
+            kind = Hamiltonian if learnt.bounded is None else ReflectiveHamiltonian
+            self.kernels[name] = kind(learnt.to_state(), walls=self.walls and name == "main")
+        self.accepted: dict[str, list[Tensor]] = defaultdict(list)
+        self.divergent: list[Tensor] = []
+        self.failures: list[Tensor] = []  # each block's own counter, which goes on counting
+
+    def move_other_blocks(self) -> None:
+        """Move the emulator's hyperparameters, the auxiliary variables and the errors, where the model has them."""
+        model = self.model
+        position = self.position
+        if "emulator" in self.kernels:
+            hyperparameters = EmulatorBlock(model, model.space.values(position), self.likelihood)
+            self.hamiltonian("emulator", hyperparameters)
+            self.failures.append(hyperparameters.failures)
+        if self.emulator is None or "emulator" in self.kernels:
+            self.emulator = FieldEmulator(model, model.at(position).hyper)
+        if model.likelihood.auxiliary:
+            redraw_auxiliary(model, position, self.emulator, self.generator, self.likelihood)
+            self.likelihood = model.likelihood.given(model.at(position).auxiliary)
+        if "errors" in self.kernels:
+            errors = ErrorBlock(model, model.space.values(position), self.emulator, self.likelihood)
+            self.hamiltonian("errors", errors)
+            self.failures.append(errors.failures)
+        self.main = MainBlock(model, model.space.values(position), self.emulator, self.likelihood)
+        self.failures.append(self.main.failures)
+
+    def refresh_members(self) -> None:
+        if self.gate.members is not None:
+            self.gate = self.gate.refreshed(self.position, self.gate.members.shape[1], self.generator)
+
+    def hamiltonian(self, name: str, block: Block) -> None:
+        span = self.spans[name]
+        held = DiscreteHeld(self.position[:, span].clone(), block.space.stairs, self.generator)
+        weight = held.weight(self.gate.log_weight) if name == "main" else None
+        transition = self.kernels[name].move(
+            held.density(block), held.start, self.generator, self.tuning, weight, held.density(block.steering)
+        )
+        self.position[:, span] = held.restored(transition.position)
+        self.accepted[name].append(transition.accepted)
+        self.divergent.append(transition.is_divergent)
+
+    def step_discrete(self) -> None:
+        space = self.main.space
+        before = self.position[:, self.model.main]
+        after = step_discrete(self.main, before, space.stairs, self.generator, self.gate.log_weight)
+        self.position[:, self.model.main] = space.shaken(after, self.generator)
+
+    def jump(self, mixture: Mixture, tries: int) -> None:
+        before = self.position[:, self.model.main].clone()
+        after, accepted = jump(self.main, before, mixture, tries, self.generator, self.gate.log_weight)
+        self.position[:, self.model.main] = after
+        self.accepted["jump"].append(accepted)
+        if self.tuning:
+            self.squared_jump = torch.lerp(self.squared_jump, (after - before).square().mean(0), _JUMP_MEMORY)
+
+    def reached(self) -> SweepState:
+        """The state after the moves so far."""
+        return replace(
+            self.start,
+            position=self.position,
+            tunings={name: Tuning.from_state(kernel.state) for name, kernel in self.kernels.items()},
+            squared_jump=self.squared_jump,
+            members=self.gate.members,
+        )
+
+    def rates(self) -> dict[str, float]:
+        """The rates and counts of the moves so far, in one transfer."""
+        rates = {f"acceptance/{name}": torch.stack(flags).double().mean() for name, flags in self.accepted.items()}
+        rates["count.failed_factorisations"] = torch.stack(self.failures).sum().double()
+        rates["count.divergences"] = torch.stack(self.divergent).sum().double()
+        return dict(zip(rates, torch.stack(list(rates.values())).tolist(), strict=True))

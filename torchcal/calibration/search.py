@@ -13,28 +13,31 @@ from torchcal.calibration.weight import Gate
 from torchcal.classifiers.admissibility import Bank
 from torchcal.errors import InputError
 from torchcal.mcmc import tempering
-from torchcal.mcmc.discrete import Held
+from torchcal.mcmc.discrete import DiscreteHeld
 from torchcal.mcmc.metric import find_mode
 
-_SURVEY_MEMBERS = 48
-_PRIOR_DRAWS = 2000
-_WEIGHT_ROUNDS = 8
+_SURVEY_MEMBERS = 48  # realisations that stand in for the bank, and give its p bar to within 0.07
+_PRIOR_DRAWS = 2000  # these most likely meet any region that holds a thousandth of the prior
+_MOST_RUNS = 500  # that are tried beside them
+_ENOUGH_POINTS = 200  # with positive weight: more than a survey has particles
+_EM_ROUNDS = 8  # it is only a start, so it need not converge
+_SMALL_ERRORS = -1.0  # a prior sd below the medians, so that theta has to explain the measurements at first
 
 
 class Survey(NamedTuple):
-    """Particles of the main block, a root of their local covariance, and the gate that admits them all."""
+    """Particles of the main block, a square root of their local covariance, and the gate that admits them all."""
 
     particles: Tensor
-    root: Tensor
+    scale: Tensor
     gate: Gate
 
 
 def search_points(model: Model, generator: Generator, count: int = _PRIOR_DRAWS) -> Tensor:
     """Main-block positions to try: draws from the prior, then the successful runs, moved into its support."""
-    space, runs = model.main_space, model.emulator.points[:, model.field.x.shape[1] :]
+    runs = model.emulator.points[:, model.field.x.shape[1] :]
     if len(runs):
-        runs = runs[randomness.spread(len(runs), min(len(runs), 500), runs.device)]
-    points = space.sample(count + len(runs), generator)
+        runs = runs[randomness.spread(len(runs), min(len(runs), _MOST_RUNS), runs.device)]
+    points = model.main_space.sample(count + len(runs), generator)
     points[count:, model.theta] = model.theta_space.to_free(runs).clamp(-6, 6)
     return points
 
@@ -50,30 +53,34 @@ def allowed_by_user(model: Model, generator: Generator) -> Tensor:
     for count in (_PRIOR_DRAWS, 100 * _PRIOR_DRAWS):
         points = search_points(model, generator, count)
         points = points[Gate(model)(points[None])[0] > -math.inf]
-        if len(points) > 200:
+        if len(points) > _ENOUGH_POINTS:
             break
     if not len(points):
         raise InputError(
             f"Nothing is admissible: the weight function is zero at all of {count:,} draws from the prior. "
             "Check the function, or narrow the priors to the region that it allows."
         )
-    return points[randomness.spread(len(points), min(len(points), _PRIOR_DRAWS + 500), points.device)]
+    return points[randomness.spread(len(points), min(len(points), _PRIOR_DRAWS + _MOST_RUNS), points.device)]
 
 
-def _climb(block: Block, candidates: Tensor, iterations: int) -> Tensor:
+def _mode_from_best(block: Block, candidates: Tensor, iterations: int) -> Tensor:
     """The mode near the best of the candidates, with its discrete values."""
-    held = Held(candidates[block(candidates, False)[0].nan_to_num(-math.inf).argmax()][None], block.space.stairs, None)
+    best = block(candidates, False)[0].nan_to_num(-math.inf).argmax()
+    held = DiscreteHeld(candidates[best][None], block.space.stairs, None)
     return held.restored(find_mode(held.density(block), held.start, iterations)[0])
 
 
 def settle_errors(model: Model, free: Tensor, count: int, generator: Generator) -> ErrorBlock:
-    """Put the errors' block of `free` at its mode given a theta that fits, which the best of `count` draws leads to."""
-    free[:, model.error] = -1.0
+    """Put theta and the errors of `free` at a mode, in place, by turns from the best of `count` draws from the prior.
+
+    Returns the density of the errors given that theta.
+    """
+    free[:, model.error] = _SMALL_ERRORS
     emulator = FieldEmulator(model, model.at(free[:1]).hyper)
     candidates = model.main_space.sample(count, generator)
     for _ in range(2):
         main = MainBlock(model, model.space.values(free[:1]), emulator)
-        free[:, model.main] = _climb(main, candidates, 30)
+        free[:, model.main] = _mode_from_best(main, candidates, 30)
         errors = ErrorBlock(model, model.space.values(free[:1]), emulator)
         free[:, model.error] = find_mode(errors, free[:1, model.error], 20)[0]
     return errors
@@ -87,16 +94,17 @@ def settle_auxiliary(model: Model, free: Tensor, count: int, generator: Generato
     if not model.likelihood.auxiliary:
         return
     row = free[:1].clone()
-    row[:, model.error] = -1.0
+    row[:, model.error] = _SMALL_ERRORS
     emulator = FieldEmulator(model, model.at(row).hyper)
     candidates = model.main_space.sample(count, generator)
     start = model.likelihood.robust_start(emulator(model.theta_of(candidates)).mean, model.at(row).errors)
     if start is None:
         return
     row[:, model.auxiliary] = start
-    for _ in range(_WEIGHT_ROUNDS):
-        main, tried = MainBlock(model, model.space.values(row), emulator), torch.cat([row[:, model.main], candidates])
-        row[:, model.main] = _climb(main, tried, 15)
+    for _ in range(_EM_ROUNDS):
+        main = MainBlock(model, model.space.values(row), emulator)
+        tried = torch.cat([row[:, model.main], candidates])
+        row[:, model.main] = _mode_from_best(main, tried, 15)
         if model.linked and model.error_space.size:
             block = ErrorBlock(model, model.space.values(row), emulator)
             row[:, model.error] = find_mode(block, row[:, model.error], 4)[0]
@@ -111,8 +119,9 @@ def typical_position(model: Model, count: int, generator: Generator) -> Tensor:
     if model.error_space.size and model.linked:
         settle_errors(model, free, count, generator)
     elif model.error_space.size:
-        main, candidates = MainBlock(model, model.space.values(free)), model.main_space.sample(count, generator)
-        free[:, model.main] = _climb(main, candidates, 40)
+        main = MainBlock(model, model.space.values(free))
+        candidates = model.main_space.sample(count, generator)
+        free[:, model.main] = _mode_from_best(main, candidates, 40)
     return free
 
 
@@ -128,11 +137,12 @@ def good_fit(model: Model, start: Tensor, count: int, generator: Generator) -> T
         settle_errors(model, free, count, generator)
     else:
         main = MainBlock(model, model.space.values(free))
-        free[:, model.main] = _climb(main, model.main_space.sample(count, generator), 40)
+        free[:, model.main] = _mode_from_best(main, model.main_space.sample(count, generator), 40)
     return free
 
 
 def nothing_admissible(bank: Bank) -> InputError:
+    """The refusal of a study in which no realisation admits any point that was tried."""
     advice = "Widen the parameters' priors towards the runs that succeeded"
     if len(bank.x) > 1:
         advice += ", raise admissibility.p_tol, or test only the inputs that matter with admissibility.slice"
@@ -150,16 +160,17 @@ def survey(
 
     `hints` are further positions to try, such as draws that ignore the failures, if the prior's give nothing.
     """
-    points, gate = allowed_by_user(model, generator), Gate(model)
+    points = allowed_by_user(model, generator)
+    gate = Gate(model)
     if bank is not None:
         members = randomness.permutation(generator, len(bank))[:_SURVEY_MEMBERS]
         some = points[randomness.spread(len(points), min(len(points), 4 * count), points.device)]
         if int(bank.matrix(model.theta_of(some), members).any(0).sum()) >= count // 2:
             points = some
         else:
-            points, members = _search_bank(
-                model, bank, points if hints is None else torch.cat([points, hints]), members, generator
-            )
+            if hints is not None:
+                points = torch.cat([points, hints])
+            points, members = _search_bank(model, bank, points, members, generator)
         gate = Gate(model, bank, members[None])
     log_weights = torch.cat([gate(part[None])[0] for part in points.split(count)])
     block = MainBlock(model, values)
@@ -173,15 +184,22 @@ def survey(
             "The likelihood cannot be computed anywhere in the prior: a covariance matrix is singular. Set "
             'emulator.nugget = "estimate", and check any noise_sd or fixed hyperparameter that is nearly zero.'
         )
-    found = tempering.temper(block.tempered, log_likelihood, particles, generator, gate.log_weight, block.space.stairs)
-    return Survey(block.space.shaken(found[0], generator), found[1], gate)
+    particles, scale = tempering.temper(
+        block.tempered, log_likelihood, particles, generator, gate.log_weight, block.space.stairs
+    )
+    return Survey(block.space.shaken(particles, generator), scale, gate)
 
 
 def _search_bank(
     model: Model, bank: Bank, points: Tensor, first: Tensor, generator: Generator
 ) -> tuple[Tensor, Tensor]:
-    """Admissible points are rare: go through the bank until enough members admit any. Returns both."""
-    theta, found, reached = model.theta_of(points), [], torch.zeros_like(points[:, 0], dtype=torch.bool)
+    """For when admissible points are rare: go through the bank, from the members `first`, until enough admit any.
+
+    Returns the points that some member admits, and the members that admit some point.
+    """
+    theta = model.theta_of(points)
+    found = []
+    reached = torch.zeros_like(points[:, 0], dtype=torch.bool)
     for members in (first, *randomness.permutation(generator, len(bank)).split(_SURVEY_MEMBERS)):
         admitted = bank.matrix(theta, members)
         found.append(members[admitted.any(1)])

@@ -30,7 +30,9 @@ def call_weight(weight: Weight, space: Space, theta: Tensor) -> Tensor:
         ) from error
     if values.shape not in ((), (len(theta),)):
         raise InputError(f"The weight function returned shape {tuple(values.shape)} for {len(theta)} values of theta.")
-    if not ((values >= 0) & values.isfinite() | ~theta.isfinite().all(-1)).all():
+    valid = (values >= 0) & values.isfinite()
+    lost = ~theta.isfinite().all(-1)  # the end of a divergent trajectory, which is rejected whatever its weight
+    if not (valid | lost).all():
         raise InputError(
             "The weight function returned a negative, infinite or NaN weight. Return 0 to rule a value out."
         )
@@ -38,24 +40,33 @@ def call_weight(weight: Weight, space: Space, theta: Tensor) -> Tensor:
 
 
 class Gate:
-    """Admissibility and the user's weight for a batch of chains, each of which carries some bank members.
+    """The paper's weight w(theta, zeta) as a `LogWeight`, for chains that each carry some members of a bank.
 
     A chain's weight is the share of its members that admit theta. The members are part of the state and
-    uniform a priori, so theta's marginal is weighted by exactly p bar, however few they are.
+    uniform a priori, so theta's marginal is weighted by exactly p bar, however few they are. The user's own
+    weight function multiplies that.
+
+    Args:
+        members: `chains x members` indices of the bank's realisations, or one row for all chains.
     """
 
     def __init__(self, model: Model, bank: Bank | None = None, members: Tensor | None = None) -> None:
-        self.model, self.bank, self.members = model, bank, members
+        self.model = model
+        self.bank = bank
+        self.members = members
         self._test = None if bank is None or members is None else bank.tester(members.flatten())
 
     def _admitted(self, theta: Tensor) -> Tensor:
-        """`chains x members x tries`, for `chains x tries x t`. One row of members may serve all chains."""
+        """Whether each member admits each of `chains x tries x t` values of theta, as `chains x members x tries`."""
         assert self._test is not None and self.members is not None
         rows, count = self.members.shape
-        each = theta.reshape(rows, 1, -1, theta.shape[-1]).expand(-1, count, -1, -1).flatten(0, 1)
-        return self._test(each.nan_to_num(0.5)).view(rows, count, -1, theta.shape[1]).transpose(1, 2).flatten(0, 1)
+        _, tries, size = theta.shape
+        for_each_member = theta.reshape(rows, 1, -1, size).expand(-1, count, -1, -1).flatten(0, 1)
+        admitted = self._test(for_each_member.nan_to_num(0.5))
+        return admitted.view(rows, count, -1, tries).transpose(1, 2).flatten(0, 1)
 
     def __call__(self, free: Tensor) -> Tensor:
+        """The `chains x tries` log weights of `chains x tries x size` unconstrained positions."""
         theta = self.model.theta_of(free)
         log_weight = theta.new_zeros(theta.shape[:2])
         if self._test is not None:

@@ -4,6 +4,7 @@ Every round takes its random stream from its own name, so the draws do not depen
 interrupted, or on which worker ran the round.
 """
 
+import itertools
 import math
 import time
 from abc import ABC, abstractmethod
@@ -19,15 +20,23 @@ from torchcal.mcmc.store import Store
 from torchcal.mcmc.types import State
 from torchcal.mcmc.workers import Workers
 
-_CHECKPOINT_SECONDS = 2.0
+_CHECKPOINT_SECONDS = 2.0  # the least time between checkpoints, so that writing them is a small share of the work
 _FEWEST_DRAWS = 20  # taken even when time is up, so that there is a result to look at
-_MOST_KEPT = 2000
+_MOST_KEPT = 2000  # draws a chain of `Round.kept`, which bounds a checkpoint's size
+_WARMUP_SHARE = 0.25  # of a stage's progress bar
+
+# The chains are tuned again, at most twice, if they have under a third of the effective draws that they need after
+# six times the length of their warm-up. The longer warm-up then costs far less than going on would.
+_MAX_RETUNES = 2
+_SLOW_PROGRESS = 0.3
+_RETUNE_AFTER = 6
 
 
 class Round(NamedTuple):
-    """What a group of chains returns.
+    """What a group of chains returns from some iterations.
 
     Attributes:
+        state: after the last of them.
         trace: `chains x iterations x size`, kept in full.
         kept: larger things, each `chains x iterations x ...`, thinned if the run grows long.
         rates: acceptance rates; and counts, whose names start with "count.".
@@ -39,31 +48,41 @@ class Round(NamedTuple):
     rates: dict[str, float]
 
 
-def combined_rates(rounds: list[Round]) -> dict[str, float]:
+def combined_rates(rounds: list[dict[str, float]]) -> dict[str, float]:
     """The sum of each count, and the mean of each rate over the rounds that have it."""
     found: dict[str, list[float]] = {}
-    for name, value in (pair for each in rounds for pair in each.rates.items()):
-        found.setdefault(name, []).append(value)
-    return {name: sum(own) / (1 if name.startswith("count.") else len(own)) for name, own in found.items()}
+    for each in rounds:
+        for name, value in each.items():
+            found.setdefault(name, []).append(value)
+    return {name: sum(values) / (1 if name.startswith("count.") else len(values)) for name, values in found.items()}
 
 
 class Sampler(ABC):
-    """A Markov kernel for a batch of chains. It holds nothing that changes: that is all in the state."""
+    """A Markov kernel for a batch of chains. It holds nothing that changes: that is all in the state.
+
+    Attributes:
+        round_size: iterations between chances to checkpoint and to judge convergence.
+        warmup: its iterations, unless the plan gives a number.
+        fewest_draws: a chain, before convergence is first judged.
+        parameters: how many of the first quantities are held to the parameters' stricter rule.
+    """
 
     round_size: int
     warmup: int
     fewest_draws: int
-    parameters: int = 0  # how many of the first quantities are held to the parameters' rule
+    parameters: int = 0
 
     @property
     @abstractmethod
     def device(self) -> torch.device: ...
 
     @abstractmethod
-    def start(self, chains: int, generator: Generator) -> State: ...
+    def start(self, chains: int, generator: Generator) -> State:
+        """The state of so many new chains."""
 
     @abstractmethod
-    def run(self, state: State, iterations: int, tuning: bool, generator: Generator) -> Round: ...
+    def run(self, state: State, iterations: int, tuning: bool, generator: Generator) -> Round:
+        """Advance the chains. While `tuning`, the kernel may adapt, and the draws are not kept."""
 
     @abstractmethod
     def report(self, trace: Tensor) -> tuple[list[str], Tensor]:
@@ -74,10 +93,16 @@ class Sampler(ABC):
         return self.round_size
 
     def pool(self, states: list[State], trace: Tensor | None, generator: Generator) -> list[State]:
-        """Share what all groups have learnt: after they start, half way through warm-up, and at its end."""
+        """Share what all groups have learnt: after they start, half way through warm-up, and at its end.
+
+        Args:
+            states: one for each group of chains.
+            trace: all chains' later draws of warm-up so far, or None at the start.
+        """
         return states
 
     def diagnose(self, trace: Tensor) -> list[Diagnosis]:
+        """R-hat and the effective sample sizes of the quantities of `report`."""
         names, values = self.report(trace)
         return diagnose(host.to_numpy(values), names, self.parameters)
 
@@ -112,7 +137,8 @@ class Job:
     _since: float = field(default_factory=time.monotonic)
 
     def __post_init__(self) -> None:
-        self._since -= self.store.get("clock") if "clock" in self.store else 0.0
+        if "clock" in self.store:
+            self._since -= self.store.get("clock")
 
     @property
     def seconds(self) -> float:
@@ -120,6 +146,7 @@ class Job:
         return time.monotonic() - self._since
 
     def stream(self, *labels: int | str) -> Generator:
+        """The job's random stream that has this name."""
         return randomness.stream(self.store.device, self.seed, *labels)
 
 
@@ -135,7 +162,20 @@ class Plan:
 
 @dataclass
 class Chains:
-    """A stage's whole progress, which is also its checkpoint."""
+    """A stage's whole progress, which is also its checkpoint.
+
+    Attributes:
+        states: the sampler's, one for each group of chains.
+        warmup, warmed: the iterations of warm-up that are planned, and those that are done.
+        rounds: how many have run. The number names the next round's random stream.
+        next_check: the length at which convergence is next judged.
+        retunes: how often warm-up has been taken up again.
+        out_of_time_at: the job's `max_minutes`, if the stage has run out of that time.
+        trace: `chains x draws x size`. During warm-up it holds the draws of warm-up.
+        kept, stride: every `stride`-th draw of `Round.kept`.
+        diagnoses, judged: the last verdicts, and the length at which they were made.
+        history: each round's rates and diagnostics, with its last "iteration" and whether it was "warmup".
+    """
 
     states: list[State]
     warmup: int
@@ -161,7 +201,9 @@ class Chains:
         return self.trace
 
     def total(self, count: str) -> int:
-        return int(sum(entry.get(f"count.{count}", 0) for entry in self.history if not entry["warmup"]))
+        """The sum of a count, such as "divergences", over the draws since warm-up last ended. 0 if none is reported."""
+        sampling = itertools.takewhile(lambda entry: not entry["warmup"], reversed(self.history))
+        return int(sum(entry.get(f"count.{count}", 0) for entry in sampling))
 
 
 def _plain(state: State) -> State:
@@ -185,16 +227,24 @@ def run_chains(stage: str, sampler: Sampler, plan: Plan, job: Job) -> Chains:
 
 
 class _Runner:
+    """The loop of `run_chains`. Whatever must survive an interruption is in `chains`."""
+
     def __init__(self, stage: str, sampler: Sampler, plan: Plan, job: Job) -> None:
-        self.stage, self.sampler, self.plan, self.job = stage, sampler, plan, job
+        self.stage = stage
+        self.sampler = sampler
+        self.plan = plan
+        self.job = job
         self.chains = job.store.remember(stage, Chains, self._start)
         self.fewest = max(sampler.fewest_draws, plan.fewest_draws)
-        self._saved, self._changed = time.monotonic(), False
+        self._saved_at = time.monotonic()
+        self._changed = False
 
     def _start(self) -> Chains:
         job = self.job
-        sizes = [len(range(group, job.chains, job.groups)) for group in range(job.groups)]
-        tasks = [(size, randomness.derive_seed(job.seed, self.stage, "start", g)) for g, size in enumerate(sizes)]
+        tasks = []
+        for group in range(job.groups):
+            size = len(range(group, job.chains, job.groups))
+            tasks.append((size, randomness.derive_seed(job.seed, self.stage, "start", group)))
         states = self.sampler.pool(job.workers.map(_start, self.sampler, tasks), None, job.stream(self.stage, "pool"))
         return Chains(states, self.sampler.warmup if self.plan.warmup is None else self.plan.warmup)
 
@@ -205,7 +255,7 @@ class _Runner:
                 self._warm_up()
             else:
                 self._sample()
-            if self.job.store.folder is not None and time.monotonic() - self._saved > _CHECKPOINT_SECONDS:
+            if self.job.store.folder is not None and time.monotonic() - self._saved_at > _CHECKPOINT_SECONDS:
                 self._save()
         if chains.judged != chains.length:
             self._judge()
@@ -216,13 +266,20 @@ class _Runner:
     def _save(self) -> None:
         self.job.store.put("clock", self.job.seconds)
         self.job.store.put(self.stage, self.chains)
-        self._saved, self._changed = time.monotonic(), False
+        self._saved_at = time.monotonic()
+        self._changed = False
+
+    @property
+    def _allowed_seconds(self) -> float:
+        return 60 * self.job.max_minutes * self.plan.time_share
 
     def _out_of_time(self) -> bool:
-        job, chains = self.job, self.chains
-        if chains.out_of_time_at != job.max_minutes and job.seconds > 60 * job.max_minutes * self.plan.time_share:
-            chains.out_of_time_at, self._changed = job.max_minutes, True
-        return chains.out_of_time_at == job.max_minutes
+        """The answer is kept with the limit that it was given for, so a resumed job with the same limit agrees."""
+        limit = self.job.max_minutes
+        if self.chains.out_of_time_at != limit and self.job.seconds > self._allowed_seconds:
+            self.chains.out_of_time_at = limit
+            self._changed = True
+        return self.chains.out_of_time_at == limit
 
     def _finished(self) -> bool:
         chains = self.chains
@@ -233,28 +290,36 @@ class _Runner:
         return chains.length >= _FEWEST_DRAWS and self._out_of_time()
 
     def _round(self, iterations: int, tuning: bool) -> list[Round]:
-        chains, job = self.chains, self.job
-        seeds = [randomness.derive_seed(job.seed, self.stage, chains.rounds, g) for g in range(len(chains.states))]
-        tasks = [(state, iterations, tuning, seed) for state, seed in zip(chains.states, seeds, strict=True)]
-        results: list[Round] = job.workers.map(_advance, self.sampler, tasks)
-        chains.states, chains.rounds, self._changed = [result.state for result in results], chains.rounds + 1, True
-        traces = [torch.cat([result.trace for result in results])]
-        chains.trace = torch.cat(traces if chains.trace is None else [chains.trace, *traces], 1)
-        entry = {"warmup": float(tuning), "iteration": iterations + (chains.history or [{}])[-1].get("iteration", 0)}
-        chains.history.append(entry | combined_rates(results))
+        """Advance every group, and add its draws to the trace and its rates to the history."""
+        chains = self.chains
+        tasks = [
+            (state, iterations, tuning, randomness.derive_seed(self.job.seed, self.stage, chains.rounds, group))
+            for group, state in enumerate(chains.states)
+        ]
+        results: list[Round] = self.job.workers.map(_advance, self.sampler, tasks)
+        chains.states = [result.state for result in results]
+        chains.rounds += 1
+        self._changed = True
+        new_draws = torch.cat([result.trace for result in results])
+        chains.trace = new_draws if chains.trace is None else torch.cat([chains.trace, new_draws], 1)
+        earlier = chains.history[-1]["iteration"] if chains.history else 0
+        rates = combined_rates([result.rates for result in results])
+        chains.history.append({"warmup": float(tuning), "iteration": earlier + iterations} | rates)
         return results
 
     def _log(self, iterations: int) -> None:
-        self.job.monitor.record(
-            self.stage, self.chains.history[-1], *self.sampler.report(self.chains.draws[:, -iterations:])
-        )
+        names, values = self.sampler.report(self.chains.draws[:, -iterations:])
+        self.job.monitor.record(self.stage, self.chains.history[-1], names, values)
 
     def _warm_up(self) -> None:
+        """One round of warm-up. The groups pool what they have learnt at its middle and at its end."""
         chains = self.chains
         if self.plan.draws is None and self.plan.warmup is None and chains.warmed and self._out_of_time():
-            chains.warmup, chains.trace = chains.warmed, None
+            chains.warmup = chains.warmed
+            chains.trace = None
             return
-        goal = chains.warmup // 2 if chains.warmed < chains.warmup // 2 else chains.warmup
+        middle = chains.warmup // 2
+        goal = middle if chains.warmed < middle else chains.warmup
         iterations = min(self.sampler.round_length(chains.states[0]), goal - chains.warmed)
         self._round(iterations, True)
         self._log(iterations)
@@ -265,52 +330,79 @@ class _Runner:
             chains.states = self.sampler.pool([_plain(state) for state in chains.states], settled, generator)
         if chains.warmed == chains.warmup:
             chains.trace = None
-        self.job.monitor.update(self.stage, 0.25 * chains.warmed / chains.warmup, "warming up")
+        self.job.monitor.update(self.stage, _WARMUP_SHARE * chains.warmed / chains.warmup, "warming up")
 
     def _sample(self) -> None:
-        chains, plan = self.chains, self.plan
+        """One round of draws, which are judged if they reach the next goal."""
+        chains = self.chains
+        fixed_length = self.plan.draws
         before = chains.length
-        goal = plan.draws if plan.draws is not None else max(chains.next_check, self.fewest, before + 1)
-        if plan.draws is None and self._out_of_time():
+        if fixed_length is not None:
+            goal = fixed_length
+        elif self._out_of_time():
             goal = _FEWEST_DRAWS
+        else:
+            goal = max(chains.next_check, self.fewest, before + 1)
         iterations = min(self.sampler.round_length(chains.states[0]), goal - before)
-        results = self._round(iterations, False)
-        for name in results[0].kept:
-            new = torch.cat([result.kept[name] for result in results])[:, -before % chains.stride :: chains.stride]
-            chains.kept[name] = torch.cat([chains.kept[name], new], 1) if before else new
-        if math.ceil(chains.length / chains.stride) > _MOST_KEPT:
-            chains.kept, chains.stride = {name: v[:, ::2] for name, v in chains.kept.items()}, 2 * chains.stride
-        if chains.length >= goal or (plan.draws is not None and chains.length >= 2 * max(chains.judged, self.fewest)):
+        self._keep(self._round(iterations, False), before)
+        doubled = chains.length >= 2 * max(chains.judged, self.fewest)
+        if chains.length >= goal or (fixed_length is not None and doubled):
             self._judge()
         self._log(iterations)
 
         progress = min((d.progress for d in chains.diagnoses), default=1.0)
-        just_judged = plan.draws is None and chains.judged == chains.length
+        just_judged = fixed_length is None and chains.judged == chains.length
         if just_judged:
-            chains.next_check = math.ceil(chains.length * min(1.6, max(1.15, 0.9 / max(progress, 0.02))))
-        earliest_end = chains.next_check if progress < 1 else 0
-        needed = plan.draws or max(self.fewest, chains.judged / max(progress, 0.02), earliest_end)
-        self.job.monitor.update(self.stage, 0.25 + 0.75 * min(1, chains.length / needed), f"{chains.length} draws")
+            # Aim a little short of the length that seems needed. The bounds keep checks few, and overshoots small.
+            growth = min(1.6, max(1.15, 0.9 / max(progress, 0.02)))
+            chains.next_check = math.ceil(chains.length * growth)
+        self._show(progress)
         if just_judged and self._worth_retuning(progress):
             self._retune()
 
+    def _keep(self, results: list[Round], before: int) -> None:
+        """Add every `stride`-th draw of `Round.kept` to those of the `before` earlier draws."""
+        chains = self.chains
+        first = -before % chains.stride
+        for name in results[0].kept:
+            new = torch.cat([result.kept[name] for result in results])[:, first :: chains.stride]
+            chains.kept[name] = torch.cat([chains.kept[name], new], 1) if before else new
+        if math.ceil(chains.length / chains.stride) > _MOST_KEPT:
+            chains.kept = {name: values[:, ::2] for name, values in chains.kept.items()}
+            chains.stride *= 2
+
+    def _show(self, progress: float) -> None:
+        chains = self.chains
+        earliest_end = chains.next_check if progress < 1 else 0
+        needed = self.plan.draws or max(self.fewest, chains.judged / max(progress, 0.02), earliest_end)
+        share = _WARMUP_SHARE + (1 - _WARMUP_SHARE) * min(1, chains.length / needed)
+        self.job.monitor.update(self.stage, share, f"{chains.length} draws")
+
     def _judge(self) -> None:
         chains = self.chains
-        verdicts = self.sampler.diagnose(chains.draws)
-        chains.diagnoses, chains.judged, self._changed = verdicts, chains.length, True
-        for d in verdicts:
+        chains.diagnoses = self.sampler.diagnose(chains.draws)
+        chains.judged = chains.length
+        self._changed = True
+        for d in chains.diagnoses:
             chains.history[-1] |= {f"r_hat/{d.name}": d.r_hat, f"ess_bulk/{d.name}": d.ess_bulk}
 
     def _worth_retuning(self, progress: float) -> bool:
         """Whether the chains are far from converged after many draws, with half their time still left."""
-        chains, plan, job = self.chains, self.plan, self.job
-        slow = plan.warmup is None and progress < 0.3 and chains.length >= 6 * chains.warmup
-        late = job.seconds > 30 * job.max_minutes * plan.time_share
-        return slow and chains.retunes < 2 and not (self._out_of_time() or late)
+        chains = self.chains
+        if self.plan.warmup is not None or chains.retunes >= _MAX_RETUNES:
+            return False
+        slow = progress < _SLOW_PROGRESS and chains.length >= _RETUNE_AFTER * chains.warmup
+        return slow and not self._out_of_time() and self.job.seconds <= self._allowed_seconds / 2
 
     def _retune(self) -> None:
         """Count the draws so far as warm-up, and tune again on all that they show."""
         chains = self.chains
         self.job.monitor.say(f"The {self.stage.split('.')[0]} chains mix slowly, so they are being tuned again.")
-        chains.warmed, chains.warmup, chains.retunes = chains.warmup, 4 * chains.warmup, chains.retunes + 1
-        chains.kept, chains.stride, chains.diagnoses, chains.judged, chains.next_check = {}, 1, [], 0, 0
+        chains.warmed = chains.warmup
+        chains.warmup *= 4
+        chains.retunes += 1
+        chains.kept = {}
+        chains.stride = 1
+        chains.diagnoses = []
+        chains.judged = 0
+        chains.next_check = 0

@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 PARAMETER_RULE = {"r_hat": 1.01, "ess_bulk": 400.0, "ess_tail": 400.0}
-HYPERPARAMETER_RULE = {"r_hat": 1.05, "ess_bulk": 100.0}
+HYPERPARAMETER_RULE = {"r_hat": 1.05, "ess_bulk": 100.0}  # looser, since their own quantiles are not the answer
+_FEWEST_DRAWS = 8  # a chain: each of its halves needs four for an autocorrelation
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Diagnosis:
 
     @property
     def rule(self) -> dict[str, float]:
+        """The ceiling on "r_hat", and the floors under the effective sample sizes, by their fields' names."""
         return PARAMETER_RULE if self.is_parameter else HYPERPARAMETER_RULE
 
     @property
@@ -51,9 +53,10 @@ def diagnose(draws: NDArray[Any], names: Sequence[str], parameters: int = 0) -> 
     results = []
     for i, name in enumerate(names):
         values = draws[..., i]
-        if values.min() == values.max() and i >= parameters:
+        constant = values.min() == values.max()
+        if constant and i >= parameters:
             continue
-        if values.shape[1] < 8 or values.min() == values.max():
+        if constant or values.shape[1] < _FEWEST_DRAWS:
             results.append(Diagnosis(name, i < parameters, np.nan, np.nan, np.nan))
             continue
         if len(values) == 1:  # R-hat compares chains, so a lone one is compared with itself, in four pieces
@@ -71,11 +74,10 @@ def diagnose(draws: NDArray[Any], names: Sequence[str], parameters: int = 0) -> 
 def describe_slowest(diagnoses: Sequence[Diagnosis], most: int = 5) -> str:
     """The unconverged quantities, slowest first, in words."""
     slow = sorted((d for d in diagnoses if not d.converged), key=lambda d: d.progress)
-    parts = [
-        f"{d.name} (R-hat {d.r_hat:.3f}, {min(d.ess_bulk, d.ess_tail) if d.is_parameter else d.ess_bulk:.0f} "
-        f"effective draws of {d.rule['ess_bulk']:.0f})"
-        for d in slow[:most]
-    ]
+    parts = []
+    for d in slow[:most]:
+        effective = min(d.ess_bulk, d.ess_tail) if d.is_parameter else d.ess_bulk
+        parts.append(f"{d.name} (R-hat {d.r_hat:.3f}, {effective:.0f} effective draws of {d.rule['ess_bulk']:.0f})")
     return ", ".join(parts) + (f" and {len(slow) - most} more" if len(slow) > most else "")
 
 
@@ -101,10 +103,13 @@ class Row:
 
 def tabulate(draws: NDArray[Any], names: Sequence[str], diagnoses: Sequence[Diagnosis]) -> dict[str, Row]:
     """A row for each of `chains x draws x quantities`."""
-    judged, rows = {d.name: (d.r_hat, d.ess_bulk, d.ess_tail) for d in diagnoses}, {}
+    judged = {d.name: (d.r_hat, d.ess_bulk, d.ess_tail) for d in diagnoses}
+    rows = {}
     for i, name in enumerate(names):
         values = draws[..., i]
-        moments = values.mean(), (values - values.mean()).std(ddof=1), *np.quantile(values, [0.05, 0.5, 0.95])
-        mean, sd, q05, q50, q95, r_hat, bulk, tail = map(float, (*moments, *judged.get(name, [np.nan] * 3)))
+        mean = float(values.mean())
+        sd = float((values - mean).std(ddof=1))
+        q05, q50, q95 = map(float, np.quantile(values, [0.05, 0.5, 0.95]))
+        r_hat, bulk, tail = map(float, judged.get(name, (np.nan, np.nan, np.nan)))
         rows[name] = Row(mean, sd, q05, q50, q95, r_hat, bulk, tail)
     return rows

@@ -25,17 +25,20 @@ class Cluster(Workers):
         self._broken = False
         with self._talking():
             distributed.init_process_group("gloo", timeout=_PATIENCE)
-        self.rank, self.count = distributed.get_rank(), distributed.get_world_size()
+        self.rank = distributed.get_rank()
+        self.count = distributed.get_world_size()
         self.device = torch.device("cpu")
         self._group: Any = None
         self._shared: Any = None
 
     @contextmanager
     def _talking(self) -> Iterator[None]:
+        """Turns a failure to communicate into a message for the user."""
         try:
             yield
         except (RuntimeError, ValueError) as error:
-            self._broken, reason = True, str(error).partition("\n")[0][:200]
+            self._broken = True
+            reason = str(error).partition("\n")[0][:200]
             if not distributed.is_initialized():
                 raise TorchcalError(
                     f"RANK and WORLD_SIZE are set, but the workers cannot meet: {reason}. Start the job with "
@@ -65,6 +68,7 @@ class Cluster(Workers):
         return self.device
 
     def _send(self, message: Any) -> Any:
+        """Broadcast rank 0's message. Every rank gets it back."""
         box = [message]
         with self._talking():
             distributed.broadcast_object_list(box, src=0)
@@ -98,13 +102,16 @@ class Cluster(Workers):
     def serve(self) -> None:
         """On the other ranks: do as rank 0 says until it is done."""
         signal.signal(signal.SIGINT, signal.SIG_DFL)  # Python's own handler cannot end a wait for rank 0
-        while (message := self._send(None))[0] != "stop":
-            if message[0] == "device":
-                self._select(message[1])
-            elif message[0] == "share":
-                self._shared = unpack(message[1], self.device)
+        while True:
+            kind, *contents = self._send(None)
+            if kind == "stop":
+                break
+            if kind == "device":
+                self._select(contents[0])
+            elif kind == "share":
+                self._shared = unpack(contents[0], self.device)
             else:
-                self._work(*message[1:])
+                self._work(*contents)
         distributed.destroy_process_group()
 
     def stop(self) -> None:

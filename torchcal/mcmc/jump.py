@@ -13,6 +13,8 @@ from torchcal.mcmc.metropolis import accept
 from torchcal.mcmc.mixture import Mixture
 from torchcal.mcmc.types import LogDensity, LogWeight
 
+_KEEP_COMPONENT = 0.7  # the chance that a tiny step stays in its component, so that even those can change mode
+
 
 def jump(
     log_density: LogDensity,
@@ -30,26 +32,30 @@ def jump(
     The step's length is drawn afresh, from nearly independent down to tiny, so nothing needs tuning.
     """
     chains, size = position.shape
-    white, joint = mixture.standardise(position)
-    component = randomness.categorical(generator, joint.T).unsqueeze(1)
-    vector = white.transpose(0, 1).take_along_dim(component.unsqueeze(-1), 1)
-    noise = (-5 * (2 * randomness.uniform(generator, chains, 1, 1) - 1).clamp(min=0) ** 2).exp()
-    memory = (1 - noise * noise).sqrt()
-    for count in (1, tries):
-        vector = memory * vector + noise * randomness.normal(generator, chains, count, size)
-        fresh = randomness.categorical(generator, mixture.log_weights.expand(chains, count, -1))
-        component = torch.where(randomness.uniform(generator, chains, count) < 0.7 * memory[..., 0], component, fresh)
-    proposed = mixture.means[component] + (mixture.roots[component] @ vector.unsqueeze(-1)).squeeze(-1)
-    candidates = torch.cat([position.unsqueeze(1), proposed], 1)
-    flat = candidates.flatten(0, 1)
-    scores = (log_density(flat, False)[0] - mixture.standardise(flat)[1].logsumexp(0)).view(chains, -1)
+    whitened, log_joint = mixture.standardise(position)
+    component = randomness.categorical(generator, log_joint.T).unsqueeze(1)
+    vector = whitened.transpose(0, 1).take_along_dim(component.unsqueeze(-1), 1)
+
+    # Half of the steps have an innovation of 1, and are independent proposals. The others go down to exp(-5).
+    innovation = (-5 * (2 * randomness.uniform(generator, chains, 1, 1) - 1).clamp(min=0) ** 2).exp()
+    persistence = (1 - innovation * innovation).sqrt()
+    for count in (1, tries):  # to the pivot, and then to the candidates
+        vector = persistence * vector + innovation * randomness.normal(generator, chains, count, size)
+        redrawn = randomness.categorical(generator, mixture.log_weights.expand(chains, count, -1))
+        kept = randomness.uniform(generator, chains, count) < _KEEP_COMPONENT * persistence[..., 0]
+        component = torch.where(kept, component, redrawn)
+
+    candidates = torch.cat([position.unsqueeze(1), mixture.locate(component, vector)], 1)
+    rows = candidates.flatten(0, 1)
+    log_ratios = (log_density(rows, False)[0] - mixture.log_density(rows)).view(chains, -1)
     if log_weight is not None:
-        scores = scores + log_weight(candidates)
-    scores = scores.nan_to_num(-math.inf, -math.inf, -math.inf)
+        log_ratios = log_ratios + log_weight(candidates)
+    log_ratios = log_ratios.nan_to_num(-math.inf, -math.inf, -math.inf)
 
     # Pick among the new candidates and then accept or not, which stays put less often than picking among all.
-    pick = 1 + randomness.categorical(generator, scores[:, 1:]).unsqueeze(1)
-    log_ratio = scores[:, 1:].logsumexp(1) - scores.scatter(1, pick, -math.inf).logsumexp(1)
-    accepted = accept(log_ratio, generator)
+    pick = 1 + randomness.categorical(generator, log_ratios[:, 1:]).unsqueeze(1)
+    without_start = log_ratios[:, 1:].logsumexp(1)
+    without_pick = log_ratios.scatter(1, pick, -math.inf).logsumexp(1)
+    accepted = accept(without_start - without_pick, generator)
     chosen = candidates.take_along_dim(pick.unsqueeze(-1), 1).squeeze(1)
     return torch.where(accepted.unsqueeze(-1), chosen, position), accepted

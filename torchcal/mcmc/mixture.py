@@ -11,8 +11,15 @@ from torch import Generator, Tensor
 
 from torchcal import randomness
 from torchcal.gp import linalg
+from torchcal.mcmc.types import State
 
-_MOST_GROUPS = 24
+WEIGHT_POWER = 0.6  # weights are raised to this, so that lesser modes get more than their share of the proposals
+EM_ITERATIONS = 12  # a proposal need not be the best fit
+_MAX_GROUPS = 24  # with a component of their own. This and the next bound the cost of a fit.
+_MAX_POINTS = 1500
+_STRETCHES = 24  # successive draws are alike, so whole stretches of them are held out: every fourth of so many
+_MIN_GAIN = 0.03  # in the mean held-out log density, below which a further component is not worth its cost
+_STATE_KEYS = ("log_weights", "means", "roots", "inverse_roots")  # the fields' names in a checkpoint
 
 
 class Mixture(NamedTuple):
@@ -20,23 +27,53 @@ class Mixture(NamedTuple):
 
     log_weights: Tensor
     means: Tensor
-    roots: Tensor
-    inverse_roots: Tensor
+    cholesky: Tensor
+    inverse_cholesky: Tensor
 
     @classmethod
     def of(cls, weights: Tensor, means: Tensor, covariances: Tensor) -> "Mixture":
-        roots = linalg.cholesky(covariances).contiguous()
-        inverses = linalg.solve_lower(roots, linalg.identity(means.shape[-1], means)).contiguous()
-        return cls((weights / weights.sum()).log(), means, roots, inverses)
+        """From weights that need not sum to one, and `components x size x size` covariances."""
+        cholesky = linalg.cholesky(covariances).contiguous()
+        inverse = linalg.solve_lower(cholesky, linalg.identity(means.shape[-1], means)).contiguous()
+        return cls((weights / weights.sum()).log(), means, cholesky, inverse)
+
+    @classmethod
+    def from_state(cls, state: State) -> "Mixture":
+        """The inverse of `to_state`."""
+        return cls(*(state[key] for key in _STATE_KEYS))
+
+    def to_state(self) -> State:
+        """The form that is checkpointed."""
+        return dict(zip(_STATE_KEYS, self, strict=True))
 
     def standardise(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Each of n points in each component's units (`components x n x size`), and the joint log densities."""
-        white = (points - self.means.unsqueeze(1)) @ self.inverse_roots.mT
-        heights = self.log_weights - linalg.diagonal(self.roots).log().sum(-1)
-        return white, heights.unsqueeze(-1) - 0.5 * white.square().sum(-1)
+        """Each of n points in each component's units, `components x n x size`, and the `components x n` log joints.
+
+        A log joint is the log of a component's weight times its density, up to a constant that depends on `size` alone.
+        """
+        whitened = (points - self.means.unsqueeze(1)) @ self.inverse_cholesky.mT
+        log_peaks = self.log_weights - linalg.diagonal(self.cholesky).log().sum(-1)
+        return whitened, log_peaks.unsqueeze(-1) - 0.5 * whitened.square().sum(-1)
+
+    def locate(self, component: Tensor, whitened: Tensor) -> Tensor:
+        """The `... x size` points that have these coordinates in these components' units."""
+        return self.means[component] + (self.cholesky[component] @ whitened.unsqueeze(-1)).squeeze(-1)
+
+    def log_density(self, points: Tensor) -> Tensor:
+        """At `n x size` points, up to the constant of `standardise`."""
+        return self.standardise(points)[1].logsumexp(0)
+
+    def responsibilities(self, points: Tensor) -> Tensor:
+        """The `components x n` probabilities that each point came from each component."""
+        return self.standardise(points)[1].softmax(0)
 
     def widened(self, factor: float) -> "Mixture":
-        return self._replace(roots=self.roots * factor, inverse_roots=self.inverse_roots / factor)
+        """With every sd multiplied by `factor`."""
+        return self._replace(cholesky=self.cholesky * factor, inverse_cholesky=self.inverse_cholesky / factor)
+
+    def evened(self) -> "Mixture":
+        """With the weights raised to `WEIGHT_POWER`."""
+        return self._replace(log_weights=(WEIGHT_POWER * self.log_weights).log_softmax(0))
 
 
 def blend(*parts: tuple[float, Mixture]) -> Mixture:
@@ -46,62 +83,81 @@ def blend(*parts: tuple[float, Mixture]) -> Mixture:
     return Mixture(*(torch.cat(fields) for fields in zip(*scaled, strict=True)))
 
 
-def _fit(points: Tensor, membership: Tensor) -> Mixture:
-    counts, size = membership.sum(-1) + 1e-9, points.shape[-1]
-    means = membership @ points / counts.unsqueeze(-1)
+def component_moments(points: Tensor, responsibilities: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each component's total weight, mean and covariance, from `n x size` points and `components x n` weights."""
+    totals = responsibilities.sum(-1) + 1e-9
+    means = responsibilities @ points / totals.unsqueeze(-1)
     centred = points - means.unsqueeze(1)
-    covariances = (centred * membership.unsqueeze(-1)).mT @ centred / counts.view(-1, 1, 1)
-    # A component that holds few points leans on its own variances, and a little on those of all the points.
-    variances = linalg.diagonal(covariances) + (points.var(0, correction=0) + 1e-12) / (1 + counts.unsqueeze(-1)) ** 2
-    shrink = (1e-6 + 1 / (1 + (counts / (2 * size)) ** 1.5)).view(-1, 1, 1)
-    return Mixture.of(counts, means, torch.lerp(covariances, torch.diag_embed(variances), shrink))
+    covariances = (centred * responsibilities.unsqueeze(-1)).mT @ centred / totals.view(-1, 1, 1)
+    return totals, means, covariances
+
+
+def _m_step(points: Tensor, responsibilities: Tensor) -> Mixture:
+    """A component that holds few points leans on its own variances, and a little on those of all the points."""
+    counts, means, covariances = component_moments(points, responsibilities)
+    borrowed = (points.var(0, correction=0) + 1e-12) / (1 + counts.unsqueeze(-1)) ** 2
+    diagonal = torch.diag_embed(linalg.diagonal(covariances) + borrowed)
+    shrinkage = 1e-6 + 1 / (1 + (counts / (2 * points.shape[-1])) ** 1.5)
+    return Mixture.of(counts, means, torch.lerp(covariances, diagonal, shrinkage.view(-1, 1, 1)))
+
+
+def _one_component(points: Tensor) -> Mixture:
+    return _m_step(points, points.new_ones(1, len(points)))
 
 
 def fit_mixture(points: Tensor, generator: Generator, most: int = 6, groups: Tensor | None = None) -> Mixture:
     """Fit `n x size` points by splitting components for as long as that describes held-out points better.
 
     Args:
+        most: the largest number of components.
         groups: a label for each point, if some are known to lie apart. The commonest also get a component each.
     """
     if groups is not None:
-        counts, commonest = groups.bincount().topk(min(int(groups.max()) + 1, _MOST_GROUPS))
-        own = _fit(points, (groups == commonest.unsqueeze(1)).to(points))
-        own = own._replace(log_weights=(0.6 * counts.to(points).log()).log_softmax(0))
-        return blend((0.5, fit_mixture(points, generator, most)), (0.5, own))
-    points = points[randomness.spread(len(points), min(len(points), 1500), points.device)]
-    held_out = torch.arange(len(points), device=points.device) // max(1, len(points) // 24) % 4 == 0
-    train, test = points[~held_out], points[held_out]
-    if len(train) < 24:
-        return _fit(points, points.new_ones(1, len(points)))
-    best = _fit(train, train.new_ones(1, len(train)))
-    score = float(best.standardise(test)[1].logsumexp(0).mean())
+        counts, commonest = groups.bincount().topk(min(int(groups.max()) + 1, _MAX_GROUPS))
+        by_group = _m_step(points, (groups == commonest.unsqueeze(1)).to(points))
+        by_group = by_group._replace(log_weights=counts.to(points).log()).evened()
+        return blend((0.5, fit_mixture(points, generator, most)), (0.5, by_group))
+
+    points = points[randomness.spread(len(points), min(len(points), _MAX_POINTS), points.device)]
+    stretch = torch.arange(len(points), device=points.device) // max(1, len(points) // _STRETCHES)
+    training = points[stretch % 4 != 0]
+    held_out = points[stretch % 4 == 0]
+    if len(training) < _STRETCHES:
+        return _one_component(points)
+    best = _one_component(training)
+    best_score = float(best.log_density(held_out).mean())
     for _ in range(most - 1):
-        candidates = [_refine(train, _split(train, best, generator, attempt)) for attempt in range(2)]
-        scores = [float(mixture.standardise(test)[1].logsumexp(0).mean()) for mixture in candidates]
-        if not max(scores) > score + 0.03:
+        candidates = [_em(training, _split(training, best, generator, greedy)) for greedy in (True, False)]
+        scores = [float(mixture.log_density(held_out).mean()) for mixture in candidates]
+        if not max(scores) > best_score + _MIN_GAIN:
             break
-        best, score = candidates[scores.index(max(scores))], max(scores)
-    best = _fit(points, best.standardise(points)[1].softmax(0))
-    # Lesser modes get more than their share of the proposals.
-    return best._replace(log_weights=(0.6 * best.log_weights).log_softmax(0))
+        best_score = max(scores)
+        best = candidates[scores.index(best_score)]
+    return _m_step(points, best.responsibilities(points)).evened()
 
 
-def _split(points: Tensor, mixture: Mixture, generator: Generator, attempt: int) -> Tensor:
-    """Memberships with one more component: the most two-humped coordinate of one component is cut in two."""
-    membership = mixture.standardise(points)[1].softmax(0)
-    weights = membership / (membership.sum(-1, keepdim=True) + 1e-9)
+def _split(points: Tensor, mixture: Mixture, generator: Generator, greedy: bool) -> Tensor:
+    """Responsibilities with one more component: one component is cut in two at its mean in one coordinate.
+
+    The pair is chosen by the bimodality coefficient, (skewness^2 + 1) / kurtosis: the largest if `greedy`, and
+    otherwise at random, with a strong preference for large ones.
+    """
+    responsibilities = mixture.responsibilities(points)
+    counts = responsibilities.sum(-1, keepdim=True)
+    weights = (responsibilities / (counts + 1e-9)).unsqueeze(-1)
     centred = points - mixture.means.unsqueeze(1)
-    m2, m3, m4 = ((weights.unsqueeze(-1) * centred**k).sum(1) + 1e-300 for k in (2, 3, 4))
-    humps = ((m3**2 / m2**3 + 1) / (m4 / m2**2)).nan_to_num(0.0) * (membership.sum(-1, keepdim=True) > 10)
-    chosen = humps.argmax() if attempt == 0 else randomness.categorical(generator, 6 * humps.flatten().log())
+    second, third, fourth = ((weights * centred**power).sum(1) + 1e-300 for power in (2, 3, 4))
+    bimodality = ((third**2 / second**3 + 1) / (fourth / second**2)).nan_to_num(0.0)
+    bimodality = bimodality.where(counts > 10, 0.0)  # fewer points show no shape
+    chosen = bimodality.argmax() if greedy else randomness.categorical(generator, 6 * bimodality.flatten().log())
     component, coordinate = divmod(int(chosen), points.shape[-1])
-    moved = membership[component] * (centred[component, :, coordinate] > 0)
-    membership[component] -= moved
-    return torch.cat([membership, moved.unsqueeze(0)])
+    upper_half = responsibilities[component] * (centred[component, :, coordinate] > 0)
+    responsibilities[component] -= upper_half
+    return torch.cat([responsibilities, upper_half.unsqueeze(0)])
 
 
-def _refine(points: Tensor, membership: Tensor) -> Mixture:
-    for _ in range(12):
-        mixture = _fit(points, membership)
-        membership = mixture.standardise(points)[1].softmax(0)
+def _em(points: Tensor, responsibilities: Tensor) -> Mixture:
+    for _ in range(EM_ITERATIONS):
+        mixture = _m_step(points, responsibilities)
+        responsibilities = mixture.responsibilities(points)
     return mixture

@@ -19,6 +19,7 @@ Arrays = dict[str, NDArray[Any]]
 
 
 def _flatten(tree: Any, arrays: Arrays) -> Any:
+    """The tree as JSON's types. Each array and tensor is added to `arrays`, and leaves its key there in its place."""
     key = f"a{len(arrays)}"
     if isinstance(tree, np.ndarray):
         arrays[key] = np.array(tree, order="C")
@@ -36,6 +37,7 @@ def _flatten(tree: Any, arrays: Arrays) -> Any:
 
 
 def _restore(tree: Any, arrays: Arrays, device: Any) -> Any:
+    """The inverse of `_flatten`."""
     if isinstance(tree, list):
         return [_restore(value, arrays, device) for value in tree]
     if not isinstance(tree, dict):
@@ -57,7 +59,8 @@ class Store:
     """
 
     def __init__(self, folder: Path | None, device: Any = "cpu") -> None:
-        self.folder, self.device = folder, device
+        self.folder = folder
+        self.device = device
         self._memory: dict[str, Arrays] = {}
 
     def names(self) -> list[str]:
@@ -67,11 +70,13 @@ class Store:
         return name in self._memory if self.folder is None else (self.folder / f"{name}.npz").exists()
 
     def put(self, name: str, tree: Any) -> None:
+        """Keep an entry, in place of any that has this name."""
         arrays: Arrays = {}
         arrays["tree"] = np.frombuffer(json.dumps(_flatten(to_tree(tree), arrays)).encode(), np.uint8)
         self.write_arrays(name, arrays)
 
     def get(self, name: str) -> Any:
+        """The entry, with its records as dicts."""
         arrays = self._read(name)
         return _restore(json.loads(arrays["tree"].tobytes()), arrays, self.device)
 
@@ -142,7 +147,8 @@ class Store:
             if name == "job"
             else "delete this one file and use `torchcal resume`, which computes that step again"
         )
-        path, state = (self.folder or Path()) / f"{name}.npz", "damaged" if name in self else "missing"
+        path = (self.folder or Path()) / f"{name}.npz"
+        state = "damaged" if name in self else "missing"
         return InputError(
             f"The checkpoint {path} is {state}. Nothing was changed. Restore it from a copy, or {remedy}."
         )

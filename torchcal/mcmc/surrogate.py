@@ -6,143 +6,182 @@ the values (Czarnecki et al. 2017), which gives it `size + 1` numbers to learn f
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import optimize, special
 
 from torchcal import host
+from torchcal.mcmc.types import Array
 
-Array = NDArray[Any]
-_UNITS = 32
-_DECAY = 1e-4
+_HIDDEN_UNITS = 32  # few enough that an evaluation costs microseconds
+_WEIGHT_DECAY = 1e-4  # slight: it only keeps weights that the data do not determine from growing
+_GRADIENT_WEIGHT = 0.25  # in the loss, so that a gradient's error counts as the value's error half an sd away
 
 
-class Lessons(NamedTuple):
+class TrainingSet(NamedTuple):
     """`n x size` positions, with the true log density and its gradient at each."""
 
     positions: Array
-    densities: Array
+    log_densities: Array
     gradients: Array
 
 
 class Surrogate(NamedTuple):
-    """With u the position, or its normal cdf where `boxed`, the log density is
+    """The network. With z the position, and u = z, or sqrt(2 pi) Phi(z) in the `bounded` coordinates:
 
-        hidden . heights + linear - |residuals|^2 / 2 - |boxed position|^2 / 2
+        (a, b, c) = (u - centre) @ weights + offsets        of `units`, `size` and 1 numbers
+        hidden = tanh(a)
+        residuals = b + hidden @ residual_weights
+        log density = hidden @ output_weights + c - |residuals|^2 / 2 - |z[bounded]|^2 / 2
 
-    (u - centre) @ weights + offsets gives the hidden units before their tanh, the residuals before hidden @ bends is
-    added, and the linear term.
+    The last term is the log Jacobian of u.
     """
 
-    boxed: Array
+    bounded: Array
     centre: Array
     weights: Array
     offsets: Array
-    bends: Array
-    heights: Array
+    residual_weights: Array
+    output_weights: Array
 
     def __call__(self, positions: Array) -> tuple[Array, Array]:
         """The log density at `rows x size` positions, and its gradient."""
-        u, slope, base = _squashed(positions, self.boxed)
-        layer, units = (u - self.centre) @ self.weights + self.offsets, len(self.heights)
+        inputs, slope, log_jacobian = _network_inputs(positions, self.bounded)
+        units = len(self.output_weights)
+        layer = (inputs - self.centre) @ self.weights + self.offsets
         hidden = np.tanh(layer[:, :units])
-        residuals = layer[:, units:-1] + hidden @ self.bends
-        density = hidden @ self.heights + layer[:, -1] - 0.5 * (residuals * residuals).sum(1) + base
-        layer[:, :units] = (self.heights - residuals @ self.bends.T) * (1 - hidden * hidden)
-        layer[:, units:-1], layer[:, -1] = -residuals, 1.0
-        return density, layer @ self.weights.T * slope - positions * self.boxed
+        residuals = layer[:, units:-1] + hidden @ self.residual_weights
+        log_density = hidden @ self.output_weights + layer[:, -1] - 0.5 * (residuals * residuals).sum(1) + log_jacobian
+
+        by_layer = np.empty_like(layer)
+        by_layer[:, :units] = (self.output_weights - residuals @ self.residual_weights.T) * (1 - hidden * hidden)
+        by_layer[:, units:-1] = -residuals
+        by_layer[:, -1] = 1.0
+        return log_density, by_layer @ self.weights.T * slope - positions * self.bounded
 
 
-def _squashed(positions: Array, boxed: Array) -> tuple[Array, Array, Array]:
-    """u, its derivative, and the log of the product of those, up to a constant."""
-    exponent = -0.5 * positions * positions * boxed
-    u = np.where(boxed, math.sqrt(2 * math.pi) * special.ndtr(positions), positions)
-    return u, np.exp(exponent), exponent.sum(1)
+def _network_inputs(positions: Array, bounded: Array) -> tuple[Array, Array, Array]:
+    """The u of `Surrogate`, du/dz, and the log Jacobian."""
+    log_slope = -0.5 * positions * positions * bounded
+    inputs = np.where(bounded, math.sqrt(2 * math.pi) * special.ndtr(positions), positions)
+    return inputs, np.exp(log_slope), log_slope.sum(1)
 
 
-class _Fit:
-    """The loss of a network on whitened points. Its logarithm keeps any one wild lesson from deciding the fit."""
+class _Loss:
+    """The training loss on whitened inputs, and its gradient, as a function of the network's flattened weights.
 
-    def __init__(self, points: Array, densities: Array, gradients: Array) -> None:
-        self.points, self.densities, self.gradients = points, densities, gradients
-        size = points.shape[1]
-        self.shapes = [(size + 1, _UNITS + size + 1), (_UNITS, size), (_UNITS,)]
-        self.extended = np.column_stack([points, np.ones(len(points))])
+        mean of log(1 + value error^2 + `_GRADIENT_WEIGHT` |gradient error|^2) + `_WEIGHT_DECAY` |weights|^2
+
+    The logarithm keeps any one wild point from deciding the fit.
+    """
+
+    def __init__(self, inputs: Array, log_densities: Array, gradients: Array) -> None:
+        self.size = inputs.shape[1]
+        self.design = np.column_stack([inputs, np.ones(len(inputs))])
+        self.log_densities = log_densities
+        self.gradients = gradients
+        self.shapes = [(self.size + 1, _HIDDEN_UNITS + self.size + 1), (_HIDDEN_UNITS, self.size), (_HIDDEN_UNITS,)]
 
     def split(self, flat: Array) -> list[Array]:
+        """The first layer's weights, with its offsets as a last row; the residual weights; and the output weights."""
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])
         return [part.reshape(shape) for part, shape in zip(np.split(flat, ends[:-1]), self.shapes, strict=True)]
 
-    def start(self, typical: Array, random: np.random.Generator) -> Array:
-        """The best normal density, with hidden units that look where the gradients are large."""
-        size, gradients = self.points.shape[1], self.gradients[typical]
-        line = np.linalg.lstsq(self.extended[typical], gradients, rcond=None)[0]
-        curvatures, axes = np.linalg.eigh(-0.5 * (line[:-1] + line[:-1].T))
+    def initial_weights(self, typical: Array, random: np.random.Generator) -> Array:
+        """The normal density that best fits the `typical` rows, with hidden units along the steep coordinates."""
+        gradients = self.gradients[typical]
+        regression = np.linalg.lstsq(self.design[typical], gradients, rcond=None)[0]
+        curvatures, axes = np.linalg.eigh(-0.5 * (regression[:-1] + regression[:-1].T))
         relevance = np.sqrt(np.square(gradients).mean(0)).clip(max=1) + 0.05
+
         first = np.zeros(self.shapes[0])
-        first[:, :_UNITS] = 0.6 * random.standard_normal((size + 1, _UNITS))
-        first[:-1, :_UNITS] *= (relevance / np.linalg.norm(relevance))[:, None]
-        first[:-1, _UNITS:-1], first[:-1, -1] = axes * np.sqrt(curvatures.clip(1e-3)), line[-1]
-        layer = self.extended @ first
-        first[-1, -1] = np.median(
-            (self.densities - layer[:, -1] + 0.5 * np.square(layer[:, _UNITS:-1]).sum(1))[typical]
-        )
-        return np.concatenate([first.ravel(), np.zeros(_UNITS * (size + 1))])
+        first[:, :_HIDDEN_UNITS] = 0.6 * random.standard_normal((self.size + 1, _HIDDEN_UNITS))
+        first[:-1, :_HIDDEN_UNITS] *= (relevance / np.linalg.norm(relevance))[:, None]
+        first[:-1, _HIDDEN_UNITS:-1] = axes * np.sqrt(curvatures.clip(1e-3))
+        first[:-1, -1] = regression[-1]
+        layer = self.design @ first
+        unexplained = self.log_densities - layer[:, -1] + 0.5 * np.square(layer[:, _HIDDEN_UNITS:-1]).sum(1)
+        first[-1, -1] = np.median(unexplained[typical])
+        return np.concatenate([first.ravel(), np.zeros(_HIDDEN_UNITS * (self.size + 1))])
 
     def __call__(self, flat: Array) -> tuple[float, Array]:
-        first, bends, heights = self.split(flat)
-        layer = self.extended @ first
-        hidden = np.tanh(layer[:, :_UNITS])
-        residuals, flatness = layer[:, _UNITS:-1] + hidden @ bends, 1 - hidden * hidden
-        pull = heights - residuals @ bends.T
-        back = np.column_stack([pull * flatness, -residuals, np.ones(len(layer))])
-        off = hidden @ heights + layer[:, -1] - 0.5 * np.square(residuals).sum(1) - self.densities
-        askew = back @ first[:-1].T - self.gradients
-        errors = 1 + off * off + 0.25 * np.square(askew).sum(1)
+        first, residual_weights, output_weights = self.split(flat)
+        layer = self.design @ first
+        hidden = np.tanh(layer[:, :_HIDDEN_UNITS])
+        residuals = layer[:, _HIDDEN_UNITS:-1] + hidden @ residual_weights
+        value_error = hidden @ output_weights + layer[:, -1] - 0.5 * np.square(residuals).sum(1) - self.log_densities
 
-        share = 1 / (len(errors) * errors)
-        by_value, by_gradient = (2 * share * off)[:, None], 0.5 * share[:, None] * askew
-        by_back = by_gradient @ first[:-1]
-        by_pull = by_back[:, :_UNITS] * flatness
-        by_residuals = -by_back[:, _UNITS:-1] - by_value * residuals - by_pull @ bends
-        by_hidden = by_residuals @ bends.T + by_value * heights - 2 * hidden * by_back[:, :_UNITS] * pull
-        by_first = self.extended.T @ np.column_stack([by_hidden * flatness, by_residuals, by_value])
-        by_first[:-1] += by_gradient.T @ back
-        by_first[:-1, :_UNITS] += 2 * _DECAY * first[:-1, :_UNITS]
-        by_bends = hidden.T @ by_residuals - by_pull.T @ residuals + 2 * _DECAY * bends
-        by_heights = (by_pull + by_value * hidden).sum(0) + 2 * _DECAY * heights
-        penalty = _DECAY * sum(np.square(part).sum() for part in (first[:-1, :_UNITS], bends, heights))
-        return float(np.log(errors).mean() + penalty), np.concatenate([by_first.ravel(), by_bends.ravel(), by_heights])
+        # The network's own gradient, by way of its derivatives by the hidden units and by the first layer.
+        tanh_slope = 1 - hidden * hidden
+        hidden_score = output_weights - residuals @ residual_weights.T
+        layer_score = np.column_stack([hidden_score * tanh_slope, -residuals, np.ones(len(layer))])
+        gradient_error = layer_score @ first[:-1].T - self.gradients
+        errors = 1 + value_error * value_error + _GRADIENT_WEIGHT * np.square(gradient_error).sum(1)
+        decayed = (first[:-1, :_HIDDEN_UNITS], residual_weights, output_weights)
+        loss = np.log(errors).mean() + _WEIGHT_DECAY * sum(np.square(weights).sum() for weights in decayed)
+
+        # Backpropagation through both. Each `by_x` is the loss's derivative by x.
+        by_errors = 1 / (len(errors) * errors)
+        by_value = (2 * by_errors * value_error)[:, None]
+        by_gradient = 2 * _GRADIENT_WEIGHT * by_errors[:, None] * gradient_error
+        by_layer_score = by_gradient @ first[:-1]
+        by_hidden_score = by_layer_score[:, :_HIDDEN_UNITS] * tanh_slope
+        by_residuals = -by_layer_score[:, _HIDDEN_UNITS:-1] - by_value * residuals - by_hidden_score @ residual_weights
+        through_slope = 2 * hidden * by_layer_score[:, :_HIDDEN_UNITS] * hidden_score
+        by_hidden = by_residuals @ residual_weights.T + by_value * output_weights - through_slope
+        by_first = self.design.T @ np.column_stack([by_hidden * tanh_slope, by_residuals, by_value])
+        by_first[:-1] += by_gradient.T @ layer_score
+        by_first[:-1, :_HIDDEN_UNITS] += 2 * _WEIGHT_DECAY * first[:-1, :_HIDDEN_UNITS]
+        by_residual_weights = hidden.T @ by_residuals - by_hidden_score.T @ residuals
+        by_residual_weights += 2 * _WEIGHT_DECAY * residual_weights
+        by_output_weights = (by_hidden_score + by_value * hidden).sum(0) + 2 * _WEIGHT_DECAY * output_weights
+        return float(loss), np.concatenate([by_first.ravel(), by_residual_weights.ravel(), by_output_weights])
 
 
 def fit_surrogate(
-    lessons: Lessons, boxed: Array, random: np.random.Generator, iterations: int = 250
+    training: TrainingSet, bounded: Array, random: np.random.Generator, iterations: int = 250
 ) -> Surrogate | None:
-    """None if the lessons are too few, or have not moved in some direction.
+    """Fit the network by L-BFGS. None if the points are too few, or have not moved in some direction.
 
     Args:
-        boxed: the coordinates that are probit transforms of a quantity in which the density is smooth.
+        bounded: a mask of the coordinates that are probit transforms of a quantity in which the density is smooth.
     """
-    size = len(boxed)
+    size = len(bounded)
     with np.errstate(all="ignore"), host.one_thread():
-        u, slope, base = _squashed(lessons.positions, boxed)
-        densities, gradients = lessons.densities - base, (lessons.gradients + lessons.positions * boxed) / slope
-        usable = np.isfinite(densities + gradients.sum(1) + u.sum(1))
-        if usable.sum() < 40 + 4 * size:
+        inputs, slope, log_jacobian = _network_inputs(training.positions, bounded)
+        log_densities = training.log_densities - log_jacobian
+        gradients = (training.gradients + training.positions * bounded) / slope
+        usable = np.isfinite(log_densities + gradients.sum(1) + inputs.sum(1))
+        if usable.sum() < 40 + 4 * size:  # with their gradients, about as many numbers as the network has weights
             return None
-        u, densities, gradients = u[usable], densities[usable] - np.median(densities[usable]), gradients[usable]
-        typical = densities > np.quantile(densities, 0.9) - 5 - 1.5 * size
-        centre, spread = u[typical].mean(0), u[typical].std(0)
-        if typical.sum() <= 2 * size or not np.ptp(u[typical], axis=0).all():
+        inputs = inputs[usable]
+        log_densities = log_densities[usable] - np.median(log_densities[usable])
+        gradients = gradients[usable]
+
+        # A normal's log density lies about size / 2 below its peak. Points far lower are left out of the whitening.
+        typical = log_densities > np.quantile(log_densities, 0.9) - 5 - 1.5 * size
+        whitening = _whitening(inputs[typical])
+        if whitening is None:
             return None
-        variances, axes = np.linalg.eigh(np.cov((u[typical] / spread).T).reshape(size, size))
-        if not variances.min() > 1e-12:
-            return None
-        whiten = (axes / np.sqrt(variances)) @ axes.T / spread[:, None]
-        fit = _Fit((u - centre) @ whiten, densities, np.linalg.solve(whiten, gradients.T).T)
+        centre = inputs[typical].mean(0)
+        loss = _Loss((inputs - centre) @ whitening, log_densities, np.linalg.solve(whitening, gradients.T).T)
         options = {"maxiter": iterations, "maxcor": 8, "ftol": 1e-6}
-        found = optimize.minimize(fit, fit.start(typical, random), jac=True, method="L-BFGS-B", options=options).x
-    first, bends, heights = fit.split(found)
-    return Surrogate(boxed, centre, whiten @ first[:-1], first[-1].copy(), bends.copy(), heights.copy())
+        start = loss.initial_weights(typical, random)
+        found = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x
+    first, residual_weights, output_weights = loss.split(found)
+    weights = whitening @ first[:-1]
+    return Surrogate(bounded, centre, weights, first[-1].copy(), residual_weights.copy(), output_weights.copy())
+
+
+def _whitening(points: Array) -> Array | None:
+    """The matrix that gives `n x size` points unit covariance, or None if their covariance is nearly singular."""
+    count, size = points.shape
+    if count <= 2 * size or not np.ptp(points, axis=0).all():
+        return None
+    sd = points.std(0)
+    variances, axes = np.linalg.eigh(np.cov((points / sd).T).reshape(size, size))
+    if not variances.min() > 1e-12:
+        return None
+    whitening: Array = (axes / np.sqrt(variances)) @ axes.T / sd[:, None]
+    return whitening

@@ -1,11 +1,15 @@
-"""What every move is written in terms of."""
+"""The types that every kernel is written in terms of."""
 
 from collections.abc import Callable
+from typing import Any
 
+from numpy.typing import NDArray
 from torch import Tensor
 
+Array = NDArray[Any]
+
 State = dict[str, Tensor]
-"""Plain tensors by name, so that a checkpoint is just the state."""
+"""Plain tensors by name: the form in which a sampler's state is checkpointed, and sent to workers."""
 
 LogDensity = Callable[[Tensor, bool], tuple[Tensor, Tensor]]
 """From `rows x size` positions and whether the gradient is wanted, to the log density and the gradient.
@@ -24,5 +28,5 @@ def part(state: State, prefix: str) -> State:
 
 
 def prefixed(state: State, prefix: str) -> State:
-    """The inverse of `part`."""
+    """The same entries, with `prefix` before each name. It is the inverse of `part`."""
     return {prefix + name: value for name, value in state.items()}

@@ -92,7 +92,8 @@ class Pool(Workers):
         if self._path is None or shared is not self._shared:
             if self._path is not None:
                 self._path.unlink()
-            self._shared, self._path = shared, Path(self._folder.name, uuid.uuid4().hex)
+            self._shared = shared
+            self._path = Path(self._folder.name, uuid.uuid4().hex)
             try:
                 self._path.write_bytes(pack(shared))
             except OSError as error:
@@ -127,16 +128,18 @@ class ForkedPool(Pool):
         return ProcessPoolExecutor(count, multiprocessing.get_context("fork"), _start_fork, (os.getpid(),))
 
     def close(self, abandon: bool = False) -> None:
-        for worker in self._processes if abandon else ():
-            worker.kill()
+        if abandon:
+            for worker in self._processes:
+                worker.kill()
         self._executor.shutdown(cancel_futures=True)
         self._folder.cleanup()
 
 
-_held: dict[Path, Any] = {}
+_held: dict[Path, Any] = {}  # in a worker: the shared object of its last task, under the file that it came in
 
 
 def _run(task: Task, path: Path, arguments: bytes) -> bytes:
+    """In a worker: one task, on the shared object in the file `path`."""
     device = torch.device("cpu")
     if path not in _held:
         _held.clear()

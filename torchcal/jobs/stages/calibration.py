@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torchcal.calibration import search
 from torchcal.calibration.cut import CutAccount
-from torchcal.calibration.hastened import HastenedSampler
 from torchcal.calibration.model import Model
 from torchcal.calibration.prior_bounds import make_model
 from torchcal.calibration.site_fitting import fit_sites, with_sites
+from torchcal.calibration.surrogate_sampler import SurrogateSampler
 from torchcal.emulator.fitted import EmulatorAccount
 from torchcal.emulator.fitting import fit_emulator, unfitted_emulator
 from torchcal.jobs.context import Context, Remarks
@@ -26,7 +26,7 @@ from torchcal.study import Study
 class FittedModel:
     study: Study
     model: Model
-    sampler: HastenedSampler
+    sampler: SurrogateSampler
     account: EmulatorAccount
     remarks: Remarks
 
@@ -67,7 +67,7 @@ def fit_model(context: Context, prepared: Prepared) -> FittedModel:
     account = model.emulator.account(study)
     remarks = Remarks(chosen=account.chosen, found=account.found)
     remarks += context.note(*account.notes, *_notes_on_errors(model, raised))
-    return FittedModel(study, model, HastenedSampler(model), account, remarks)
+    return FittedModel(study, model, SurrogateSampler(model), account, remarks)
 
 
 def _notes_on_errors(model: Model, raised: dict[str, float]) -> list[str]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from torchcal import host
 from torchcal.analysis import informativeness
 from torchcal.analysis.informativeness import Matrix
-from torchcal.calibration import cut, thinning
+from torchcal.calibration import cut, rejection
 from torchcal.calibration.model import Model
 from torchcal.calibration.paper import PaperSampler
 from torchcal.calibration.sampler import CalibrationSampler
@@ -113,10 +113,10 @@ def _run(context: Context, overlap: Overlap, sampler: Sampler) -> Posterior:
 def _marginal(context: Context, overlap: Overlap) -> Posterior | None:
     store, route, draws = context.job.store, _name(overlap.failures, "thinning"), context.plan().draws
     model, ordinary = overlap.model, overlap.chains
-    if store.remember(route, bool, lambda: float(overlap.matrix.column_means.mean()) >= thinning.SMALLEST_SHARE):
-        free = thinning.thin(model, overlap.failures.bank, ordinary.draws, context.seed("thinning"))
+    if store.remember(route, bool, lambda: float(overlap.matrix.column_means.mean()) >= rejection.SMALLEST_SHARE):
+        free = rejection.admitted_draws(model, overlap.failures.bank, ordinary.draws, context.seed("thinning"))
         judge, count = CalibrationSampler(model), free.shape[1]
-        starved = ordinary.length >= 100 and count < 0.3 * thinning.SMALLEST_SHARE * ordinary.length
+        starved = ordinary.length >= 100 and count < 0.3 * rejection.SMALLEST_SHARE * ordinary.length
         wanted = draws or judge.fewest_draws
         if not starved and count < wanted and lengthen(context, ordinary, 0.05 + 1.05 * wanted / max(count, 1)):
             return None

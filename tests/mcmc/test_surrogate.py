@@ -6,9 +6,9 @@ import torch
 from scipy import optimize, stats
 
 from experiments.validation import move_checks
-from torchcal.mcmc import surrogate, travel
-from torchcal.mcmc.shortcut import Shortcut
-from torchcal.mcmc.surrogate import Lessons, fit_surrogate
+from torchcal.mcmc import surrogate, surrogate_hmc
+from torchcal.mcmc.surrogate import TrainingSet, fit_surrogate
+from torchcal.mcmc.surrogate_transition import SurrogateTransition
 
 BOXED = np.array([True, False, True])
 
@@ -35,7 +35,7 @@ def draws(count, seed):
 @pytest.fixture(scope="module")
 def learnt():
     points = draws(300, 0)
-    return fit_surrogate(Lessons(points, *banana(points)), BOXED, np.random.default_rng(0))
+    return fit_surrogate(TrainingSet(points, *banana(points)), BOXED, np.random.default_rng(0))
 
 
 def test_it_learns_a_curved_ridge(learnt):
@@ -49,34 +49,36 @@ def test_the_gradients_are_those_of_the_density_and_of_the_loss(learnt):
     numeric = optimize.approx_fprime(point, lambda z: learnt(z[None])[0][0])
     np.testing.assert_allclose(learnt(point[None])[1][0], numeric, rtol=1e-4, atol=1e-4)
     points = draws(20, 3)
-    loss = surrogate._Fit(points, *banana(points))
-    flat = loss.start(np.ones(20, bool), random)
+    loss = surrogate._Loss(points, *banana(points))
+    flat = loss.initial_weights(np.ones(20, bool), random)
     flat += 0.1 * random.standard_normal(len(flat))
     np.testing.assert_allclose(loss(flat)[1], optimize.approx_fprime(flat, lambda w: loss(w)[0]), atol=1e-5)
 
 
 def test_the_compiled_loops_follow_the_same_surrogate(learnt):
     point, room = draws(1, 4), [np.empty(size) for size in (len(learnt.offsets), 3, 3)]
-    density = travel._evaluate(learnt, point[0], *room)
+    density = surrogate_hmc._evaluate(learnt, point[0], *room)
     np.testing.assert_allclose([density, *room[2]], np.concatenate([each.ravel() for each in learnt(point)]))
     start = draws(200, 4)
-    reached, accepted = travel.travel(learnt, start, np.eye(3), 0.05, np.random.default_rng(0))
+    reached, accepted = surrogate_hmc.run_on_surrogate(learnt, start, np.eye(3), 0.05, np.random.default_rng(0))
     assert accepted > 0.9 and np.square(reached - start).mean() > 0.5
 
 
-def test_too_few_lessons_or_a_stuck_coordinate_give_no_surrogate():
+def test_too_few_points_or_a_stuck_coordinate_give_no_surrogate():
     points, random = draws(200, 0), np.random.default_rng(0)
-    assert fit_surrogate(Lessons(points[:30], *banana(points[:30])), BOXED, random) is None
+    assert fit_surrogate(TrainingSet(points[:30], *banana(points[:30])), BOXED, random) is None
     points[:, 2] = 0.3
-    assert fit_surrogate(Lessons(points, *banana(points)), BOXED, random) is None
+    assert fit_surrogate(TrainingSet(points, *banana(points)), BOXED, random) is None
 
 
 def test_a_weight_and_a_wrong_surrogate_leave_the_target_exact():
     """The surrogate is the banana's, and the target a standard normal whose last coordinate is positive."""
     generator, points = torch.Generator().manual_seed(0), draws(300, 0) * [1, 3, 1]
     value, gradient = (0.03 * part for part in banana(points))
-    lessons = torch.tensor(np.column_stack([points, value - 0.4 * (points**2).sum(1), gradient - 0.8 * points]))
-    move = Shortcut(Shortcut.learn(lessons, torch.tensor(points)[None], torch.tensor(BOXED), generator), generator)
+    training = torch.tensor(np.column_stack([points, value - 0.4 * (points**2).sum(1), gradient - 0.8 * points]))
+    move = SurrogateTransition(
+        SurrogateTransition.learn(training, torch.tensor(points)[None], torch.tensor(BOXED), generator), generator
+    )
     position = torch.ones(1000, 3, dtype=torch.float64)
     for _ in range(6):
         position = move.move(
@@ -88,7 +90,9 @@ def test_a_weight_and_a_wrong_surrogate_leave_the_target_exact():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "exact"), [("billiards", True), ("shortcut", True), ("shortcut_uncorrected", False)])
+@pytest.mark.parametrize(
+    ("name", "exact"), [("reflective", True), ("surrogate_transition", True), ("surrogate_uncorrected", False)]
+)
 def test_simulation_based_calibration(name, exact):
     largest = move_checks.move_scores(getattr(move_checks, name), 10_000, 16, seed=0).abs().max()
     assert (largest < move_checks.LIMIT) == exact
