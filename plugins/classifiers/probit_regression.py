@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
+import pyro.distributions as dist
 import torch
 from torch import Generator, Tensor
 
@@ -37,18 +38,28 @@ from torchcal.plugin import (
 
 from .latent.sweeps import positive_normal
 
-PRIOR_SD = 5.0
+PRIOR_SD = 5.0  # wide: on the probit scale, a term of this size takes a run from sure failure to sure success
+COEFFICIENT_PRIOR = dist.Normal(*torch.tensor([0.0, PRIOR_SD], device="cpu"), validate_args=False)
 
 
 def point_noise(points: Tensor, seeds: Tensor) -> Tensor:
-    """Standard normal noise, independent between points and seeds, yet the same whenever a point comes again."""
+    """Standard normal noise, independent between points and seeds, yet the same whenever a point comes again.
+
+    It hashes the seed and the coordinates, rounded to 36 bits, by shifts and multiplications. The top 52 bits of the
+    hash are a uniform draw.
+
+    Args:
+        points: `... x coordinates`.
+        seeds: integers that broadcast against `...`.
+    """
     mixed = seeds
     for coordinate in (points * 2.0**36).round().long().unbind(-1):
         mixed = mixed + coordinate
         for multiplier in (0x2545F4914F6CDD1D, 0x5851F42D4C957F2D):
             mixed = (mixed ^ ((mixed >> 32) & 0xFFFFFFFF)) * multiplier
-    result: Tensor = torch.special.ndtri((((mixed >> 12) & (2**52 - 1)).double() + 0.5) / 2**52)
-    return result
+    top_bits = (mixed >> 12) & (2**52 - 1)
+    noise: Tensor = torch.special.ndtri((top_bits.double() + 0.5) / 2**52)
+    return noise
 
 
 class ProbitRegression(Classifier):
@@ -67,13 +78,12 @@ class ProbitRegression(Classifier):
                 f"but gave shape {tuple(self.design.shape)} for n = {len(runs.points)}."
             )
         self.signs = 2 * runs.success.double() - 1
-        default = Prior(kind="normal", low=-math.inf, high=math.inf, mean=0.0, sd=PRIOR_SD)
         names = [f"coefficient.{term}" for term in self._terms()]
-        self.space = Space(
-            [Quantity(name, choose_prior(self.priors, name, default)) for name in names], self.signs.device
-        )
+        quantities = [Quantity(name, choose_prior(self.priors, name, COEFFICIENT_PRIOR)) for name in names]
+        self.space = Space(quantities, self.signs.device)
 
     def _terms(self) -> list[str]:
+        """The names of the columns of `_basis`."""
         basis = self.options["basis"]
         if callable(basis):
             return [str(i) for i in range(self.design.shape[1])]
@@ -87,11 +97,15 @@ class ProbitRegression(Classifier):
         return ["(intercept)", *linear, *squares, *products]
 
     def _basis(self, points: Tensor) -> Tensor:
-        basis, s = self.options["basis"], 2 * points - 1
+        """h(s), `n x terms`, at `n x coordinates` points of the unit cube."""
+        basis = self.options["basis"]
+        s = 2 * points - 1
         if callable(basis):
             terms: Tensor = torch.as_tensor(basis(s), dtype=s.dtype, device=s.device)
             return terms
-        parts = [torch.ones_like(s[:, :1]), s] + ([s * s] if basis != "linear" else [])
+        parts = [torch.ones_like(s[:, :1]), s]
+        if basis != "linear":
+            parts.append(s * s)
         if basis == "interactions":
             first, second = torch.triu_indices(s.shape[1], s.shape[1], 1, device=s.device)
             parts.append(s[:, first] * s[:, second])
@@ -100,7 +114,11 @@ class ProbitRegression(Classifier):
     def hyperparameters(self) -> list[str]:
         return [quantity.name for quantity in self.space.quantities]
 
+    def declared_priors(self) -> dict[str, Any]:
+        return self.space.distributions()
+
     def _log_density(self, free: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
+        """The log prior plus the sum over the runs of log Phi(sign * h(s) . beta), and its gradient."""
         beta, log_prior, to_free = self.space.evaluate(free)
         z = self.signs * (beta @ self.design.T)
         log_mass = torch.special.log_ndtr(z)
@@ -118,8 +136,13 @@ class ProbitRegression(Classifier):
 
     def advance(self, state: State, generator: Generator, tuning: bool) -> State:
         hamiltonian = Hamiltonian(part(state, "_hmc."))
-        step = hamiltonian.move(self._log_density, state["_free"], generator, tuning)
-        moved = {"beta": self.space.values(step.position), "_free": step.position, "_accepted": step.accepted}
+        transition = hamiltonian.move(self._log_density, state["_free"], generator, tuning)
+        moved = {
+            "beta": self.space.values(transition.position),
+            "_free": transition.position,
+            "_accepted": transition.accepted,
+            "_divergences": transition.is_divergent,
+        }
         return moved | prefixed(hamiltonian.state, "_hmc.")
 
     def trace(self, state: State) -> dict[str, Tensor]:
@@ -136,7 +159,8 @@ class ProbitRegression(Classifier):
         all_seeds = torch.tensor(seeds, device=self.signs.device)
 
         def on_slice(index: Tensor, x: Tensor) -> Callable[[Tensor], Tensor]:
-            beta, own_seeds = stored["beta"][index].unsqueeze(-1), all_seeds[index, None]
+            beta = stored["beta"][index].unsqueeze(-1)
+            own_seeds = all_seeds[index, None]
 
             def evaluate(theta: Tensor) -> Tensor:
                 points = join(x, theta).flatten(1, 2)
@@ -150,14 +174,19 @@ class ProbitRegression(Classifier):
         return on_slice
 
     def leave_one_out(self, state: State, generator: Generator) -> Tensor | None:
+        """Draw the runs' latent values given beta, and then each again given the others', with beta integrated out.
+
+        Their inverse covariance is then Q = I - H (H^T H + I / `PRIOR_SD`^2)^-1 H^T, for the design matrix H.
+        """
         if self.priors:
             return None  # the coefficients integrate out in closed form only under their default prior
-        design, signs = self.design, self.signs
+        design = self.design
+        signs = self.signs
         log_uniforms = to_numpy((-draw_uniform(generator, len(signs))).log1p())
-        latent = signs * from_numpy(
-            positive_normal(to_numpy(signs * (design @ state["beta"])), log_uniforms), signs.device
-        )
+        margins = positive_normal(to_numpy(signs * (design @ state["beta"])), log_uniforms)
+        latent = signs * from_numpy(margins, signs.device)
         gram = design.T @ design + linalg.identity(design.shape[1], design) / PRIOR_SD**2
         white = linalg.solve_lower(linalg.cholesky(gram), design.T)
-        precision, pull = 1 - white.square().sum(0), latent - white.T @ (white @ latent)
-        return latent - pull / precision + draw_normal(generator, len(signs)) * precision.rsqrt()
+        precision = 1 - white.square().sum(0)
+        weights = latent - white.T @ (white @ latent)
+        return latent - weights / precision + draw_normal(generator, len(signs)) * precision.rsqrt()
