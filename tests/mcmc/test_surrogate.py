@@ -7,6 +7,7 @@ from scipy import optimize, stats
 
 from experiments.validation import move_checks
 from torchcal.mcmc import surrogate, surrogate_hmc
+from torchcal.mcmc.integrator import PhasePoint, kinetic_energy, leapfrog
 from torchcal.mcmc.surrogate import TrainingSet, fit_surrogate
 from torchcal.mcmc.surrogate_transition import SurrogateTransition
 
@@ -96,3 +97,17 @@ def test_a_weight_and_a_wrong_surrogate_leave_the_target_exact():
 def test_simulation_based_calibration(name, exact):
     largest = move_checks.move_scores(getattr(move_checks, name), 10_000, 16, seed=0).abs().max()
     assert (largest < move_checks.LIMIT) == exact
+
+
+def test_the_compiled_leapfrog_is_the_shared_integrator(learnt):
+    position, momentum = draws(1, 5), np.array([[0.3, -1.0, 0.6]])
+    scale = np.array([[0.5, 0, 0], [0.3, 0.2, 0], [0, 0.1, 1]])
+    start = PhasePoint(position, momentum, *learnt(position))
+    end = leapfrog(lambda z, _: learnt(z), start, scale, np.array([[0.2]]), 7)
+    log_ratio = (
+        end.points[-1].log_density - start.log_density + kinetic_energy(momentum) - kinetic_energy(end.momentum)
+    ).item()
+    for log_uniform, expected in ((log_ratio - 1e-9, end.position), (log_ratio + 1e-9, position)):
+        moved = position[0].copy()
+        surrogate_hmc._moves(learnt, scale, moved, momentum.copy(), np.array([[0.2, 7, log_uniform]]))
+        np.testing.assert_allclose(moved, expected[0], rtol=1e-10)
