@@ -24,10 +24,10 @@ _BATCH = 2048
 
 
 def start(emulator: GPEmulator) -> tuple[kernels.Kernel, gpytorch.likelihoods.GaussianLikelihood]:
-    values, size = emulator.component_space.values(emulator.estimate.free)[0], emulator.points.shape[1]
+    values, size = emulator.series_space.values(emulator.estimate.free)[0], emulator.points.shape[1]
     smooth, linear = kernels.ScaleKernel(kernels.RBFKernel(ard_num_dims=size)).double(), kernels.LinearKernel().double()
     smooth.outputscale, smooth.base_kernel.lengthscale = values[0] ** 2, values[2 : 2 + size] / math.sqrt(2)
-    linear.variance = (values[0] * (values[-1] if emulator.form.linear else 0.01)) ** 2
+    linear.variance = (values[0] * (values[-1] if emulator.specification.linear else 0.01)) ** 2
     likelihood = gpytorch.likelihoods.GaussianLikelihood(
         noise_constraint=gpytorch.constraints.GreaterThan(1e-8)
     ).double()

@@ -43,7 +43,7 @@ def in_blocks(trial: Trial, fitted: Fitted, blocks: int) -> dict[str, float]:
     rank = math.ceil(len(whole.points) / blocks / sparse.block_size(1, 1))
     study = trial.study.with_settings({"emulator.approximation": "sparse", "emulator.rank": rank})
     solved = sparse.solve(whole.kriging, whole.estimate, rank, 0, Workers())
-    fitted.emulator = GPEmulator(study, whole.basis, solved, whole.form)
+    fitted.emulator = GPEmulator(study, whole.basis, solved, whole.specification)
     average, fitted.emulator = fitted.errors(trial.points)[trial.works], whole
     gap = np.sqrt(np.mean((average.error - exact.error) ** 2))
     return {"blocks_rmse": average.rmse / trial.sd, "blocks_gap_to_exact": float(gap / trial.sd)}

@@ -15,7 +15,6 @@ from torchcal.calibration import blocks
 from torchcal.calibration.measurements.errors import ErrorModel, group_outputs
 from torchcal.calibration.model import Model
 from torchcal.emulator.builtin import estimate, sparse
-from torchcal.emulator.builtin.kriging import leave_one_out
 from torchcal.emulator.fitting import fit_emulator
 from torchcal.study import Study
 
@@ -75,7 +74,7 @@ def test_runs_only_fixes_the_emulator_at_a_mode_of_the_twin():
     own, values, mode = Case(study, model, {}), case("runs_only").values(1)[0], model.emulator.estimate.free
     height = own.twin(values).log_likelihood(field=False)
     for step in torch.cat([torch.eye(mode.shape[1]), -torch.eye(mode.shape[1])]):
-        model.emulator.estimate.values[:] = model.emulator.component_space.values(mode + 0.05 * step)
+        model.emulator.estimate.values[:] = model.emulator.series_space.values(mode + 0.05 * step)
         assert own.twin(values).log_likelihood(field=False) < height + 1e-3
 
 
@@ -98,7 +97,7 @@ def test_runs_beyond_one_block_are_averaged_over_blocks(monkeypatch):
         block = replace(emulator, points=emulator.points[runs], basis=emulator.basis.subset(slice(1), runs))
         fit = block.condition(fitted["values"])[0]
         weights[runs], level = fit.variance * fit.weights[0] / 3, level + fit.level / 3
-        assert_close(fitted["variances"][:, runs[-8:]], leave_one_out(fit)[1][:, -8:])
+        assert_close(fitted["variances"][:, runs[-8:]], fit.leave_one_out()[1][:, -8:])
     assert_close((fitted["weights"][0], fitted["levels"]), (weights, level))
     assert fitted["residuals"].isfinite().sum() == 24
 
@@ -143,8 +142,8 @@ def test_the_gradient_holds_where_the_algebra_works_in_panels(path):
 def test_the_runs_density_has_the_gradient_of_its_own_value():
     model = case("one_output").model
     for jacobian in (True, False):
-        density = estimate.runs_density(model.emulator.kriging, model.emulator.component_space, jacobian)
-        free, direction = positions(model.emulator.component_space, 2).split(1)
+        density = estimate.log_posterior(model.emulator.kriging, model.emulator.series_space, jacobian)
+        free, direction = positions(model.emulator.series_space, 2).split(1)
         slope = (density(free + 1e-5 * direction, False)[0] - density(free - 1e-5 * direction, False)[0]) / 2e-5
         assert_close((density(free, True)[1] * direction).sum(-1), slope, rtol=1e-5, atol=1e-5)
 

@@ -1,4 +1,4 @@
-"""What "auto" makes of the emulator's form."""
+"""What "auto" makes of the emulator's specification."""
 
 from dataclasses import replace
 
@@ -10,10 +10,10 @@ from support.dense import tensor
 from torch.testing import assert_close
 
 import torchcal
-from torchcal.emulator.builtin import trials
+from torchcal.emulator.builtin import cross_validation
 from torchcal.emulator.builtin.account import account
-from torchcal.emulator.builtin.emulator import Form, GPEmulator
-from torchcal.emulator.builtin.farness import Discount
+from torchcal.emulator.builtin.emulator import GPEmulator, Specification
+from torchcal.emulator.builtin.heteroscedastic import HeteroscedasticNugget
 from torchcal.emulator.fitting import fit_emulator
 
 PAPER = {"mean": "constant", "lengths": "paper", "far_runs": "full"}
@@ -42,10 +42,12 @@ def cube(count, size, seed=0):
     return np.random.default_rng(seed).random((count, size))
 
 
-def test_the_papers_form_stays_where_it_is_good_enough():
+def test_the_papers_specification_stays_where_it_is_good_enough():
     study = study_of(cube(30, 2), lambda t: np.exp(t[:, 0] + np.sin(2 * t[:, 1])), 0.1)
     emulator = fit_emulator(study, CPU)
-    assert (emulator.form, emulator.basis.transform_names, emulator.basis.discount) == (Form(), ("none",), None)
+    assert emulator.specification == Specification()
+    assert emulator.basis.transform_names == ("none",)
+    assert emulator.basis.discount is None
     assert account(study, emulator)[1] == []
     paper = fit_emulator(
         study_of(cube(30, 2), lambda t: np.exp(t[:, 0] + np.sin(2 * t[:, 1])), 0.1, "none", **PAPER), CPU
@@ -70,7 +72,7 @@ def test_a_linear_mean_extrapolates():
 
     far, points = 0.9 + 0.1 * cube(20, 2, 1), cube(40, 2) * [0.3, 1]
     emulator, error, _ = error_of(study_of(points, simulate, 0.01, "none", mean="linear"), far, simulate)
-    assert emulator.form.linear and error < 0.01
+    assert emulator.specification.linear and error < 0.01
 
 
 def test_wild_runs_far_away_do_not_set_the_lengths():
@@ -109,20 +111,18 @@ def test_a_discount_is_a_variance_of_each_runs_own():
     )
 
 
-def test_the_discount_is_fitted_to_a_mode():
+def test_the_heteroscedastic_nugget_is_fitted_to_a_mode():
     study = study_of(cube(40, 2), lambda t: t.sum(1) + (t[:, 0] > 0.7) * np.sin(99 * t[:, 1]), 0.01, "none")
     emulator = fit_emulator(study.with_settings({"emulator.lengths": "scaled", "emulator.far_runs": "full"}), CPU)
-    far, scores, space = (
-        (2 * emulator.points[:, 0] - 1).clamp(min=0),
-        emulator.basis.scores[0],
-        emulator.component_space,
-    )
-    discount = Discount.of(far, scores, scores[far == 0])
-    trial = trials.climb(emulator.kriging, 0, space, [emulator.estimate.free], discount)
+    ranks = (2 * emulator.points[:, 0] - 1).clamp(min=0)
+    scores = emulator.basis.scores[0]
+    space = emulator.series_space
+    nugget = HeteroscedasticNugget.of(ranks, scores, scores[ranks == 0])
+    fit = cross_validation.fit_from_starts(emulator.kriging, 0, space, [emulator.estimate.free], nugget)
 
-    def height(size):
-        basis = replace(emulator.basis, discount=discount.variances(size)[0][None])
-        return replace(emulator.kriging, basis=basis).condition(space.values(trial.free))[1] - size.square().sum() / 2
+    def log_posterior(coordinates):
+        kriging = emulator.kriging.with_discount(nugget.variances(coordinates)[None])
+        return kriging.condition(space.values(fit.unconstrained)).log_likelihood - coordinates.square().sum() / 2
 
     for step in 0.1 * tensor([[1, 0], [-1, 0], [0, 1], [0, -1]]):
-        assert height(trial.discount + step) < height(trial.discount)
+        assert log_posterior(fit.nugget_coordinates + step) < log_posterior(fit.nugget_coordinates)

@@ -14,9 +14,8 @@ import torchcal
 from experiments.common.emulation import Fitted
 from experiments.validation.emulator_coverage import Trial
 from torchcal import randomness
-from torchcal.emulator.builtin import estimate, sparse, widening
+from torchcal.emulator.builtin import estimate, recalibration, sparse
 from torchcal.emulator.builtin.account import account
-from torchcal.emulator.builtin.kriging import Kriging, leave_one_out
 from torchcal.emulator.builtin.posterior import KrigingPosterior
 from torchcal.emulator.fitting import fit_emulator
 from torchcal.mcmc.metric import find_mode
@@ -47,36 +46,36 @@ def bent(t):
 
 
 def only(kriging, runs):
-    return Kriging(kriging.correlation, kriging.points[runs], kriging.basis.subset(slice(None), runs))
+    return kriging.subset(slice(None), runs)
 
 
 def test_the_variance_of_errors_is_not_set_by_a_few_wild_ones():
     """Its standard error is 1%."""
     squares = 4 * tensor(np.random.default_rng(0).normal(size=20000)) ** 2
-    assert float(widening.variance_ratio(squares)) == pytest.approx(4, rel=0.04)
+    assert float(recalibration.robust_variance(squares)) == pytest.approx(4, rel=0.04)
     squares[:100] = 1e4
-    assert 4 < widening.variance_ratio(squares) < 4.4
+    assert 4 < recalibration.robust_variance(squares) < 4.4
 
 
 @torch.no_grad()
 def test_one_newton_step_stands_in_for_a_refit_without_each_run():
     study = study_of(table(bent, 50, 6), lengths="scaled", mean="constant", far_runs="full", intervals="paper")
     emulator = fit_emulator(study, CPU)
-    kriging, space, everything = emulator.kriging, emulator.component_space, torch.arange(50)
-    mode = find_mode(estimate.runs_density(kriging, space, True), emulator.estimate.free)[0]
+    kriging, space, everything = emulator.kriging, emulator.series_space, torch.arange(50)
+    mode = find_mode(estimate.log_posterior(kriging, space, True), emulator.estimate.free)[0]
 
     def squares(free):
-        residual, variance = leave_one_out(kriging.condition(space.values(free))[0])
+        residual, variance = kriging.condition(space.values(free)).gp.leave_one_out()
         return (residual.square() / variance)[0]
 
-    densities = [estimate.runs_density(only(kriging, everything[everything != i]), space, True) for i in range(50)]
+    densities = [estimate.log_posterior(only(kriging, everything[everything != i]), space, True) for i in range(50)]
     refitted = torch.stack([squares(find_mode(density, mode)[0])[i] for i, density in enumerate(densities)])
-    each = squares(mode), widening.honest_squares(kriging, space, mode), refitted
-    flattered, found, truth = widening.variance_ratio(torch.stack(each))
+    each = squares(mode), recalibration.refitted_squared_z(kriging, space, mode), refitted
+    flattered, found, truth = recalibration.robust_variance(torch.stack(each))
     assert truth > 1.2 * flattered and abs(found - truth) < 0.5 * (truth - flattered)
 
 
-def test_widening_moves_no_mean_and_can_be_turned_off(tmp_path):
+def test_recalibration_moves_no_mean_and_can_be_turned_off(tmp_path):
     trials = [Trial(tmp_path, 250, settings=(f"emulator.intervals={kind}",)) for kind in ("auto", "paper")]
     wide, narrow = (Fitted(trial.study) for trial in trials)
     found = [trial.scores(fit.errors(trial.points)) for trial, fit in zip(trials, (wide, narrow), strict=True)]
@@ -119,7 +118,7 @@ def test_left_out_runs_are_scored_against_the_average_of_the_blocks():
 
 
 @torch.no_grad()
-def test_a_sparse_emulator_that_is_all_but_exact_among_its_runs_keeps_its_doubt_beyond_them():
+def test_a_sparse_emulator_that_is_all_but_exact_among_its_runs_keeps_its_uncertainty_beyond_them():
     """In the likelihood and in predictions, its sd is within a factor of two of the exact one's."""
     runs = table(lambda t: np.sin(5 * t[:, 0]) * np.exp(t[:, 1]), 700, 2).query("t0 < 0.6")
     emulator = fit_emulator(study_of(runs, approximation="sparse", rank=200), CPU)

@@ -62,7 +62,7 @@ def make_model(study, seed=0):
     """A model of a resolved study. A fixed emulator gets plain values, at which dense algebra is accurate too."""
     emulator = GPEmulator(study, make_basis(study, CPU))
     with torch.no_grad():
-        fitted = emulator.fit_at(positions(emulator.component_space, emulator.series, seed), seed, Workers())
+        fitted = emulator.fit_at(positions(emulator.series_space, emulator.series, seed), seed, Workers())
     return Model(study, GPEmulator(study, emulator.basis, fitted))
 
 

@@ -13,7 +13,7 @@ from torchcal.calibration.measurements.reduction import FEWEST_KNOTS, MOST_KNOTS
 from torchcal.classifiers.admissibility import SMALLEST_BANK
 from torchcal.classifiers.interface import Classifier
 from torchcal.emulator.basis import MOST_LEFT_OUT
-from torchcal.emulator.many import MOST_DENSE_OUTPUTS
+from torchcal.emulator.imputation import MOST_DENSE_OUTPUTS
 from torchcal.emulator.memory import footprint
 from torchcal.errors import InputError
 from torchcal.gp.paths import WAVES

@@ -1,4 +1,4 @@
-"""A study's emulator: the Gaussian process eta of the paper's section 2, given the successful runs alone."""
+"""The built-in emulator: the Gaussian process eta of the paper's section 2, given the successful runs alone."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,29 +11,43 @@ from torch import Tensor
 from torchcal import host, randomness
 from torchcal.chunks import gathered
 from torchcal.emulator.basis import Basis, successful_points
-from torchcal.emulator.builtin import estimate, sparse
+from torchcal.emulator.builtin import sparse
 from torchcal.emulator.builtin.account import account
-from torchcal.emulator.builtin.estimate import Estimate
-from torchcal.emulator.builtin.farness import Looseness, Misfit
-from torchcal.emulator.builtin.kriging import Conditioned, Kriging, leave_one_out
+from torchcal.emulator.builtin.estimate import Estimate, map_estimate
+from torchcal.emulator.builtin.kriging import ConditionedGP, Kriging
+from torchcal.emulator.builtin.misfit import Misfit
 from torchcal.emulator.builtin.posterior import KrigingHyperparameters, KrigingPosterior
+from torchcal.emulator.builtin.recalibration import MisfitRecalibration, SparseRecalibration
 from torchcal.emulator.fitted import EmulatorAccount, FittedEmulator, Prediction
 from torchcal.gp.custom import make_correlation
 from torchcal.gp.export import fitted_kernel
 from torchcal.gp.trend import SLOPE, WithTrend
 from torchcal.mcmc.workers import Workers
-from torchcal.priors.space import Quantity, Space, choose_prior, fixed, kernel_quantities, labelled, log_normal, uniform
-from torchcal.study import Choices, Prior, Study
+from torchcal.priors.hyperparameters import choose_prior, kernel_quantities, labelled
+from torchcal.priors.quantity import Quantity, fixed, log_normal, log_uniform, uniform
+from torchcal.priors.space import Space
+from torchcal.study import Choices, Study
 
+# The MAP fit factorises an exact covariance at every step, so a sparse emulator's sees a sample of this many runs.
 MOST_RUNS_FOR_SPARSE_MODE = 1500
+# Predictions are made in chunks, which hold at most this many covariances with the runs (32 MB).
+_CHUNK_ELEMENTS = 2**22
+_MOST_THETAS_PER_CHUNK = 500
+
+# The default priors. A series has an sd of about 1. The nugget is relative to the process's variance, and the linear
+# mean's slope to its sd. A larger slope would drown the smallest nugget in rounding errors.
+_PAPER_SD_PRIOR = uniform(0.0, 3.0)
+_SCALE_FREE_SD_PRIOR = log_normal(median=1.0, log_sd=3.0)
+_NUGGET_PRIOR = log_uniform(1e-8, 1.0)
+_SLOPE_PRIOR = log_uniform(0.01, 100.0)
 
 
 @dataclass(frozen=True)
-class Form:
-    """The default is the paper's.
+class Specification:
+    """The emulator's mean and default priors, and how it is fitted. The default is the paper's. It is stored.
 
     Attributes:
-        linear: the mean is linear in the inputs and parameters.
+        linear: the mean is linear in the inputs and parameters, and not constant.
         scaled: the default priors of the lengths and the sd are log-normal, so that no bound binds.
         at_mode: the hyperparameters stay at their mode, where `emulator.fit = "auto"` would otherwise sample them.
     """
@@ -45,108 +59,144 @@ class Form:
 
 @dataclass(frozen=True)
 class EmulatorFit:
-    """All that fitting finds. With the study, it makes the emulator again."""
+    """All that fitting finds. It is stored, and with the study it makes the emulator again."""
 
     basis: Basis
     fitted: Estimate
-    form: Form | None = None
+    form: Specification | None = None
 
 
 class GPEmulator(FittedEmulator):
-    """One Gaussian process for each series of a basis. The study's emulator settings must be resolved.
+    """One Gaussian process for each series of a basis.
+
+    Args:
+        study: its emulator settings must be resolved.
+        fitted: without it the emulator cannot predict, and serves to be fitted.
+        specification: by default that of the study's settings, with the paper's choice for each "auto".
 
     Attributes:
-        joint: its hyperparameters are sampled with theta, and `estimate` is only where their chains start.
-        stationary: the `correlation` without the linear mean's part.
-        component_space, space: the hyperparameters of one series, and of all in turn.
+        fits_jointly: its hyperparameters are sampled with theta, and `estimate` is only where their chains start.
+        sparse: its covariance has low rank.
+        correlation: the kernel, with a term for any linear mean.
+        stationary: the kernel without that term.
+        series_space: the hyperparameters of one series: the sd, the nugget, the kernel's, and then any slope.
+        space: those of every series in turn, under the names that users see.
     """
 
-    def __init__(self, study: Study, basis: Basis, fitted: Estimate | None = None, form: Form | None = None) -> None:
-        device, settings, columns = basis.scores.device, study.settings.emulator, [*study.inputs, *study.parameters]
+    def __init__(
+        self, study: Study, basis: Basis, fitted: Estimate | None = None, specification: Specification | None = None
+    ) -> None:
+        device = basis.scores.device
         super().__init__(basis, successful_points(study, device))
+        settings = study.settings.emulator
+        if specification is None:
+            specification = Specification(linear=settings.mean == "linear", scaled=settings.lengths == "scaled")
+        self.specification = specification
+        self.fits_jointly = settings.fit == "joint" and not specification.at_mode
+        self.sparse = settings.approximation == "sparse"
+        self.rank = int(settings.rank)
         self._estimate = fitted
-        self.form = form or Form(settings.mean == "linear", settings.lengths == "scaled")
-        self.joint = settings.fit == "joint" and not self.form.at_mode
-        self.sparse, self.rank = settings.approximation == "sparse", int(settings.rank)
-        self.stationary = make_correlation(
-            settings.kernel, [c.name for c in columns], [c.width for c in columns], device, "emulator.kernel"
-        )
-        self.correlation = WithTrend(self.stationary) if self.form.linear else self.stationary
+
+        columns = [*study.inputs, *study.parameters]
+        names = [column.name for column in columns]
+        widths = [column.width for column in columns]
+        self.stationary = make_correlation(settings.kernel, names, widths, device, "emulator.kernel")
+        self.correlation = WithTrend(self.stationary) if specification.linear else self.stationary
         self.kriging = Kriging(self.correlation, self.points, basis)
-        self._widened = settings.intervals == "auto"
-        loose = basis.discount is not None and self._widened and not np.isnan(study.field_y).all()
-        self._misfit = Misfit(study) if loose else None
 
-        own = self._quantities(study)
-        if basis.truncation is None:
-            rates = [0.0] * self.series if basis.transforms is None else basis.transforms.rate[:, 0].tolist()
-            pairs = zip(study.outputs, rates, strict=True)
-            labels = [(o.name if len(study.outputs) > 1 else None, rate or o.scale) for o, rate in pairs]
+        self._recalibrates = settings.intervals == "auto"
+        self._misfit: Misfit | None = None  # only if the variance is recalibrated by the predicted misfit
+        if self._recalibrates and basis.discount is not None and not np.isnan(study.field_y).all():
+            self._misfit = Misfit(study)
+
+        quantities = self._hyperparameters(study)
+        self.series_space = Space(quantities, device)
+        self.space = Space(self._for_every_series(study, quantities), device)
+        self.hyperparameter_names = [quantity.name for quantity in quantities]
+        self.estimates_nugget = "emulator.nugget" in self.series_space.names
+        if self.fits_jointly and self.space.size and fitted is not None:
+            self.sampled = KrigingHyperparameters(self.kriging, self.space, self.series_space, fitted.free)
+
+    def _hyperparameters(self, study: Study) -> list[Quantity]:
+        """Those of one series, each with the study's prior or else the default."""
+        given = study.hyperparameters
+        nugget = study.settings.emulator.nugget
+        nugget_prior = _NUGGET_PRIOR if nugget == "estimate" else fixed(float(nugget))
+        if self.specification.scaled:
+            sd_prior = _SCALE_FREE_SD_PRIOR
+            scaled_to = len(study.inputs) + len(study.parameters)
         else:
-            labels = [(f"component_{c + 1}", 1.0) for c in range(self.series)]
-        every = [
-            replace(q, name=labelled(q.name, label), factor=scale if q.name == "emulator.sd" else 1.0)
-            for label, scale in labels
-            for q in own
+            sd_prior = _PAPER_SD_PRIOR
+            scaled_to = 0
+        slope = Quantity(f"emulator.{SLOPE}", choose_prior(given, f"emulator.{SLOPE}", _SLOPE_PRIOR))
+        quantities = [
+            Quantity("emulator.sd", choose_prior(given, "emulator.sd", sd_prior)),
+            Quantity("emulator.nugget", choose_prior(given, "emulator.nugget", nugget_prior)),
+            *kernel_quantities(self.stationary.names, self.stationary.priors, given, "emulator.", scaled_to),
         ]
-        self.component_space, self.space = Space(own, device), Space(every, device)
-        self.hyperparameter_names = [quantity.name for quantity in own]
-        self.estimates_nugget = "emulator.nugget" in self.component_space.names
-        if self.joint and self.space.size and fitted is not None:
-            self.sampled = KrigingHyperparameters(self.kriging, self.space, self.component_space, fitted.free)
+        if self.specification.linear:
+            quantities.append(slope)
+        return quantities
 
-    def _quantities(self, study: Study) -> list[Quantity]:
-        given, setting, kernel = study.hyperparameters, study.settings.emulator.nugget, self.stationary
-        nugget = Prior(kind="log_uniform", low=1e-8, high=1.0) if setting == "estimate" else fixed(float(setting))
-        sd = log_normal(1.0, 3.0) if self.form.scaled else uniform(0.0, 3.0)
-        scaled_to = self.form.scaled * len(study.inputs + study.parameters)
-        # A larger slope would drown the smallest nugget in rounding errors.
-        slope = choose_prior(given, f"emulator.{SLOPE}", Prior(kind="log_uniform", low=0.01, high=100.0))
-        return [
-            Quantity("emulator.sd", choose_prior(given, "emulator.sd", sd)),
-            Quantity("emulator.nugget", choose_prior(given, "emulator.nugget", nugget)),
-            *kernel_quantities(kernel.names, kernel.priors, given, "emulator.", scaled_to),
-            *[Quantity(f"emulator.{SLOPE}", slope)] * self.form.linear,
-        ]
+    def _for_every_series(self, study: Study, quantities: list[Quantity]) -> list[Quantity]:
+        """A copy of the hyperparameters for each series, labelled with it, and with the sd in the user's units."""
+        copies = []
+        for index in range(self.series):
+            label, unit = self._label_and_unit(study, index)
+            for quantity in quantities:
+                factor = unit if quantity.name == "emulator.sd" else 1.0
+                copies.append(replace(quantity, name=labelled(quantity.name, label), factor=factor))
+        return copies
+
+    def _label_and_unit(self, study: Study, index: int) -> tuple[str | None, float]:
+        """What users call a series, if there are several, and the size of its unit on the scale that is emulated."""
+        basis = self.basis
+        if basis.truncation is not None:
+            return f"component_{index + 1}", 1.0
+        output = study.outputs[index]
+        label = output.name if len(study.outputs) > 1 else None
+        if basis.transforms is not None and basis.transforms.rate[index, 0] != 0:
+            return label, float(basis.transforms.rate[index, 0])
+        return label, output.scale
+
+    # Fitting
 
     @property
     def estimate(self) -> Estimate:
         assert self._estimate is not None, "The emulator has not been fitted."
         return self._estimate
 
-    def modes(self, seed: int, workers: Workers, starts: Tensor | None = None) -> Tensor:
-        """Each component's `components x size` free mode given the runs, perhaps from such `starts`."""
-        most = MOST_RUNS_FOR_SPARSE_MODE if self.sparse else len(self.points)
-        tasks = [
-            (
-                c,
-                self.component_space,
-                most,
-                not self.joint,
-                randomness.derive_seed(seed, c),
-                None if starts is None else starts[c : c + 1],
-            )
-            for c in range(self.series)
-        ]
-        return torch.cat(workers.map(estimate.component_mode, self.kriging, tasks))
+    def find_modes(self, seed: int, workers: Workers, starts: Tensor | None = None) -> Tensor:
+        """The MAP hyperparameters given the runs. They and any `starts` are `series x size`, and unconstrained."""
+        most_runs = MOST_RUNS_FOR_SPARSE_MODE if self.sparse else len(self.points)
+        jacobian = self.fits_jointly  # a chain must not start on a bound
+        tasks = []
+        for index in range(self.series):
+            start = None if starts is None else starts[index : index + 1]
+            tasks.append((index, self.series_space, most_runs, jacobian, randomness.derive_seed(seed, index), start))
+        return torch.cat(workers.map(map_estimate, self.kriging, tasks))
 
-    def fit_at(self, free: Tensor, seed: int, workers: Workers) -> Estimate:
-        """The estimate at these `components x size` free hyperparameters."""
-        found = Estimate(free, self.component_space.values(free))
-        return sparse.solve(self.kriging, found, self.rank, seed, workers) if self.sparse else found
+    def fit_at(self, unconstrained: Tensor, seed: int, workers: Workers) -> Estimate:
+        """The estimate at these `series x size` hyperparameters. A sparse emulator solves for its mean here."""
+        estimate = Estimate(unconstrained, self.series_space.values(unconstrained))
+        if self.sparse:
+            return sparse.solve(self.kriging, estimate, self.rank, seed, workers)
+        return estimate
+
+    # The interface of every emulator
 
     @cached_property
-    def at_mode(self) -> Conditioned:
+    def _gp_at_estimate(self) -> ConditionedGP:
         if self.sparse:
             return sparse.condition(self.kriging, self.estimate)
-        return estimate.condition_exactly(self.kriging, self.estimate.values)
+        return self.kriging.condition_in_turn(self.estimate.values)
 
     def posterior(self, values: Tensor | None = None) -> KrigingPosterior:
         if values is None or self.sampled is None:
-            fit = self.at_mode
+            gp = self._gp_at_estimate
         else:
-            fit = self.kriging.condition(values.reshape(len(values) * self.series, -1))[0]
-        return KrigingPosterior(fit, self.correlation, self.stationary, self.series)
+            gp = self.kriging.condition(values.reshape(len(values) * self.series, -1)).gp
+        return KrigingPosterior(gp, self.correlation, self.stationary, self.series)
 
     def kernel(self, values: Tensor | None = None) -> Kernel | None:
         """Its output scale is the variance of the series in scaled units. The nugget is no part of it."""
@@ -157,84 +207,115 @@ class GPEmulator(FittedEmulator):
 
     def account(self, study: Study) -> EmulatorAccount:
         found, notes = account(study, self)
-        fixed = None
-        if not self.joint:
+        held = None
+        if not self.fits_jointly:
             native = self.space.to_native(self.estimate.values.view(1, -1))[0].tolist()
-            fixed = {quantity.name: value for quantity, value in zip(self.space.quantities, native, strict=True)}
-        chosen: Choices = {"emulator.fit": "runs_only"} if self.form.at_mode else {}
-        return EmulatorAccount(chosen, found, (*self.correlation.notes, *notes), fixed)
+            held = {quantity.name: value for quantity, value in zip(self.space.quantities, native, strict=True)}
+        chosen: Choices = {"emulator.fit": "runs_only"} if self.specification.at_mode else {}
+        return EmulatorAccount(chosen, found, (*self.correlation.notes, *notes), held)
 
     def record(self) -> EmulatorFit:
-        return EmulatorFit(self.basis, self.estimate, self.form)
-
-    def along(self, fit: Conditioned, x: Tensor, theta: Tensor) -> Tensor:
-        """The `len(theta) x len(x) x outputs` medians, which cost far less than variances."""
-        points, weights = fit.support or (fit.anchors, fit.variance.unsqueeze(-1) * fit.weights)
-        at, theta = self.correlation.expansion(x, points, fit.parameters, weights), theta.expand(len(weights), -1, -1)
-        parts = theta.split(max(1, min(500, 2**22 // weights.numel())), 1)
-        means = gathered((at(part)[0] for part in parts), theta.shape[1], 1).flatten(1) + fit.level.unsqueeze(-1)
-        return self.to_outputs(means, 0 * means).mean.unflatten(0, (-1, len(x)))
-
-    def _misfits(self, points: Tensor, means: Tensor) -> np.ndarray:
-        """At the parameters of `points`, where the series are predicted to have these means."""
-        assert self._misfit is not None
-        x = host.to_tensor(self._misfit.x, self.device)
-        if not x.shape[1]:
-            return self._misfit(host.to_numpy(self.to_outputs(means, 0 * means).mean.unsqueeze(1)))
-        theta, index = points[:, x.shape[1] :].unique_consecutive(dim=0, return_inverse=True)
-        return self._misfit(host.to_numpy(self.along(self.at_mode, x, theta)))[host.to_numpy(index)]
-
-    @cached_property
-    def _looseness(self) -> Looseness:
-        basis, (residual, variance) = self.basis, self._left_out(self.at_mode)
-        runs = residual.isfinite().any(0)
-        misfits = self._misfits(self.points[runs], (basis.scores - residual.nan_to_num(0.0))[:, runs])
-        return Looseness.of(misfits, (residual.square() / variance)[:, runs])
-
-    @cached_property
-    def _steepening(self) -> sparse.Steepening:
-        return sparse.Steepening.of(self.kriging, self.estimate, self.at_mode)
-
-    def _loosened(self, points: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
-        """The variances of `marginals`, raised where the runs are followed only loosely."""
-        if self._misfit is None:
-            return variance
-        return variance * host.to_tensor(self._looseness(self._misfits(points, mean)), self.device)
+        return EmulatorFit(self.basis, self.estimate, self.specification)
 
     def predict(self, points: Tensor, values: Tensor | None = None) -> Prediction:
         """With two recalibrations of the variance that are no covariance functions, and so not in `posterior`.
 
-        One is for a sparse emulator away from its runs, and one for where the runs were discounted.
+        They are `SparseRecalibration` and `MisfitRecalibration`.
         """
         posterior = self.posterior(values)
-        fit = posterior.fit
-        size = max(1, 2**22 // (self.series * len(self.points)))
-        parts = (torch.stack(posterior.marginals(some)) for some in points.split(size))
-        mean, variance = gathered(parts, len(points), 2)
-        if self.sparse and self._widened:
-            variance = self._steepening(variance - fit.nugget.unsqueeze(-1)) + fit.nugget.unsqueeze(-1)
-        return self.to_outputs(mean, self._loosened(points, mean, variance))
-
-    def _left_out(self, fit: Conditioned) -> tuple[Tensor, Tensor]:
-        """The series' residuals and their variances. A discount has seen its run, so looseness stands in for it."""
-        basis, solved = self.basis, self.estimate
-        if solved.residuals is not None and solved.variances is not None:
-            residual, variance = solved.residuals, solved.variances
-        else:
-            residual, variance = leave_one_out(fit)
-        if self._misfit is not None and basis.discount is not None:
-            variance = (variance - basis.discount).maximum(fit.nugget.unsqueeze(-1))
-        return residual if basis.known is None else residual.where(basis.known > 0, torch.nan), variance
+        size = max(1, _CHUNK_ELEMENTS // (self.series * len(self.points)))
+        chunks = (torch.stack(posterior.marginals(chunk)) for chunk in points.split(size))
+        mean, variance = gathered(chunks, len(points), 2)
+        if self.sparse and self._recalibrates:
+            nugget = posterior.nugget.unsqueeze(-1)
+            variance = self._sparse_recalibration(variance - nugget) + nugget
+        if self._misfit is not None:
+            variance = variance * self._misfit_factors(points, mean)
+        return self.to_outputs(mean, variance)
 
     def leave_one_out(self, values: Tensor | None = None) -> Prediction:
         """Each run as predicted from the others. A sparse emulator leaves out only some, and the rest get NaN."""
-        basis, (residual, variance) = self.basis, self._left_out(self.posterior(values).fit)
+        basis = self.basis
+        residual, variance = self._left_out_series(self.posterior(values).gp)
         if basis.known is not None:
-            residual, variance = (part.where(basis.known > 0, 0.0) for part in (residual, variance))
-        mean, runs = basis.scores - residual, (residual.isfinite() & (variance > 0)).any(0)
+            # A NaN here would spread to the run's other outputs.
+            residual = residual.where(basis.known > 0, 0.0)
+            variance = variance.where(basis.known > 0, 0.0)
         if self._misfit is not None:
-            seen = (basis.scores - residual.nan_to_num(0.0))[:, runs]
-            variance[:, runs] = self._loosened(self.points[runs], seen, variance[:, runs])
+            runs = (residual.isfinite() & (variance > 0)).any(0)
+            predicted = basis.scores - residual.nan_to_num(0.0)
+            variance[:, runs] = variance[:, runs] * self._misfit_factors(self.points[runs], predicted[:, runs])
         if basis.uncertainty is not None:
+            # The error of imputing a run's missing outputs is no error of the emulator's.
             variance = (variance - basis.uncertainty).clamp(min=0)
-        return self.to_outputs(mean, variance)
+        return self.to_outputs(basis.scores - residual, variance)
+
+    def _left_out_series(self, gp: ConditionedGP) -> tuple[Tensor, Tensor]:
+        """The `series x runs` leave-one-out residuals and variances. A residual is NaN where there is none.
+
+        A run's heteroscedastic nugget was computed from its own value, so a prediction of that run may not use it.
+        It is taken out of the variance where `MisfitRecalibration` will take its place.
+        """
+        basis = self.basis
+        if self.estimate.residuals is not None and self.estimate.variances is not None:
+            residual = self.estimate.residuals
+            variance = self.estimate.variances
+        else:
+            residual, variance = gp.leave_one_out()
+        if self._misfit is not None and basis.discount is not None:
+            variance = (variance - basis.discount).maximum(gp.nugget.unsqueeze(-1))
+        if basis.known is not None:
+            residual = residual.where(basis.known > 0, torch.nan)
+        return residual, variance
+
+    # Recalibration of predictions
+
+    @cached_property
+    def _sparse_recalibration(self) -> SparseRecalibration:
+        return SparseRecalibration.fit(self.kriging, self.estimate, self._gp_at_estimate)
+
+    @cached_property
+    def _misfit_recalibration(self) -> MisfitRecalibration:
+        residual, variance = self._left_out_series(self._gp_at_estimate)
+        runs = residual.isfinite().any(0)
+        predicted = self.basis.scores - residual.nan_to_num(0.0)
+        misfits = self._predicted_misfits(self.points[runs], predicted[:, runs])
+        return MisfitRecalibration.fit(misfits, (residual.square() / variance)[:, runs])
+
+    def _misfit_factors(self, points: Tensor, means: Tensor) -> Tensor:
+        """The `series x points` factors on the variance, at points where the series have these predicted means."""
+        misfits = self._predicted_misfits(points, means)
+        return host.to_tensor(self._misfit_recalibration.factors(misfits), self.device)
+
+    def _predicted_misfits(self, points: Tensor, means: Tensor) -> np.ndarray:
+        """The misfit to the measurements at each point's parameters.
+
+        With no inputs, it follows from the `series x points` `means` at the points themselves. Otherwise the outputs
+        are predicted again, at the measurements' inputs.
+        """
+        assert self._misfit is not None
+        x = host.to_tensor(self._misfit.x, self.device)
+        inputs = x.shape[1]
+        if inputs == 0:
+            return self._misfit(host.to_numpy(self._medians(means).unsqueeze(1)))
+        theta, theta_of_point = points[:, inputs:].unique_consecutive(dim=0, return_inverse=True)
+        medians = self.medians_on_grid(self._gp_at_estimate, x, theta)
+        return self._misfit(host.to_numpy(medians))[host.to_numpy(theta_of_point)]
+
+    def medians_on_grid(self, gp: ConditionedGP, x: Tensor, theta: Tensor) -> Tensor:
+        """The `len(theta) x len(x) x outputs` medians at every pair of the two. They cost far less than variances."""
+        if gp.sparse_mean is None:
+            runs = gp.anchors
+            weights = gp.variance.unsqueeze(-1) * gp.weights
+        else:
+            runs, weights = gp.sparse_mean
+        kernel_sum = self.correlation.expansion(x, runs, gp.parameters, weights)
+        size = max(1, min(_MOST_THETAS_PER_CHUNK, _CHUNK_ELEMENTS // weights.numel()))
+        chunks = theta.expand(len(weights), -1, -1).split(size, 1)
+        sums = gathered((kernel_sum(chunk)[0] for chunk in chunks), len(theta), 1)
+        means = sums.flatten(1) + gp.level.unsqueeze(-1)
+        return self._medians(means).unflatten(0, (-1, len(x)))
+
+    def _medians(self, means: Tensor) -> Tensor:
+        """The outputs' `points x outputs` medians, from the series' `series x points` means."""
+        return self.to_outputs(means, 0 * means).mean

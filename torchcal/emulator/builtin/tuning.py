@@ -1,8 +1,8 @@
-"""Carrying hyperparameters from the runs that their mode can afford to a design many times as large.
+"""Adjusting hyperparameters that were fitted on a sample of the runs to a design many times as large.
 
-On a sample, weak effects look linear, so their lengths come out too long, and what is left over passes for a nugget or
-a discount. More runs resolve those effects. A few factors put that right, and are found by a compass search (Kolda,
-Lewis and Torczon 2003) on the errors of left-out runs, at one exact solve a step.
+On a sample, weak effects look linear, so their lengths come out too long, and what is left over passes for a nugget.
+More runs resolve those effects. Four adjustments put that right. They are found by a compass search (Kolda, Lewis and
+Torczon 2003) on the errors of left-out runs, which needs no gradient and costs one exact solve a step.
 """
 
 import math
@@ -21,14 +21,15 @@ from torchcal.errors import InputError
 from torchcal.mcmc.workers import Workers
 from torchcal.priors.space import Space
 
-MOST_RUNS = 4000
+# These two bound the cost for each series: a solve is cubic in its runs.
+_MOST_RUNS = 4000
 _MOST_SOLVES = 12
-_LEAST_GAIN = 0.01  # as a share of the error
-_FIRST_CAP = 1.5  # times the cube's diagonal
+_LEAST_GAIN = 0.01  # a step must lower the error by this share, or it may only be chance
+_FIRST_CAP = 1.5  # times the unit cube's diagonal. Along a longer length, the process is close to linear.
 
 
-class _Factors(NamedTuple):
-    """The longest length, and factors on every length, the nugget and the discount."""
+class _Adjustment(NamedTuple):
+    """A cap on the lengths, and factors on the capped lengths, the nugget and the heteroscedastic nugget."""
 
     cap: float = math.inf
     lengths: float = 1.0
@@ -36,65 +37,103 @@ class _Factors(NamedTuple):
     discount: float = 1.0
 
 
-def tune(kriging: Kriging, space: Space, free: Tensor, most: int, seed: int, workers: Workers) -> tuple[Basis, Tensor]:
-    """The basis with its discount, and the `series x size` free hyperparameters, that suit solves of `most` runs."""
-    tasks = [(c, space, row, min(most, MOST_RUNS), seed) for c, row in enumerate(free.split(1))]
-    rows, factors = zip(*workers.map(_search, kriging, tasks), strict=True)
+def tune(
+    kriging: Kriging, space: Space, modes: Tensor, block_size: int, seed: int, workers: Workers
+) -> tuple[Basis, Tensor]:
+    """Adjust each series for exact solves of `block_size` runs.
+
+    Args:
+        modes: the `series x size` unconstrained hyperparameters.
+
+    Returns:
+        The basis with its heteroscedastic nugget adjusted, and the adjusted `modes`.
+    """
+    count = min(block_size, _MOST_RUNS)
+    tasks = [(index, space, mode, count, seed) for index, mode in enumerate(modes.split(1))]
+    adjusted, discount_factors = zip(*workers.map(_compass_search, kriging, tasks), strict=True)
     basis = kriging.basis
-    discount = None if basis.discount is None else basis.discount * free.new_tensor(factors).unsqueeze(-1)
-    return replace(basis, discount=discount), torch.cat(rows)
+    if basis.discount is not None:
+        basis = replace(basis, discount=basis.discount * modes.new_tensor(discount_factors).unsqueeze(-1))
+    return basis, torch.cat(adjusted)
 
 
-def _moved(space: Space, free: Tensor, factors: _Factors) -> Tensor:
-    """The priors' bounds hold."""
-    values = space.values(free).clone()
-    lengths = [i for i, q in enumerate(space.quantities) if q.name.startswith("emulator.length.")]
-    values[:, lengths] = factors.lengths * values[:, lengths].clamp(max=factors.cap)
-    values[:, 1] *= factors.nugget
-    return space.to_free(values).clamp(-8, 8)
+def _adjusted(space: Space, mode: Tensor, adjustment: _Adjustment) -> Tensor:
+    """The unconstrained hyperparameters after an adjustment. They stay within their priors' bounds."""
+    values = space.values(mode).clone()
+    lengths = [i for i, quantity in enumerate(space.quantities) if quantity.name.startswith("emulator.length.")]
+    values[:, lengths] = adjustment.lengths * values[:, lengths].clamp(max=adjustment.cap)
+    values[:, 1] *= adjustment.nugget
+    return estimate.inside_bounds(space.to_free(values))
+
+
+def _moves(single: Kriging, space: Space) -> list[Callable[[_Adjustment], _Adjustment]]:
+    """The search's steps, in the order in which they are tried. The nuggets only fall, and the lengths never turn."""
+    first_cap = _FIRST_CAP * math.sqrt(single.points.shape[1])
+
+    def lower_cap(at: _Adjustment) -> _Adjustment:
+        return at._replace(cap=min(first_cap, 0.7 * at.cap))
+
+    def lower_discount(at: _Adjustment) -> _Adjustment:
+        return at._replace(discount=0.02 * at.discount)
+
+    def lower_nugget(at: _Adjustment) -> _Adjustment:
+        return at._replace(nugget=0.1 * at.nugget)
+
+    def lengthen(at: _Adjustment) -> _Adjustment:
+        return at if at.lengths < 1 else at._replace(lengths=1.25 * at.lengths)
+
+    def shorten(at: _Adjustment) -> _Adjustment:
+        return at if at.lengths > 1 else at._replace(lengths=0.8 * at.lengths)
+
+    moves: list[Callable[[_Adjustment], _Adjustment]] = [lower_cap]
+    if single.basis.discount is not None:
+        moves.append(lower_discount)
+    if not space.quantities[1].fixed:
+        moves.append(lower_nugget)
+    return [*moves, lengthen, shorten]
 
 
 @torch.no_grad()
-def _search(kriging: Kriging, c: int, space: Space, free: Tensor, most: int, seed: int) -> tuple[Tensor, float]:
-    one = estimate.alone(kriging, c)[0]
-    runs = randomness.permutation(randomness.stream(space.device, seed, "tuning"), len(one.points))[:most]
-    discount = one.basis.discount
+def _compass_search(
+    kriging: Kriging, index: int, space: Space, mode: Tensor, count: int, seed: int
+) -> tuple[Tensor, float]:
+    """One series' adjusted hyperparameters, and the factor on its heteroscedastic nugget, from `count` random runs."""
+    single = kriging.single_series(index)
+    runs = randomness.permutation(randomness.stream(space.device, seed, "tuning"), len(single.points))[:count]
 
-    def squares(factors: _Factors) -> Tensor:
-        basis = one.basis if discount is None else replace(one.basis, discount=factors.discount * discount)
-        values = space.values(_moved(space, free, factors))
-        return sparse.solve_block(replace(one, basis=basis), 0, values, runs)[2].square()
+    def squared_errors(adjustment: _Adjustment) -> Tensor:
+        adjusted = single
+        if single.basis.discount is not None:
+            adjusted = single.with_discount(adjustment.discount * single.basis.discount)
+        values = space.values(_adjusted(space, mode, adjustment))
+        return sparse.solve_block(adjusted, 0, values, runs).residuals.square()
 
-    best = _Factors()
-    first = squares(best)
-    floor = first.median().clamp(min=1e-300)
+    best = _Adjustment()
+    at_start = squared_errors(best)
+    floor = at_start.median().clamp(min=1e-300)
 
-    def loss(errors: Tensor) -> float:
-        """Like the logarithm of the root mean square, but wild runs count for little."""
-        return 0.5 * float((errors + floor).log().mean())
+    def loss(squares: Tensor) -> float:
+        """Like the logarithm of the root-mean-square error, but wild runs count for little."""
+        return 0.5 * float((squares + floor).log().mean())
 
-    tried = {best: loss(first)}
+    losses = {best: loss(at_start)}
 
-    def improves(factors: _Factors) -> bool:
-        if factors not in tried and len(tried) < _MOST_SOLVES:
+    def loss_at(adjustment: _Adjustment) -> float:
+        """Infinite for a new adjustment once the solves are spent."""
+        if adjustment not in losses and len(losses) < _MOST_SOLVES:
             try:
-                tried[factors] = loss(squares(factors))
+                losses[adjustment] = loss(squared_errors(adjustment))
             except InputError:  # too smooth to factorise
-                tried[factors] = math.inf
-        return tried.get(factors, math.inf) < tried[best] - _LEAST_GAIN
+                losses[adjustment] = math.inf
+        return losses.get(adjustment, math.inf)
 
-    diagonal = math.sqrt(one.points.shape[1])
-    moves: list[Callable[[_Factors], _Factors]] = [
-        lambda f: f._replace(cap=min(_FIRST_CAP * diagonal, 0.7 * f.cap)),
-        lambda f: f if discount is None else f._replace(discount=0.02 * f.discount),
-        lambda f: f if space.quantities[1].fixed else f._replace(nugget=0.1 * f.nugget),
-        lambda f: f if f.lengths < 1 else f._replace(lengths=1.25 * f.lengths),
-        lambda f: f if f.lengths > 1 else f._replace(lengths=0.8 * f.lengths),
-    ]
-    last = None
-    while last != best:
-        last = best
+    moves = _moves(single, space)
+    improved = True
+    while improved:
+        improved = False
         for move in moves:
-            if improves(move(best)):
-                best = move(best)
-    return _moved(space, free, best), best.discount
+            proposal = move(best)
+            if loss_at(proposal) < losses[best] - _LEAST_GAIN:
+                best = proposal
+                improved = True
+    return _adjusted(space, mode, best), best.discount
