@@ -63,7 +63,7 @@ def test_the_papers_specification_stays_where_it_is_good_enough():
     ],
 )
 def test_the_transform_is_the_one_that_predicts_better(kind, simulate):
-    assert fit_emulator(study_of(cube(50, 3), simulate, 1e-3), CPU).transforms == (kind,)
+    assert fit_emulator(study_of(cube(50, 3), simulate, 1e-3), CPU).basis.transform_names == (kind,)
 
 
 def test_a_linear_mean_extrapolates():
