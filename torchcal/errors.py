@@ -9,6 +9,10 @@ class InputError(TorchcalError, ValueError):
     """A table, study file or argument cannot be used. The command line exits with status 2."""
 
 
+class UnsampledLikelihoodError(InputError):
+    """A user's likelihood has a density and cannot be sampled, and something needs its samples."""
+
+
 class TorchcalWarning(UserWarning):
     """Something that the user should know before trusting a result."""
 

@@ -16,7 +16,7 @@ import pandas as pd
 from torch.utils.tensorboard import SummaryWriter
 
 from experiments.common import measure
-from experiments.common.synthetic import PAPER, TOY, write_mfix
+from experiments.common.synthetic import TOY, write_mfix
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -42,7 +42,7 @@ def paper(study: Path, folder: Path, seconds: float) -> dict[str, float]:
 
     def run(draws: int) -> measure.Measured:
         return measure.run(
-            study, folder, [*PAPER, "sampler.coupling=paper", "sampler.warmup=500", f"sampler.draws={draws}"]
+            study, folder, ["model=paper", "sampler.coupling=paper", "sampler.warmup=500", f"sampler.draws={draws}"]
         )
 
     short, longer = run(100).seconds, run(500).seconds
@@ -72,10 +72,11 @@ def main() -> None:
 
     rows = {}
     for name, study in studies.items():
-        job = measure.run(study, options.out / name, PAPER)
+        job = measure.run(study, options.out / name, ["model=paper"])
         own, yardstick = rates(job, "classifier.csv"), yardsticks[name]
         short, long = (
-            measure.run(study, options.out / f"{name}_{n}", [*PAPER, f"sampler.draws={n}"]) for n in options.draws
+            measure.run(study, options.out / f"{name}_{n}", ["model=paper", f"sampler.draws={n}"])
+            for n in options.draws
         )
         under_way = (slowest_theta(long) - slowest_theta(short)) / (long.seconds - short.seconds)
         rows[name] = {

@@ -2,12 +2,13 @@
 
 Both get default settings, and take turns in one sitting. Run it on an idle machine. For the other checkout:
 
-    git worktree add ../released e2de925
+    git worktree add ../released a7979b0
 """
 
 import argparse
 import os
 import tempfile
+import tomllib
 from pathlib import Path
 
 import pandas as pd
@@ -17,10 +18,18 @@ from experiments.common.synthetic import TOY, write_mfix
 
 
 def environment(checkout: Path, links: Path) -> dict[str, str]:
-    """That checkout's code, with this environment's libraries."""
+    """That checkout's code and entry points, with this environment's libraries."""
     links.mkdir()
     for name, folder in (("torchcal", "torchcal"), ("torchcal_plugins", "plugins")):
         (links / name).symlink_to((checkout / folder).resolve(strict=True))
+    project = tomllib.loads((checkout / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    metadata = links / f"torchcal-{project['version']}.dist-info"
+    metadata.mkdir()
+    (metadata / "METADATA").write_text(f"Name: torchcal\nVersion: {project['version']}\n", encoding="utf-8")
+    lines = []
+    for group, points in project["entry-points"].items():
+        lines += [f"[{group}]", *(f"{name} = {target}" for name, target in points.items())]
+    (metadata / "entry_points.txt").write_text("\n".join(lines), encoding="utf-8")
     return os.environ | {"PYTHONPATH": str(links), "PYTHONSAFEPATH": "1"}
 
 

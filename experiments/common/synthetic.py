@@ -10,18 +10,6 @@ import torchcal
 
 TOY = Path(__file__).parents[2] / "tests" / "studies" / "toy" / "study.toml"
 
-# The paper's model in place of the defaults, for a study whose output is y.
-PAPER = [
-    "emulator.mean=constant",
-    "emulator.lengths=paper",
-    "emulator.far_runs=full",
-    "emulator.intervals=paper",
-    "discrepancy.priors=paper",
-    "classifier.lengths=paper",
-    "outputs.y.transform=none",
-    "sampler.coupling=marginal",
-]
-
 # The ranges and priors of Marcy and Storlie's Table 1.
 MFIX_INPUTS = {"inflow_rate": (15, 30), "co2_pressure": (10, 20), "coil_temp": (39, 81.5), "inflow_temp": (23.6, 38.4)}
 MFIX_PARAMETERS = {

@@ -10,7 +10,7 @@ import numpy as np
 from torch.utils.tensorboard import SummaryWriter
 
 import torchcal
-from experiments.common.synthetic import PAPER, TOY, write_mfix
+from experiments.common.synthetic import TOY, write_mfix
 from torchcal import figures
 
 
@@ -43,7 +43,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("runs/paper_examples"))
     options = parser.parse_args()
     for name in options.examples:
-        study = torchcal.Study.from_file(TOY if name == "toy" else write_mfix(options.out / "study"), PAPER)
+        study = torchcal.Study.from_file(TOY if name == "toy" else write_mfix(options.out / "study"), ["model=paper"])
         result = torchcal.calibrate(study, out=options.out / name, force=True)
         found = {"converged": float(result.converged)} | statistics(result) | examples[name](result)
         with SummaryWriter(options.out / "tensorboard" / name) as writer:

@@ -160,3 +160,17 @@ def test_gaps_among_many_outputs_are_filled_within_their_uncertainty(lacking):
     found = basis.principal_basis(gappy, 0.999)
     errors = (found.scores - torch.linalg.lstsq(found.loadings, (whole - found.offset).T).solution)[:, :lacking]
     assert errors.square().mean() < 0.01 and (errors.square() / found.uncertainty[:, :lacking]).mean() < 4
+
+
+@torch.no_grad()
+def test_true_values_from_reduced_cells_have_the_moments_of_the_noises_posterior():
+    """They are affine in the normals, so unit vectors give their covariance exactly."""
+    _, model, _, values = both("heavy")
+    held = model.split(values[:1])
+    observation = model.likelihood.given(held.auxiliary).observation
+    mean, covariance, _ = blocks.FieldEmulator(model, held.hyper)(held.theta)
+    normals = torch.eye(observation.normals + 1, observation.normals, dtype=torch.float64)
+    drawn = observation.true_values(held.errors)(mean, covariance)(normals)
+    noise = observation.noise(mean, covariance, held.errors, None)
+    assert_close(observation.field.value[0] - drawn[-1], noise.mean[0], rtol=1e-4, atol=1e-5)
+    assert_close((drawn[:-1] - drawn[-1]).square().sum(0), noise.variance[0], rtol=1e-3, atol=0)

@@ -42,7 +42,10 @@ def offer(folder, name, target):
 def test_the_page_is_short_and_complete():
     assert len(PLUGIN.splitlines()) < 50
     methods = [name for name in vars(Classifier) if not name.startswith("_")]
-    assert [name for name in [*torchcal.plugin.__all__, *methods] if not re.search(rf"`{name}[`(]", PAGE)] == []
+    pages = PAGE + "".join(
+        (ROOT / "docs" / f"{name}.md").read_text(encoding="utf-8") for name in ("emulators", "acquisitions")
+    )
+    assert [name for name in [*torchcal.plugin.__all__, *methods] if not re.search(rf"`{name}[`(]", pages)] == []
 
 
 def test_the_documented_plugin_passes_the_contract():

@@ -12,7 +12,7 @@ from torchcal.planning.design import first_design
 from torchcal.planning.particles import ParticlePosterior
 from torchcal.plugin import Acquisition
 from torchcal.registry import ACQUISITIONS, files
-from torchcal.testing.acquisition import AcquisitionContract
+from torchcal.testing import AcquisitionContract
 
 UNIT = {"bounds": [0, 1]}
 RULE_FILE = """

@@ -122,7 +122,7 @@ class FieldLikelihood:
         Args:
             series: the emulator's `series x points` means.
         """
-        found = {}
+        found: dict[int, Tensor] = {}
         for term in self.terms:
             resolution = term.resolution(series)
             if resolution is not None:
@@ -172,8 +172,8 @@ class ConditionalLikelihood:
 
     def of_all(self) -> Factor:
         """As a function of the emulator's moments and the errors together. The outputs must not be linked."""
-        normal = self.observation
-        assert isinstance(normal, SeparateOutputs)
+        assert isinstance(self.observation, SeparateOutputs)
+        normal: Factor = self.observation
         factors = self._factors(None)
         if not factors:
             return normal

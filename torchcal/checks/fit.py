@@ -10,11 +10,13 @@ from torchcal.analysis.regression import FALSE_ALARM, Outliers, Regression, larg
 from torchcal.checks.check import Check
 from torchcal.checks.naming import cite
 from torchcal.study import Study
+from torchcal.study.data import MIN_SUCCESSES
 from torchcal.wording import quote
 
 MOST_UNEXPLAINED = 0.5  # of the measurements' variation, left to the discrepancy
 MOST_OFFSET = 3.0  # sds of the runs
 MOST_DISCOUNTED = 0.33  # of the measurements with heavy tails
+_PRIOR_RUNS = 100  # enough to give an output's spread to about 7%
 _LACK_OF_FIT = 2.25  # a ratio of variances that matters, however many replicates there are
 
 
@@ -143,8 +145,10 @@ def _discrepancy_works(study: Study, regression: Regression, outliers: Outliers)
                 f"The discrepancy does most of the work: the simulator leaves it {share:.0%} of the variation in "
                 f"{_name(study, outputs)}, where the limit is {MOST_UNEXPLAINED:.0%}. {advice}"
             )
-        runs = study.run_y[study.success][:, np.unique(outputs)]
-        spread = np.sqrt(np.nanvar(runs / max(study.outputs[j].scale for j in outputs), 0).mean() + chance)
+        runs = study.run_y[study.success][:, np.unique(outputs)] / max(study.outputs[j].scale for j in outputs)
+        if len(runs) < MIN_SUCCESSES:  # the user's own function stands in for them, over the prior
+            runs = residuals.at(residuals.prior[:_PRIOR_RUNS])[:, cells] * scales
+        spread = np.sqrt(np.nanvar(runs, 0).mean() + chance)
         if (offset := np.abs(gaps.mean(1)).min() / spread) > MOST_OFFSET:
             yield (
                 f"The discrepancy does most of the work: it shifts {_name(study, outputs)} by {offset:,.1f} times the "

@@ -55,7 +55,7 @@ class _PluginPosterior(EmulatorPosterior):
         self._sd = sd
         self.prior_variance = sd[:, 0].square()
         with blame(_culprit(plugin)):
-            nugget = torch.as_tensor(plugin.nugget()).detach().to(sd).expand(len(sd))
+            nugget = torch.as_tensor(plugin.nugget(), dtype=sd.dtype, device=sd.device).detach().expand(len(sd))
         self.nugget = self.prior_variance * nugget.clamp(min=_SMALLEST_NUGGET)
 
     def joint(self, points: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal, StudentT, constraints
 
+from torchcal.devices import as_default, globally_seeded
 from torchcal.errors import InputError
 from torchcal.registry import LIKELIHOODS, blame
 from torchcal.study import Prior, Study
@@ -75,7 +76,7 @@ class NoiseModel:
     def distribution(self, value: Tensor, parameters: Mapping[str, Tensor]) -> Distribution:
         """Of measurements whose true values these are. The parameters are broadcast against them."""
         value, *broadcast = torch.broadcast_tensors(value, *parameters.values())
-        with blame(self.key), _unvalidated(), torch.device(value.device):
+        with blame(self.key), _unvalidated(), as_default(value.device):
             made = self.function(value, **dict(zip(parameters, broadcast, strict=True)))
         if not isinstance(made, Distribution):
             raise InputError(
@@ -93,7 +94,7 @@ class NoiseModel:
         """log p(measured | value). It is minus infinity where the distribution does not exist or rules that out."""
         made = self.distribution(value, parameters)
         measured = measured.expand(made.batch_shape)
-        with blame(self.key), _unvalidated():
+        with blame(self.key), _unvalidated(), as_default(value.device):
             density = made.log_prob(measured)
             possible = is_valid(made, measured) & in_support(made, measured) & ~density.isnan()
         return torch.where(possible, density, -math.inf)
@@ -109,11 +110,8 @@ class NoiseModel:
         made = self.distribution(
             value[valid], {name: own[valid] for name, own in zip(parameters, broadcast, strict=True)}
         )
-        with torch.random.fork_rng(devices=[value.device] if value.is_cuda else []), _unvalidated():
-            generator = torch.cuda.default_generators[value.device.index] if value.is_cuda else torch.default_generator
-            generator.manual_seed(seed)
-            with torch.device(value.device):
-                drawn = made.sample()
+        with globally_seeded(seed, value.device), _unvalidated(), as_default(value.device):
+            drawn = made.sample()
         return torch.full_like(value, torch.nan).masked_scatter(valid, drawn.to(value))
 
     def form(self, device: torch.device) -> Form:

@@ -44,7 +44,7 @@ class Registry:
         if not (inspect.isclass(plugin) and issubclass(plugin, self.base)):
             raise InputError(f"{label} is not a subclass of torchcal.plugin.{self.base_name}.")
         if inspect.isabstract(plugin):
-            missing = ", ".join(sorted(plugin.__abstractmethods__))
+            missing = ", ".join(sorted(vars(plugin)["__abstractmethods__"]))
             raise InputError(f"The {self.kind} {label} must define {missing}.")
         if not isinstance(getattr(plugin, "name", None), str):
             raise InputError(f'The {self.kind} {label} needs a name, such as `name = "my_{self.base_name.lower()}"`.')

@@ -165,7 +165,7 @@ class Findings:
         Sampled hyperparameters are at their posterior medians. With several outputs, or principal components, a kernel
         has a batch entry for each. They are copies, and changing them changes nothing in the result.
         """
-        kernels = {}
+        kernels: dict[str, Kernel] = {}
         if self.outcome.coupled is not None:
             kernels |= declarations.model_kernels(self.model, self.values())
         if self.outcome.classifier is not None:
@@ -178,7 +178,7 @@ class Findings:
 
         The names are the columns of `draws`, and those of `classifier_draws` after "classifier.".
         """
-        priors = {}
+        priors: dict[str, Any] = {}
         if self.outcome.coupled is not None:
             priors |= declarations.model_priors(self.model)
         if self.outcome.classifier is not None:

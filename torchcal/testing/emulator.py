@@ -84,9 +84,7 @@ class EmulatorContract:
         assert torch.linalg.eigvalsh(covariance).min() > -1e-6, "the covariance must be positive semi-definite"
         some_mean, some_covariance = posterior.joint(points[3:7])
         assert _close(some_mean, mean[:, 3:7]), "a point's mean must not depend on which others are asked for"
-        assert _close(some_covariance, covariance[:, 3:7, 3:7]), (
-            "a part of the points must have the marginal covariance"
-        )
+        assert _close(some_covariance, covariance[:, 3:7, 3:7]), "some of the points must have their own covariance"
         batch_mean, batch_covariance = posterior.joint(points.view(3, 4, 2))
         assert _close(batch_mean[1], mean[:, 4:8]), "a batch of sets of points must give each set's own mean"
         assert _close(batch_covariance[1], covariance[:, 4:8, 4:8]), "a batch must give each set's own covariance"

@@ -89,9 +89,7 @@ class LikelihoodContract:
             density = moved(one)
             gradient = torch.autograd.grad(density, one)[0] if density.requires_grad else 0 * one
             expected = (moved(one + 1e-6) - moved(one - 1e-6)) / 2e-6
-            assert torch.allclose(gradient, expected, rtol=1e-3, atol=1e-3), (
-                f"log_prob must be differentiable in {name}"
-            )
+            assert torch.allclose(gradient, expected, rtol=1e-3, atol=1e-3), f"log_prob must have a gradient by {name}"
 
     def test_it_samples_from_its_own_density(self) -> None:
         """If y ~ p(y | a), then p(y | b) / p(y | a) has a mean of 1 wherever the two have the same support."""

@@ -29,7 +29,7 @@ from torchcal.calibration.terms.densities import CellDensities, GroupLikelihood
 from torchcal.calibration.terms.quantile_residuals import working_response
 from torchcal.calibration.terms.sites import Sites, propagate
 from torchcal.calibration.terms.term import Factor, NormalView, Term, TermState
-from torchcal.errors import InputError
+from torchcal.errors import UnsampledLikelihoodError
 
 # The normal likelihood and the sites' own densities cancel. Beyond this many of a site's sds, rounding errors in that
 # cancellation would exceed 1e-4, and the likelihood is taken for 0.
@@ -164,7 +164,7 @@ class LatentValues(Term):
         try:
             drawn = group.noise.sample(native.flatten(1), group.parameters(errors, sd.flatten(1)), seed=0)
         except NotImplementedError:
-            raise InputError(
+            raise UnsampledLikelihoodError(
                 f'{group.noise.key} cannot be sampled, so a new measurement cannot be predicted.\nPredict "reality".'
             ) from None
         return (drawn.view_as(native) - group.centres[outputs]) / group.scales[outputs]

@@ -12,6 +12,7 @@ from torch import Generator, Tensor
 
 from torchcal import host, randomness
 from torchcal.chunks import gathered
+from torchcal.devices import as_default
 from torchcal.emulator.basis import scaled, separate_outputs, successful_points
 from torchcal.emulator.fitted import EmulatorAccount, EmulatorPosterior, FittedEmulator, Moments, Prediction, Slice
 from torchcal.errors import InputError
@@ -64,12 +65,12 @@ class _Call:
         """The `n x outputs` means, and the sds if the function gives any, at `n x coordinates` points."""
         places = zip(self._columns, coordinates(self._columns), strict=True)
         native = {column.name: _native(column, points[:, own]).to(self.dtype) for column, own in places}
-        with blame(_CULPRIT, _ADVICE):
+        with blame(_CULPRIT, _ADVICE), as_default(points.device):
             if self._keywords is None:
                 returned = self._function(torch.stack(list(native.values()), -1))
             else:
-                native |= {name: self._constant(value, points) for name, value in self._constants.items()}
-                returned = self._function(**{name: native[name] for name in self._keywords})
+                known = {**native, **{name: self._constant(value, points) for name, value in self._constants.items()}}
+                returned = self._function(**{name: known[name] for name in self._keywords})
         mean, sd = self._as_matrices(returned, points)
         return (mean - self._centres) / self._scales, None if sd is None else sd / self._scales
 

@@ -16,6 +16,7 @@ from scipy import optimize
 from torch import Generator, Tensor
 
 from torchcal import host, randomness
+from torchcal.devices import as_default, globally_seeded
 from torchcal.emulator.interface import Emulator, JointNormal
 from torchcal.errors import InputError
 from torchcal.gp.export import StackedKernel
@@ -31,11 +32,13 @@ _ADAM_STEPS = 300
 # noise does to reach 1e-4, and a network's weight about one.
 _HYPERPARAMETER_RATE = 0.1
 _NETWORK_RATE = 0.01
-_MOST_PREDICTED_ENTRIES = 2**23  # of the kernel matrix that GPyTorch forms for one batch of points
+# Given a batch, GPyTorch copies the runs for each entry. It is several times quicker to predict this many points
+# jointly, and to keep only the covariances within each entry.
+_POINTS_AT_ONCE = 128
 
 
 @contextmanager
-def _exact_algebra() -> Iterator[None]:
+def _exact_algebra(device: torch.device) -> Iterator[None]:
     """Cholesky factorisations at every size. Above 800 points GPyTorch would turn to stochastic estimates."""
     with (
         gpytorch.settings.max_cholesky_size(2**31),
@@ -43,18 +46,9 @@ def _exact_algebra() -> Iterator[None]:
         gpytorch.settings.fast_pred_var(True),  # which then only caches the exact factor
         gpytorch.settings.debug(False),
         warnings.catch_warnings(),
+        as_default(device),
     ):
         warnings.simplefilter("ignore", NumericalWarning)
-        yield
-
-
-@contextmanager
-def _seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """A model's initial weights come from torch's global stream, which is put back afterwards."""
-    with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
-        torch.default_generator.manual_seed(seed)
-        if device.type == "cuda":
-            torch.cuda.default_generators[device.index or 0].manual_seed(seed)
         yield
 
 
@@ -71,7 +65,7 @@ class GPyTorchModelEmulator(Emulator):
         values = self.runs.values[series]
         known = values.isfinite()
         points = self.runs.points[known]
-        with _seeded(seed, points.device):
+        with globally_seeded(seed, points.device), as_default(points.device):
             model = self.options["model"](points, values[known])
         if not isinstance(model, gpytorch.models.ExactGP | gpytorch.models.ApproximateGP):
             raise InputError(
@@ -92,7 +86,7 @@ class GPyTorchModelEmulator(Emulator):
             model = self._make(series, seed)
             values = self.runs.values[series]
             known = values.isfinite()
-            with _exact_algebra(), _seeded(seed, values.device):
+            with _exact_algebra(values.device), globally_seeded(seed, values.device):
                 _train(model, self.runs.points[known], values[known])
             fitted |= prefixed({name: value.detach() for name, value in model.state_dict().items()}, f"{series}.")
         return fitted
@@ -110,14 +104,14 @@ class GPyTorchModelEmulator(Emulator):
     def posterior(self, points: Tensor) -> JointNormal:
         size = points.shape[-2]
         batches = points.reshape(-1, *points.shape[-2:])
-        most = max(1, _MOST_PREDICTED_ENTRIES // (size * (size + len(self.runs.points))))
+        chunks = batches.split(max(1, _POINTS_AT_ONCE // size))
         means = []
         covariances = []
-        with _exact_algebra():
+        with _exact_algebra(points.device):
             for model in self._models:
-                normals = [_predict(model, some) for some in batches.split(most)]
-                means.append(torch.cat([normal.mean for normal in normals]))
-                covariances.append(torch.cat([to_dense(normal.lazy_covariance_matrix) for normal in normals]))
+                mean, covariance = zip(*(_predict(model, chunk) for chunk in chunks), strict=True)
+                means.append(torch.cat(mean))
+                covariances.append(torch.cat(covariance))
         shape = (*points.shape[:-2], len(self._models), size)
         return JointNormal(torch.stack(means, 1).view(shape), torch.stack(covariances, 1).view(*shape, size))
 
@@ -162,11 +156,14 @@ def _kernel_on_unit_cube(model: Any, points: Tensor) -> gpytorch.kernels.Kernel:
     return model.covar_module if direct else _PriorCovariance(model)
 
 
-def _predict(model: Any, points: Tensor) -> Any:
-    """The latent function's distribution. A BoTorch model applies its transforms only in `posterior`."""
-    if not hasattr(model, "posterior"):
-        return model(points)
-    return model.posterior(points).distribution
+def _predict(model: Any, points: Tensor) -> tuple[Tensor, Tensor]:
+    """The latent function's means and covariances at `batch x n x coordinates` points."""
+    batch, size = points.shape[:2]
+    flat = points.flatten(0, 1)
+    # A BoTorch model applies its transforms only in `posterior`.
+    normal = model.posterior(flat).distribution if hasattr(model, "posterior") else model(flat)
+    blocks = to_dense(normal.lazy_covariance_matrix).reshape(batch, size, batch, size).diagonal(0, 0, 2)
+    return normal.mean.reshape(batch, size), blocks.permute(2, 0, 1)
 
 
 def _train(model: Any, points: Tensor, values: Tensor) -> None:
@@ -214,7 +211,7 @@ def _adam(model: Any, trainable: list[Tensor], loss: Any) -> None:
 
 def _lbfgs(model: Any, trainable: list[Tensor], loss: Any) -> None:
     """Within the bounds of any constraint that has no transform, which BoTorch leaves to the optimiser."""
-    bounds = []
+    bounds: list[tuple[float, float]] = []
     constraints = {id(parameter): own for _, parameter, own in model.named_parameters_and_constraints()}
     for parameter in trainable:
         constraint = constraints.get(id(parameter))

@@ -32,7 +32,10 @@ def outcomes(axes: Axes, x: np.ndarray, y: np.ndarray, success: np.ndarray) -> N
 
 
 def runs(result: Findings, names: Sequence[str] | None = None) -> Plate:
-    study, ranked = result.study, selection.by_failure(result)
+    study = result.study
+    if not study.has_runs:
+        raise NothingToDraw("This study has no runs to draw.")
+    ranked = selection.by_failure(result)
     columns = ranked[:3] if names is None else selection.named(names, ranked)
     kept, values = shown_runs(study), selection.run_values(study)
     columns.sort(key=lambda column: column.prior is not None)
@@ -66,8 +69,8 @@ def _curves(axes: Axes, study: Study, series: Series, positions: np.ndarray) -> 
 
 def data(result: Findings) -> Plate:
     study = result.study
-    if not study.outputs:
-        raise NothingToDraw("This study has no outputs to draw.")
+    if not study.outputs or not study.has_runs:
+        raise NothingToDraw("This study has no simulated outputs to draw.")
     every, panels = selection.series(study), []
     for series in every[:_MOST_SERIES]:
         kinds = [kind for kind in (study.inputs, study.parameters) if kind]

@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 
 from torchcal import host, randomness
 from torchcal.calibration import predict as prediction
+from torchcal.errors import UnsampledLikelihoodError
 from torchcal.report.figures import selection
 from torchcal.report.figures.canvas import (
     BLUE,
@@ -133,7 +134,12 @@ def fit(result: Findings) -> Plate:
     kept = scattered(len(settings), _MOST_SETTINGS if every[-1].positions is None else 12)
     swept = _sweep(study, study.inputs[0]) if len(study.inputs) == 1 and every[-1].positions is None else None
     points = np.vstack([settings[kept], *(swept[1:] if swept else ())])
-    bands = _predict(result, points, "measurement" if study.inputs else "reality")
+    without_noise = ""
+    try:
+        bands = _predict(result, points, "measurement" if study.inputs else "reality")
+    except UnsampledLikelihoodError:
+        bands = _predict(result, points, "reality")
+        without_noise = " The likelihood cannot be sampled, so the bands leave the noise out."
 
     panels = _curve_panels(every, len(kept))
     sheet = Sheet(len(panels), 4 if len(panels) == 4 and not study.inputs else 3)
@@ -189,7 +195,7 @@ def fit(result: Findings) -> Plate:
     meaning = meaning if "measurements" in what else "The intervals are for the simulator's outputs."
     return sheet.plate(
         f"The calibrated model{', with its discrepancy,' * (study.settings.discrepancy.enabled is True)} "
-        f"against the {' and '.join(what)} that it was fitted to. {meaning}"
+        f"against the {' and '.join(what)} that it was fitted to. {meaning}{without_noise}"
         + left_out(min(len(every), _MOST_PANELS), len(every), "measured outputs")
         + (not swept)
         * left_out(
