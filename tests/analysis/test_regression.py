@@ -6,9 +6,10 @@ import torch
 from support.cases import case
 
 from torchcal.analysis import emulator_scores
-from torchcal.analysis.doubt import measure_doubt
+from torchcal.analysis.emulator_effect import measure_emulator_effect
+from torchcal.analysis.posterior_residuals import posterior_residuals
 from torchcal.analysis.regression import Regression, misfits
-from torchcal.analysis.residuals import Measurements, Residuals, confront
+from torchcal.analysis.residuals import MeasuredValues, Residuals
 from torchcal.analysis.whitening import Covariance
 from torchcal.calibration import blocks
 
@@ -21,7 +22,7 @@ def linear(values, cell, slopes, sd=0.1, emulator=0.0, discrepancy=0.0, estimate
     theta, ones = rng.multivariate_normal(centre, spread, 4000), np.ones((len(slopes), len(slopes)))
     plain = {"degrees": np.full(count, np.inf), "stretch": np.ones(count), "discounted": zeros > 0}
     return Residuals(
-        measured=Measurements(
+        measured=MeasuredValues(
             zeros, zeros, cell, values, np.full(count, sd**2), zeros, np.full(count, estimated), **plain
         ),
         names=list("abc"[:size]),
@@ -74,11 +75,11 @@ def test_sound_measurements_are_seldom_flagged():
     assert outliers < 3 and misfit < 3
 
 
-def test_the_doubt_is_the_shift_that_the_emulators_error_causes():
+def test_the_effect_is_the_shift_that_the_emulators_error_causes():
     """An error of sd 0.01 that all of 9 measurements share moves their mean by 0.3 of its sd."""
     own = linear(np.zeros(9), np.arange(9), np.ones((9, 1)), emulator=0.01)
-    doubt = measure_doubt(own, 1)
-    assert (doubt.shift, doubt.error[0], doubt.noise[0]) == pytest.approx((0.3, 0.01, 0.1), rel=0.03)
+    effect = measure_emulator_effect(own, 1)
+    assert (effect.shift, effect.error[0], effect.noise[0]) == pytest.approx((0.3, 0.01, 0.1), rel=0.03)
 
 
 @pytest.mark.parametrize("name", ["one_output", "ragged_outputs", "basis_imputed", "curve", "noise_covariance"])
@@ -87,7 +88,7 @@ def test_the_covariance_is_that_of_the_samplers_likelihood(name):
     """Moving the measurements changes the log likelihood by half the change in the whitened sum of squares."""
     own = case(name)
     values, left_out = own.values(1), emulator_scores.leave_out(own.model, own.study, own.values(1))
-    found = confront(own.study, own.model, values, emulator_scores.LeftOut(left_out.mean, 1e6 * left_out.sd))
+    found = posterior_residuals(own.study, own.model, values, emulator_scores.LeftOut(left_out.mean, 1e6 * left_out.sd))
     gaps = (found.measured.value - found.means[0, found.measured.cell])[:, None]
     before = blocks.log_likelihood(own.model, values, False)[0]
     step = np.linspace(-0.3, 0.5, found.means.shape[1])

@@ -12,9 +12,9 @@ from torch.testing import assert_close
 import torchcal
 from torchcal import randomness
 from torchcal.analysis import emulator_scores
-from torchcal.analysis.doubt import measure_doubt
+from torchcal.analysis.emulator_effect import measure_emulator_effect
+from torchcal.analysis.posterior_residuals import posterior_residuals
 from torchcal.analysis.regression import Regression
-from torchcal.analysis.residuals import confront
 from torchcal.analysis.sensitivity import sobol_indices
 from torchcal.calibration import blocks, predict
 from torchcal.calibration.measurements.reduction import Reduction
@@ -103,11 +103,11 @@ def test_predictions_are_the_dense_ones(kind):
 def test_the_checks_see_the_same(kind):
     study, model, dense, values = both(kind)
     left_out = emulator_scores.leave_out(model, study, values)
-    found, expected = (Regression(confront(study, own, values, left_out)) for own in (model, dense))
+    found, expected = (Regression(posterior_residuals(study, own, values, left_out)) for own in (model, dense))
     assert np.square(found.draws).sum(0) == pytest.approx(np.square(expected.draws).sum(0), rel=0.01)
     deleted = [own.deleted_residuals(own.refit(own.centre)) for own in (found, expected)]
     assert deleted[0] == pytest.approx(deleted[1], abs=0.05)
-    shifts = [measure_doubt(own.residuals, len(study.outputs)).shift for own in (found, expected)]
+    shifts = [measure_emulator_effect(own.residuals, len(study.outputs)).shift for own in (found, expected)]
     assert shifts[0] == pytest.approx(shifts[1], rel=0.05)
 
 

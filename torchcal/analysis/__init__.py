@@ -1,1 +1,1 @@
-"""What the failures mean: the matrix B, sensitivity and the next runs."""
+"""What is computed from a finished posterior: residuals for the checks, the matrix B, sensitivity and the next runs."""

@@ -1,4 +1,4 @@
-"""How well the emulator predicts each run from the others (Dubrule 1983)."""
+"""How well the emulator predicts each run when that run is left out."""
 
 from dataclasses import dataclass
 
@@ -9,12 +9,12 @@ from torchcal import host
 from torchcal.calibration.model import Model
 from torchcal.study import Study
 
-_Z90 = 1.6448536269514722
+_Z90 = 1.6448536269514722  # the half-width of a normal's central 90% interval, in sds
 
 
 @dataclass(frozen=True)
 class LeftOut:
-    """Each successful run's outputs as predicted from the other runs: `runs x outputs`, in native units."""
+    """Each successful run's outputs as predicted from the other runs: `runs x outputs`, in the user's units."""
 
     mean: np.ndarray
     sd: np.ndarray
@@ -22,6 +22,15 @@ class LeftOut:
 
 @dataclass(frozen=True)
 class OutputScores:
+    """One output's leave-one-out scores.
+
+    Attributes:
+        rmse: the root-mean-square error, in the user's units.
+        r_squared: 1 - the mean squared error / the variance of the runs.
+        coverage_90: the share of the runs that lie in their 90% intervals.
+        runs: how many were left out.
+    """
+
     rmse: float
     r_squared: float
     coverage_90: float
@@ -29,25 +38,38 @@ class OutputScores:
 
 
 def leave_out(model: Model, study: Study, values: Tensor) -> LeftOut:
-    """At the posterior medians of `values`. A run that a sparse emulator does not leave out gets NaN."""
-    mean, variance = model.emulator.leave_one_out(model.split(values.median(0, keepdim=True).values).hyper)
-    centres, scales = np.array([(output.centre, output.scale) for output in study.outputs]).T
-    absent = np.where(np.isnan(study.run_y[study.success]), np.nan, 0.0)
-    return LeftOut(centres + scales * host.to_numpy(mean) + absent, scales * host.to_numpy(variance.sqrt()) + absent)
+    """The predictions at the medians of `values`, which are posterior draws of all the model's values.
+
+    They are NaN where a run lacks an output, or was not left out.
+    """
+    medians = model.split(values.median(0, keepdim=True).values)
+    mean, variance = model.emulator.leave_one_out(medians.hyper)
+    centres = np.array([output.centre for output in study.outputs])
+    scales = np.array([output.scale for output in study.outputs])
+    missing = np.isnan(study.run_y[study.success])
+    return LeftOut(
+        mean=np.where(missing, np.nan, centres + scales * host.to_numpy(mean)),
+        sd=np.where(missing, np.nan, scales * host.to_numpy(variance.sqrt())),
+    )
 
 
 def score(study: Study, predicted: LeftOut) -> dict[str, OutputScores]:
+    """The scores of each output that has a left-out run, by name."""
     scores = {}
-    for j, output in enumerate(study.outputs):
-        actual = study.run_y[study.success, j]
-        known = ~np.isnan(actual + predicted.mean[:, j])
+    for index, output in enumerate(study.outputs):
+        actual = study.run_y[study.success, index]
+        known = ~np.isnan(actual + predicted.mean[:, index])
         if not known.any():
             continue
-        errors, sds = (actual - predicted.mean[:, j])[known], predicted.sd[known, j]
+        errors = (actual - predicted.mean[:, index])[known]
+        spread = actual[known].std()
+        if spread == 0:
+            spread = output.scale
+        # Errors are scaled before they are squared, since the user's units may be extreme.
         scores[output.name] = OutputScores(
             rmse=float(output.scale * np.sqrt(np.mean((errors / output.scale) ** 2))),
-            r_squared=float(1 - np.mean((errors / (actual[known].std() or output.scale)) ** 2)),
-            coverage_90=float(np.mean(np.abs(errors) <= _Z90 * sds)),
+            r_squared=float(1 - np.mean((errors / spread) ** 2)),
+            coverage_90=float(np.mean(np.abs(errors) <= _Z90 * predicted.sd[known, index])),
             runs=int(known.sum()),
         )
     return scores

@@ -1,6 +1,8 @@
-"""The calibration as a weighted regression on theta, which is quick to refit without some of the measurements.
+"""The calibration as generalised least squares in theta, which is quick to refit without some of the measurements.
 
-The errors' covariance is held at the posterior's, and the prior stands in as a normal with its mean and sd.
+The errors' covariance is held at the posterior's, and the prior is replaced by a normal with its mean and sd. So a fit
+minimises |whitened residual|² + |(theta - prior mean) / prior sd|². A measurement is *dropped* by giving it a free
+shift of its own, as in the mean-shift model of outliers.
 """
 
 from collections.abc import Sequence
@@ -11,18 +13,20 @@ from scipy import optimize, stats
 
 from torchcal.analysis.residuals import Residuals
 
-FALSE_ALARM = 0.002  # how often each test of the fit fails on a sound study
+FALSE_ALARM = 0.002  # how often each test of the fit fails on a sound study. A job makes several such tests.
 _TOLERABLE = 1.5  # errors that are this much larger in variance than stated are no misfit, however many there are
+# Outliers are few: at most this many, since each costs a refit, and at most a quarter of the measurements.
 _MOST_OUTLIERS = 8
+_LEAST_SUSPECT = 1.5  # sds. The search stops when no deleted residual is as large.
 
 
 @dataclass(frozen=True)
 class LocalFit:
-    """The best theta within the prior's bounds, with the measurements `dropped` free to take any value.
+    """The best theta within the prior's bounds, without the measurements `dropped`.
 
     Attributes:
-        residual, slopes: whitened, and with what the dropped measurements can absorb projected out.
-        absorbed: an orthonormal basis of that.
+        residual, slopes: the residual and the Jacobian of the mean. Both are whitened, with `absorbed` projected out.
+        absorbed: an orthonormal basis of the whitened vectors that the dropped measurements' shifts can fit.
         cost: the sum of squares, the prior's included.
     """
 
@@ -36,9 +40,10 @@ class LocalFit:
 
 @dataclass(frozen=True)
 class Outliers:
-    """
+    """The measurements that disagree with the rest, which are `fit.dropped`, and what they do to the fit.
+
     Attributes:
-        fit, whole: without the outliers, and with every measurement.
+        fit, whole: the fits without the outliers, and with every measurement.
         gaps: each outlier's distance from what the others predict, in its noise's sds.
         shifts: how far they move each parameter, in the sds that it has without them.
         widening: the factor by which they inflate the estimated errors.
@@ -52,7 +57,7 @@ class Outliers:
 
 
 def misfits(squares: float, freedom: float) -> bool:
-    """Whether a sum of squared standard normals is too large, by chance and in size."""
+    """Whether a sum of squares is too large for a chi-squared with these degrees of freedom, by chance and in size."""
     return freedom > 0.5 and squares > largest_misfit(freedom) ** 2 * freedom
 
 
@@ -62,108 +67,158 @@ def largest_misfit(freedom: float) -> float:
 
 
 def outlier_limit(count: int) -> float:
-    """The standard normal that the largest of `count` exceeds at the rate of false alarms."""
+    """The size that the largest of `count` standard normals exceeds at the rate of false alarms (Bonferroni)."""
     return float(stats.norm.isf(FALSE_ALARM / count / 2))
 
 
 class Regression:
-    """
+    """Refits of theta to the measurements, and the search for outliers among them.
+
     Attributes:
+        centre, spread: the prior's mean and sd of each free parameter.
         adaptive: for each measurement, whether the size of its error was fitted, and so may have grown to hide a fault.
+        draws: the whitened residuals of the posterior draws, a column for each.
     """
 
     def __init__(self, residuals: Residuals) -> None:
-        self.residuals, self.measured, self.whiten = residuals, residuals.measured, residuals.whitening()
-        self.centre, self.spread = residuals.prior.mean(0), residuals.prior.std(0)
-        self.adaptive = self.measured.estimated | bool(residuals.discrepancy.any())
-        self.draws = self.whiten(self.measured.value[:, None] - residuals.means.T[self.measured.cell])
+        self.residuals = residuals
+        self.measured = residuals.measured
+        self.whiten = residuals.whitening()
+        self.centre = residuals.prior.mean(0)
+        self.spread = residuals.prior.std(0)
+        self.adaptive = self.measured.estimated | residuals.discrepancy.any()
+        self.draws = self._white_residuals(residuals.means)
 
-    def _indicators(self, dropped: Sequence[int]) -> np.ndarray:
-        return self.whiten((np.arange(len(self.measured.value))[:, None] == np.array(dropped, int)).astype(float))
+    def _white_residuals(self, means: np.ndarray) -> np.ndarray:
+        """A column for each row of `points x cells` predictions."""
+        return self.whiten(self.measured.value[:, None] - means.T[self.measured.cell])
 
-    def _gap(self, theta: np.ndarray) -> np.ndarray:
-        return self.whiten(self.measured.value[:, None] - self.residuals.at(theta[None]).T[self.measured.cell])
+    def _white_residual_at(self, theta: np.ndarray) -> np.ndarray:
+        return self._white_residuals(self.residuals.at(theta[None]))
+
+    def _white_indicators(self, dropped: Sequence[int]) -> np.ndarray:
+        """The whitened design of these measurements' shifts."""
+        indicators = np.arange(len(self.measured.value))[:, None] == np.array(dropped, int)
+        return self.whiten(indicators.astype(float))
 
     def refit(self, start: np.ndarray, dropped: tuple[int, ...] = ()) -> LocalFit:
-        own, absorbed = self.residuals, np.linalg.qr(self._indicators(dropped)).Q
+        """The local least-squares fit from `start`, in a few trust-region steps."""
+        residuals = self.residuals
+        absorbed = np.linalg.qr(self._white_indicators(dropped)).Q
 
-        def rest(white: np.ndarray) -> np.ndarray:
+        def unabsorbed(white: np.ndarray) -> np.ndarray:
             return white - absorbed @ (absorbed.T @ white)
 
         if not len(start):
-            residual = rest(self._gap(start))[:, 0]
+            residual = unabsorbed(self._white_residual_at(start))[:, 0]
             return LocalFit(start, dropped, residual, np.empty((len(residual), 0)), absorbed, residual @ residual)
+
+        def residual_and_prior(theta: np.ndarray) -> np.ndarray:
+            residual = unabsorbed(self._white_residual_at(theta))[:, 0]
+            return np.concatenate([residual, (self.centre - theta) / self.spread])
+
+        def jacobian(theta: np.ndarray) -> np.ndarray:
+            return -np.vstack([unabsorbed(self.whiten(residuals.slopes(theta))), np.diag(1 / self.spread)])
+
+        bounds = (residuals.low, residuals.high)
         found = optimize.least_squares(
-            lambda theta: np.concatenate([rest(self._gap(theta))[:, 0], (self.centre - theta) / self.spread]),
-            start.clip(own.low, own.high),
-            lambda theta: -np.vstack([rest(self.whiten(own.slopes(theta))), np.diag(1 / self.spread)]),
-            (own.low, own.high),
-            ftol=1e-4,
-            max_nfev=15,
+            residual_and_prior, start.clip(*bounds), jacobian, bounds, ftol=1e-4, max_nfev=15
         )
-        return LocalFit(found.x, dropped, found.fun[: -len(start)], -found.jac[: -len(start)], absorbed, 2 * found.cost)
+        without_prior = slice(-len(start))
+        return LocalFit(found.x, dropped, found.fun[without_prior], -found.jac[without_prior], absorbed, 2 * found.cost)
 
     def covariance(self, fit: LocalFit, scale: float = 1.0) -> np.ndarray:
-        """Theta's, if the errors' variances were multiplied by `scale`."""
+        """Theta's covariance by Laplace's approximation, if the errors' variances were multiplied by `scale`."""
         return np.linalg.inv(fit.slopes.T @ fit.slopes / scale + np.diag(self.spread**-2))
 
     def freedom(self, fit: LocalFit) -> np.ndarray:
-        """What is left of each whitened entry's degrees of freedom."""
+        """Each whitened entry's degrees of freedom, less its leverage through theta and through the shifts."""
         leverage = ((fit.slopes @ self.covariance(fit)) * fit.slopes).sum(1)
         return self.whiten.freedom - leverage - (fit.absorbed**2).sum(1)
 
     def deleted_residuals(self, fit: LocalFit) -> np.ndarray:
-        """Each measurement's distance from what the others predict, in the sd of that distance."""
-        pulls = self.whiten.transposed(np.hstack([fit.residual[:, None], fit.slopes, fit.absorbed]))
-        score, slopes, absorbed = np.hsplit(pulls, [1, 1 + len(fit.theta)])
-        left = self.whiten.precision - ((slopes @ self.covariance(fit)) * slopes).sum(1) - (absorbed**2).sum(1)
-        usable = left > 1e-6 * self.whiten.precision
-        return np.where(usable, score[:, 0], 0) / np.sqrt(np.where(usable, left, 1))
+        """Each measurement's distance from what the others predict, in the sd of that distance.
 
-    def _scale(self, fit: LocalFit, index: int, entries: int | None = None) -> tuple[float, float]:
-        """The mean square of the residuals in this measurement's group, and its degrees of freedom.
-
-        Only the first `entries` count, if that is given.
+        It is the score statistic for dropping that one too: (P r)_i / sqrt(P_ii), where r is the residual, and P the
+        precision that the fit leaves. It is 0 for a measurement that the others cannot predict at all.
         """
-        own = self.whiten.labels(self.measured.group) == self.measured.group[index]
-        own[len(own) if entries is None else entries :] = False
-        freedom = float(self.freedom(fit)[own].sum())
-        return max(1e-12, float((fit.residual[own] ** 2).sum()) / max(freedom, 1e-6)), freedom
+        weighted = self.whiten.transposed(np.hstack([fit.residual[:, None], fit.slopes, fit.absorbed]))
+        score, slopes, absorbed = np.hsplit(weighted, [1, 1 + len(fit.theta)])
+        precision = self.whiten.precision - ((slopes @ self.covariance(fit)) * slopes).sum(1) - (absorbed**2).sum(1)
+        usable = precision > 1e-6 * self.whiten.precision
+        return np.where(usable, score[:, 0], 0) / np.sqrt(np.where(usable, precision, 1))
+
+    def _mean_square(self, fit: LocalFit, index: int, between_cells: bool = False) -> tuple[float, float]:
+        """The mean square of the whitened residuals in this measurement's group, and its degrees of freedom.
+
+        Args:
+            between_cells: count only the cells' means, and not the replicates' scatter about them.
+        """
+        entries = self.whiten.labels(self.measured.group) == self.measured.group[index]
+        if between_cells:
+            entries[self.whiten.size :] = False
+        freedom = float(self.freedom(fit)[entries].sum())
+        squares = float((fit.residual[entries] ** 2).sum())
+        return max(1e-12, squares / max(freedom, 1e-6)), freedom
 
     def _gaps(self, fit: LocalFit) -> np.ndarray:
-        index = list(fit.dropped)
-        shifts = np.linalg.lstsq(self._indicators(index), self._gap(fit.theta))[0][:, 0]
-        scales = [self._scale(fit, i)[0] if self.measured.estimated[i] else 1.0 for i in index]
-        return shifts / np.sqrt(self.measured.variance[index] * scales)
+        """The dropped measurements' shifts in their noise's sds. An unknown noise is estimated again without them."""
+        dropped = list(fit.dropped)
+        shifts = np.linalg.lstsq(self._white_indicators(dropped), self._white_residual_at(fit.theta))[0][:, 0]
+        scales = [self._mean_square(fit, index)[0] if self.measured.estimated[index] else 1.0 for index in dropped]
+        return shifts / np.sqrt(self.measured.variance[dropped] * scales)
 
     def _stands_out(self, before: LocalFit, after: LocalFit) -> bool:
-        """Whether the measurement that was dropped last disagrees with the rest, and those agree with each other."""
-        index, count, gain = after.dropped[-1], len(self.measured.value), before.cost - after.cost
-        scale, freedom = self._scale(after, index)
-        chance = 1.0 if self.measured.estimated[index] else stats.chi2.sf(gain, 1)
-        if self.adaptive[index] and freedom > 1:
-            chance = min(chance, stats.f.sf(gain / scale, 1, freedom))
-        left = float(self.freedom(after).sum())
-        agree = left >= 1.5 and not misfits(float(after.residual @ after.residual), left)
-        return agree and count * chance < FALSE_ALARM and abs(self._gaps(after)[-1]) > outlier_limit(count)
+        """Whether the measurement that was dropped last disagrees with the rest, and those agree with each other.
+
+        The fall in the sum of squares has a chi-squared test if the noise is known, and an F test if the size of the
+        errors was fitted. A known noise beside a discrepancy has both.
+        """
+        index = after.dropped[-1]
+        count = len(self.measured.value)
+        fall = before.cost - after.cost
+        p_value = 1.0 if self.measured.estimated[index] else stats.chi2.sf(fall, 1)
+        mean_square, group_freedom = self._mean_square(after, index)
+        if self.adaptive[index] and group_freedom > 1:
+            p_value = min(p_value, stats.f.sf(fall / mean_square, 1, group_freedom))
+
+        freedom = float(self.freedom(after).sum())
+        rest_agree = freedom >= 1.5 and not misfits(float(after.residual @ after.residual), freedom)
+        return rest_agree and count * p_value < FALSE_ALARM and abs(self._gaps(after)[-1]) > outlier_limit(count)
 
     def screen(self) -> Outliers:
-        """Drop the worst measurement again and again, and keep the last step that mattered (Rosner 1983).
+        """Drop the worst measurement again and again, and keep the last step that was significant (Rosner 1983).
 
-        Going on past a step that did not matter finds outliers that mask each other. Heavy tails see to their own.
+        Going on past a step that was not finds outliers that mask each other. A measurement with heavy-tailed noise is
+        never dropped, since its likelihood already discounts it.
         """
-        whole = fit = last = self.refit(self.residuals.theta[(self.draws**2).sum(0).argmin()])
+        best_draw = self.residuals.theta[(self.draws**2).sum(0).argmin()]
+        whole = self.refit(best_draw)
+        accepted = whole
+        current = whole
         for _ in range(min(len(self.measured.value) // 4, _MOST_OUTLIERS)):
-            distances = np.abs(self.deleted_residuals(last)) * np.isinf(self.measured.degrees)
-            if distances.max() < 1.5:
+            distances = np.abs(self.deleted_residuals(current)) * np.isinf(self.measured.degrees)
+            if distances.max() < _LEAST_SUSPECT:
                 break
-            before, last = last, self.refit(last.theta, (*last.dropped, int(distances.argmax())))
-            fit = last if self._stands_out(before, last) else fit
-        if not fit.dropped:
-            return Outliers(fit, whole, np.empty(0), np.zeros(len(fit.theta)), 1.0)
-        scale = min(min(1.0, self._scale(fit, i)[0]) if self.adaptive[i] else 1.0 for i in fit.dropped)
-        if self.residuals.discrepancy.any():  # replicates do not show one that has grown, but the cells' means do
-            between = [self._scale(fit, i, self.whiten.size) for i in fit.dropped]
-            scale = min([scale, *(own for own, freedom in between if freedom > 1.5)])
-        sds = np.sqrt(self.covariance(fit, scale).diagonal())
-        return Outliers(fit, whole, self._gaps(fit), (whole.theta - fit.theta) / sds, scale**-0.5)
+            following = self.refit(current.theta, (*current.dropped, int(distances.argmax())))
+            if self._stands_out(current, following):
+                accepted = following
+            current = following
+        if not accepted.dropped:
+            return Outliers(accepted, whole, np.empty(0), np.zeros(len(accepted.theta)), 1.0)
+        scale = self._variance_without_outliers(accepted)
+        sds = np.sqrt(self.covariance(accepted, scale).diagonal())
+        return Outliers(accepted, whole, self._gaps(accepted), (whole.theta - accepted.theta) / sds, scale**-0.5)
+
+    def _variance_without_outliers(self, fit: LocalFit) -> float:
+        """The factor, at most 1, by which the fitted errors' variance would shrink without the dropped measurements."""
+        scale = 1.0
+        for index in fit.dropped:
+            if self.adaptive[index]:
+                scale = min(scale, self._mean_square(fit, index)[0])
+            if self.residuals.discrepancy.any():
+                # Replicates do not show a discrepancy that has grown, but the cells' means do.
+                mean_square, freedom = self._mean_square(fit, index, between_cells=True)
+                if freedom > 1.5:
+                    scale = min(scale, mean_square)
+        return scale

@@ -1,4 +1,7 @@
-"""The linear map that turns the measurements' errors into independent standard normals."""
+"""The linear map that turns the measurements' errors into independent standard normals.
+
+A *cell* is one output at one setting of the inputs. Replicates share a cell, and differ only by their noise.
+"""
 
 from dataclasses import dataclass
 
@@ -8,105 +11,139 @@ from scipy import linalg, sparse
 
 @dataclass(frozen=True)
 class Covariance:
-    """diag(own) + shared, over the cells. Among many cells `shared` is given by its `cells x few` root."""
+    """A covariance over the cells: diag(own) + shared, or if it is `factored`, diag(own) + shared @ shared.T.
+
+    The factored form, with `shared` as `cells x few`, is for more cells than a full matrix could be held for.
+    """
 
     own: np.ndarray
     shared: np.ndarray
     factored: bool
 
     def __add__(self, other: "Covariance") -> "Covariance":
+        """The covariance of the sum of two independent errors. Both must have the same form."""
         shared = np.hstack([self.shared, other.shared]) if self.factored else self.shared + other.shared
         return Covariance(self.own + other.own, shared, self.factored)
 
     def diagonal(self) -> np.ndarray:
-        return np.asarray(self.own + (np.square(self.shared).sum(1) if self.factored else self.shared.diagonal()))
+        shared = np.square(self.shared).sum(1) if self.factored else self.shared.diagonal()
+        return np.asarray(self.own + shared)
 
     def any(self) -> bool:
+        """Whether it is not zero."""
         return bool(self.diagonal().any())
 
-    def root(self) -> np.ndarray:
-        """Of the shared part."""
-        return self.shared if self.factored else root_of(self.shared)
+    def shared_factor(self) -> np.ndarray:
+        """A matrix F for which F @ F.T is the shared part."""
+        return self.shared if self.factored else square_root(self.shared)
 
 
-def root_of(covariance: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(covariance)
-    return np.asarray(vectors * np.sqrt(values.clip(0)))
+def square_root(covariance: np.ndarray) -> np.ndarray:
+    """A matrix F for which F @ F.T is the covariance, which may be singular."""
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance)
+    return np.asarray(eigenvectors * np.sqrt(eigenvalues.clip(0)))
 
 
-class _InverseRoot:
-    """A matrix W with W.T @ W the inverse of a covariance.
+class _DenseWhitener:
+    """A matrix W for which W.T @ W is the inverse of a covariance: the inverse of its Cholesky factor.
 
     Attributes:
-        squares: the sum of squares of each of its columns.
+        precision: the diagonal of W.T @ W.
     """
 
     def __init__(self, covariance: Covariance) -> None:
-        self._whole = None if covariance.factored else _inverse_root(covariance.shared + np.diag(covariance.own))
-        if self._whole is not None:
-            self.squares = np.square(self._whole).sum(0)
-            return
+        matrix = covariance.shared + np.diag(covariance.own)
+        try:
+            self._matrix = linalg.solve_triangular(np.linalg.cholesky(matrix), np.eye(len(matrix)), lower=True)
+        except np.linalg.LinAlgError:  # rounding has left it indefinite
+            eigenvalues, eigenvectors = np.linalg.eigh(matrix)
+            self._matrix = (eigenvectors / np.sqrt(eigenvalues.clip(1e-12 * eigenvalues[-1]))) @ eigenvectors.T
+        self.precision = np.square(self._matrix).sum(0)
+
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray(self._matrix @ values)
+
+    def apply_transposed(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray(self._matrix.T @ values)
+
+
+class _FactoredWhitener:
+    """The same for a covariance D + F @ F.T, where D is diagonal, with no `cells x cells` matrix.
+
+    With the singular value decomposition D^(-1/2) F = U S V.T, it is W = (I - U (1 - (1 + S²)^(-1/2)) U.T) D^(-1/2).
+    """
+
+    def __init__(self, covariance: Covariance) -> None:
         self._scale = covariance.own[:, None] ** -0.5
         self._axes, sizes, _ = np.linalg.svd(self._scale * covariance.shared, full_matrices=False)
-        self._shrunk = self._axes * (1 - (1 + sizes**2) ** -0.5)
-        self.squares = (1 - np.square(self._axes) @ (sizes**2 / (1 + sizes**2))) / covariance.own
+        self._removed = self._axes * (1 - (1 + sizes**2) ** -0.5)
+        self.precision = (1 - np.square(self._axes) @ (sizes**2 / (1 + sizes**2))) / covariance.own
 
-    def __call__(self, values: np.ndarray, transposed: bool = False) -> np.ndarray:
-        if self._whole is not None:
-            return np.asarray((self._whole.T if transposed else self._whole) @ values)
-        values = values if transposed else self._scale * values
-        values = values - self._shrunk @ (self._axes.T @ values)
-        return np.asarray(self._scale * values if transposed else values)
+    def _shrink(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray(values - self._removed @ (self._axes.T @ values))
+
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        return self._shrink(self._scale * values)
+
+    def apply_transposed(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray(self._scale * self._shrink(values))
 
 
 class Whitening:
-    """A whitened vector has an entry for each cell's mean, then one for each measurement's distance from that mean.
+    """Whitens vectors over the measurements, and projects out the constant means that have flat priors.
+
+    A whitened vector has an entry for each cell's precision-weighted mean, and then one for each measurement's distance
+    from that mean, in its own sd. Its sum of squares is that of generalised least squares.
 
     Args:
         covariance: of the cells' means.
-        trend: the `cells x means` design of flat means, which are projected out.
+        trend: the `cells x constants` design of the constant means.
         cell, variance: of each measurement.
 
     Attributes:
         size: the number of cells.
-        freedom: each entry's degrees of freedom.
+        freedom: each whitened entry's degrees of freedom, which is 1 less its leverage.
         precision: the diagonal of the measurements' inverse covariance.
     """
 
     def __init__(self, covariance: Covariance, trend: np.ndarray, cell: np.ndarray, variance: np.ndarray) -> None:
-        self.size, self._cell, self._sd = len(covariance.own), cell, np.sqrt(variance)[:, None]
-        share = 1 / variance / np.bincount(cell, 1 / variance)[cell]
-        self._average = sparse.csr_array((share, (cell, np.arange(len(cell)))))
-        self._inverse = _InverseRoot(covariance)
-        self._flat = flat = np.linalg.qr(self._inverse(trend)).Q
-        self.freedom = np.concatenate([1 - (flat**2).sum(1), 1 - share])
-        squares = (self._inverse.squares - np.square(self._inverse(flat, True)).sum(1)).clip(0)
-        self.precision = (1 - share) / variance + share**2 * squares[cell]
+        self.size = len(covariance.own)
+        self._cell = cell
+        self._sd = np.sqrt(variance)[:, None]
+        weight = 1 / variance / np.bincount(cell, 1 / variance)[cell]  # of each measurement in its cell's mean
+        self._average = sparse.csr_array((weight, (cell, np.arange(len(cell)))))
+        self._whitener = _FactoredWhitener(covariance) if covariance.factored else _DenseWhitener(covariance)
+        self._trend_axes = np.linalg.qr(self._whitener.apply(trend)).Q
 
-    def cells(self, means: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """The map for `cells x columns` means alone, or its transpose."""
-        white = means if transposed else self._inverse(means)
-        white = white - self._flat @ (self._flat.T @ white)
-        return self._inverse(white, True) if transposed else white
+        self.freedom = np.concatenate([1 - (self._trend_axes**2).sum(1), 1 - weight])
+        lost_to_trend = np.square(self._whitener.apply_transposed(self._trend_axes)).sum(1)
+        cell_precision = (self._whitener.precision - lost_to_trend).clip(0)
+        self.precision = (1 - weight) / variance + weight**2 * cell_precision[cell]
+
+    def _without_trend(self, white: np.ndarray) -> np.ndarray:
+        return np.asarray(white - self._trend_axes @ (self._trend_axes.T @ white))
+
+    def cells(self, means: np.ndarray) -> np.ndarray:
+        """Whiten `cells x columns` means alone."""
+        return self._without_trend(self._whitener.apply(means))
+
+    def cells_transposed(self, white: np.ndarray) -> np.ndarray:
+        """The transpose of `cells`."""
+        return self._whitener.apply_transposed(self._without_trend(white))
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        """Of `measurements x columns`."""
+        """Whiten `measurements x columns` values."""
         means = self._average @ values
         return np.vstack([self.cells(means), (values - means[self._cell]) / self._sd])
 
     def transposed(self, white: np.ndarray) -> np.ndarray:
-        """Of whitened columns, or of what projecting among such columns leaves."""
-        return self._average.T @ self.cells(white[: self.size], True) + white[self.size :] / self._sd
+        """The transpose of the map, for columns that are linear combinations of whitened ones.
 
-    def labels(self, own: np.ndarray) -> np.ndarray:
-        """A label for each entry, from one for each measurement that is the same within a cell."""
-        return np.concatenate([own[np.unique(self._cell, return_index=True)[1]], own])
+        So `transposed(self(values))` is the measurements' inverse covariance times the values.
+        """
+        return self._average.T @ self.cells_transposed(white[: self.size]) + white[self.size :] / self._sd
 
-
-def _inverse_root(covariance: np.ndarray) -> np.ndarray:
-    """Triangular, unless rounding has left the covariance indefinite."""
-    try:
-        return linalg.solve_triangular(np.linalg.cholesky(covariance), np.eye(len(covariance)), lower=True)
-    except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(covariance)
-        return (vectors / np.sqrt(values.clip(1e-12 * values[-1]))) @ vectors.T
+    def labels(self, of_measurements: np.ndarray) -> np.ndarray:
+        """A label for each whitened entry, from one for each measurement that is the same within a cell."""
+        _, first_of_cell = np.unique(self._cell, return_index=True)
+        return np.concatenate([of_measurements[first_of_cell], of_measurements])

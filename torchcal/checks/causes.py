@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from torchcal.checks.check import Check
 
 ORDER = ("converged", "runs", "design", "outliers", "emulator", "failures", "fit", "bounds", "identified")
-_ALWAYS = {
+
+# For each check, the others that its fault can make fail in any study.
+_CONSEQUENCES = {
     "runs": ("design", "outliers", "emulator", "failures", "fit", "bounds", "identified"),
     "design": ("outliers", "emulator", "fit", "bounds", "identified"),
     "outliers": ("failures", "bounds", "identified"),
@@ -22,17 +24,30 @@ class Ruling(Check):
 
 
 def order_causes(checks: Mapping[str, Check], links: Iterable[tuple[str, str]] = ()) -> dict[str, Ruling]:
-    """`links` are further pairs of a cause and its consequence, which hold in this study."""
-    every = [*((cause, effect) for cause, effects in _ALWAYS.items() for effect in effects), *links]
+    """The checks in `ORDER`, with each failure that another explains traced back to its first cause.
+
+    Args:
+        links: further pairs of a cause and its consequence, which hold in this study.
+    """
+    pairs = [(cause, effect) for cause, effects in _CONSEQUENCES.items() for effect in effects]
+    pairs.extend(links)
     failed = {name for name, check in checks.items() if not check.ok}
-    causes = {effect: cause for cause, effect in reversed(every) if {cause, effect} <= failed}
+    cause_of: dict[str, str] = {}
+    for cause, effect in pairs:
+        if cause in failed and effect in failed:
+            cause_of.setdefault(effect, cause)
+
     rulings = {}
-    for name in (name for name in ORDER if name in checks):
-        root, message = name, checks[name].message
-        while root in causes:
-            root = causes[root]
-        if root == name:
-            rulings[name] = Ruling(checks[name].ok, message, judged=checks[name].judged)
+    for name in ORDER:
+        if name not in checks:
+            continue
+        check = checks[name]
+        first_cause = name
+        while first_cause in cause_of:
+            first_cause = cause_of[first_cause]
+        if first_cause == name:
+            rulings[name] = Ruling(check.ok, check.message, judged=check.judged)
         else:
-            rulings[name] = Ruling(True, f"Not judged until `{root}` is mended, which can cause this. {message}", root)
+            message = f"Not judged until `{first_cause}` is mended, which can cause this. {check.message}"
+            rulings[name] = Ruling(True, message, follows_from=first_cause)
     return rulings

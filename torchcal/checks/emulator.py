@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from torchcal.analysis.doubt import Doubt
+from torchcal.analysis.emulator_effect import EmulatorEffect
 from torchcal.analysis.emulator_scores import OutputScores
 from torchcal.analysis.residuals import Residuals
 from torchcal.checks.check import Check
@@ -11,9 +11,11 @@ from torchcal.study import Study
 from torchcal.wording import listing, quote
 
 MOST_SHIFT = 1 / 3  # posterior sds. An error of this size adds about a tenth to the posterior's variance.
-POOR_R_SQUARED, POOR_COVERAGE = 0.7, 0.75
-_UNDERSTATED = 1.5
 
+# These only add a sentence to the message.
+POOR_R_SQUARED = 0.7  # below it, the emulator's error is over half the runs' sd
+POOR_COVERAGE = 0.75  # of 90% intervals. It is what they cover if the errors are about 1.4 times their claimed size.
+_UNDERSTATED = 1.5  # the nearest runs' errors over their claimed size. Chance seldom gives as much.
 
 UNTESTED = Check.not_judged(
     "no run has tested the emulator, so the answer is only as good as it is. If it is the simulator itself, nothing "
@@ -22,27 +24,32 @@ UNTESTED = Check.not_judged(
 
 
 def check_emulator(
-    study: Study, emulator: FittedEmulator, residuals: Residuals, doubt: Doubt, scores: Mapping[str, OutputScores]
+    study: Study,
+    emulator: FittedEmulator,
+    residuals: Residuals,
+    effect: EmulatorEffect,
+    scores: Mapping[str, OutputScores],
 ) -> Check:
-    """`scores` has the outputs that some run was held out for."""
-    worst = int(doubt.shifts.argmax())
+    """It fails if the emulator's error could move the posterior. `scores` has the outputs with a left-out run."""
+    worst = int(effect.shifts.argmax())
     output = study.outputs[worst]
     sizes = (
-        f"{quote(output.name)}, at {_rounded(doubt.error[worst] * output.scale)} against a noise sd of "
-        f"{_rounded(doubt.noise[worst] * output.scale)}"
+        f"{quote(output.name)}, at {_rounded(effect.error[worst] * output.scale)} against a noise sd of "
+        f"{_rounded(effect.noise[worst] * output.scale)}"
     )
     overall = "" if emulator.certain else _over_all_runs(scores)
-    if doubt.shift <= MOST_SHIFT and not scores:
+    if effect.shift <= MOST_SHIFT and not scores:
         return UNTESTED
-    if doubt.shift <= MOST_SHIFT:
+    if effect.shift <= MOST_SHIFT:
         found = (
-            f"Where the posterior lies, the emulator's error could move it by {doubt.shift:.2f} sd, and the limit is "
+            f"Where the posterior lies, the emulator's error could move it by {effect.shift:.2f} sd, and the limit is "
             f"{MOST_SHIFT:.2f}. It matters most in {sizes}."
         )
         return Check(True, found + overall)
+    improvement = "More runs" if emulator.learns else "A better emulator.function"
     found = (
-        f"{'More runs' if emulator.learns else 'A better emulator.function'} would change the answer: where the "
-        f"posterior lies, the emulator's error is {doubt.shift:,.2f} times what the measurements resolve, and the "
+        f"{improvement} would change the answer: where the "
+        f"posterior lies, the emulator's error is {effect.shift:,.2f} times what the measurements resolve, and the "
         f"limit is {MOST_SHIFT:.2f}. It matters most in {sizes}."
     )
     if emulator.certain:
@@ -66,17 +73,31 @@ def remedy(emulator: FittedEmulator) -> str:
 
 
 def _over_all_runs(scores: Mapping[str, OutputScores]) -> str:
-    """These do not decide the check, since the posterior may lie where the emulator is good."""
+    """Sentences on the outputs with poor leave-one-out scores, each after a space.
 
-    def worst(values: dict[str, float]) -> str:
-        return listing((f"{quote(name)} ({values[name]:.0%})" for name in sorted(values, key=values.__getitem__)), 3)
+    They do not decide the check, since the posterior may lie where the emulator is good.
+    """
 
-    weak = {name: own.r_squared for name, own in scores.items() if own.r_squared < POOR_R_SQUARED}
-    narrow = {n: own.coverage_90 for n, own in scores.items() if own.coverage_90 + 0.3 / own.runs**0.5 < POOR_COVERAGE}
-    text = f" Over all the runs the emulator is poor, explaining under {POOR_R_SQUARED:.0%} of {worst(weak)}." * bool(
-        weak
-    )
-    return text + f" Over all the runs its 90% intervals cover too few of {worst(narrow)}." * bool(narrow)
+    def worst_three(shares: dict[str, float]) -> str:
+        names = sorted(shares, key=lambda name: shares[name])
+        return listing((f"{quote(name)} ({shares[name]:.0%})" for name in names), 3)
+
+    inaccurate = {}
+    overconfident = {}
+    for name, score in scores.items():
+        if score.r_squared < POOR_R_SQUARED:
+            inaccurate[name] = score.r_squared
+        standard_error = 0.3 / score.runs**0.5  # of the coverage, were it truly 90%
+        if score.coverage_90 + standard_error < POOR_COVERAGE:
+            overconfident[name] = score.coverage_90
+
+    text = ""
+    if inaccurate:
+        names = worst_three(inaccurate)
+        text += f" Over all the runs the emulator is poor, explaining under {POOR_R_SQUARED:.0%} of {names}."
+    if overconfident:
+        text += f" Over all the runs its 90% intervals cover too few of {worst_three(overconfident)}."
+    return text
 
 
 def _rounded(value: float) -> str:

@@ -1,4 +1,8 @@
-"""The check `fit`: the simulator itself reproduces the measurements within their errors."""
+"""The check `fit`: the simulator itself reproduces the measurements within their errors.
+
+The first test is of the sum of squares. Heavy tails, an estimated noise and a discrepancy can each grow to hide a
+misfit from it, so each has a test of its own.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,22 +11,29 @@ import numpy as np
 from scipy import stats
 
 from torchcal.analysis.regression import FALSE_ALARM, Outliers, Regression, largest_misfit, misfits
+from torchcal.analysis.residuals import Residuals
 from torchcal.checks.check import Check
 from torchcal.checks.naming import cite
 from torchcal.study import Study
 from torchcal.study.data import MIN_SUCCESSES
 from torchcal.wording import quote
 
-MOST_UNEXPLAINED = 0.5  # of the measurements' variation, left to the discrepancy
-MOST_OFFSET = 3.0  # sds of the runs
-MOST_DISCOUNTED = 0.33  # of the measurements with heavy tails
+MOST_UNEXPLAINED = 0.5  # of the measurements' variation, left to the discrepancy. Beyond it the simulator does less.
+MOST_OFFSET = 3.0  # sds of the runs. A larger offset is beyond what any value of the parameters could do.
+MOST_DISCOUNTED = 0.33  # of the measurements with heavy tails, which are meant for a minority
+_LEAST_DISCOUNTED_GAP = 4  # in the noise's scales: what a discounted measurement is taken to be off by, at least
 _PRIOR_RUNS = 100  # enough to give an output's spread to about 7%
-_LACK_OF_FIT = 2.25  # a ratio of variances that matters, however many replicates there are
+_LACK_OF_FIT = 2.25  # a ratio of variances that matters, however many replicates there are: 1.5 times in sd
+
+_DISCREPANCY_ADVICE = (
+    "The parameters then say little about reality. Check the units, and whether the simulator models what was "
+    "measured. If it is known to be close, say so with a prior on discrepancy.sd under [hyperparameters]."
+)
 
 
 @dataclass(frozen=True)
 class BestDraw:
-    """The posterior draw that fits best, apart from the outliers.
+    """The posterior draw that fits best, or if there are outliers, the best fit without them.
 
     Attributes:
         white: its whitened residual, which has `freedom` degrees of freedom.
@@ -40,9 +51,12 @@ class BestDraw:
 
 def best_draw(regression: Regression, outliers: Outliers) -> BestDraw:
     """At a posterior draw the sum of squares is chi-squared (Johnson 2007), so at the best one it is no larger."""
-    fit, whiten = outliers.fit, regression.whiten
-    draws = regression.draws - fit.absorbed @ (fit.absorbed.T @ regression.draws)
-    white = fit.residual if fit.dropped else draws[:, (draws**2).sum(0).argmin()]
+    fit = outliers.fit
+    whiten = regression.whiten
+    if fit.dropped:
+        white = fit.residual
+    else:
+        white = regression.draws[:, (regression.draws**2).sum(0).argmin()]
     errors = whiten.transposed(white[:, None])[:, 0] / np.sqrt(whiten.precision.clip(1e-300))
     errors *= np.sqrt(regression.measured.stretch)
     errors[list(fit.dropped)] = outliers.gaps
@@ -50,7 +64,9 @@ def best_draw(regression: Regression, outliers: Outliers) -> BestDraw:
 
 
 def check_fit(study: Study, regression: Regression, outliers: Outliers, best: BestDraw) -> Check:
-    size, limit = np.sqrt(best.squares / best.freedom), largest_misfit(best.freedom)
+    """The first fault that the tests find, or else the size of the misfit."""
+    size = np.sqrt(best.squares / best.freedom)
+    limit = largest_misfit(best.freedom)
     if misfits(best.squares, best.freedom):
         errors = np.abs(best.errors)
         errors[list(outliers.fit.dropped)] = 0
@@ -67,51 +83,64 @@ def check_fit(study: Study, regression: Regression, outliers: Outliers, best: Be
             f"{cite(study, regression.measured, int(errors.argmax()))}. The intervals are too narrow to believe. "
             f"{advice}",
         )
-    for fault in (
-        *_tails_work(study, regression, best),
-        *_lack_of_fit(study, regression, best),
-        *_discrepancy_works(study, regression, outliers),
-    ):
-        return Check(False, fault)
-    apart = ", outliers apart" * bool(outliers.fit.dropped or regression.measured.discounted.any())
+    faults = [
+        *_hidden_by_tails(study, regression, best),
+        *_hidden_by_noise(study, regression, best),
+        *_hidden_by_discrepancy(study, regression.residuals, outliers),
+    ]
+    if faults:
+        return Check(False, faults[0])
+    apart = ", outliers apart" if outliers.fit.dropped or regression.measured.discounted.any() else ""
     return Check(
         True, f"The best fit misses the measurements by {size:.1f} sd{apart}, where chance allows {limit:.1f}."
     )
 
 
 def _name(study: Study, outputs: np.ndarray) -> str:
+    """The quoted name of some measurements' output, or of their group if they are of several."""
     first = study.outputs[outputs[0]]
     return quote(first.name if (outputs == outputs[0]).all() else first.group)
 
 
-def _tails_work(study: Study, regression: Regression, best: BestDraw) -> Iterator[str]:
-    """Heavy tails are for a few measurements. Where they take many more than chance would, the model misses."""
+def _hidden_by_tails(study: Study, regression: Regression, best: BestDraw) -> Iterator[str]:
+    """A message for each group in which heavy tails discount many more measurements than a binomial test allows."""
     measured = regression.measured
     for group in np.unique(measured.group[measured.discounted]):
-        own = measured.group == group
-        gaps, total = np.abs(best.errors[own & measured.discounted]), int(own.sum())
-        chance = stats.binom.sf(len(gaps) - 1, total, 2 * stats.t.sf(max(gaps.min(), 4), measured.degrees[own].min()))
-        if len(gaps) > MOST_DISCOUNTED * total and chance < FALSE_ALARM:
+        in_group = measured.group == group
+        total = int(in_group.sum())
+        gaps = np.abs(best.errors[in_group & measured.discounted])
+        p_so_far_out = 2 * stats.t.sf(max(gaps.min(), _LEAST_DISCOUNTED_GAP), measured.degrees[in_group].min())
+        p_value = stats.binom.sf(len(gaps) - 1, total, p_so_far_out)
+        if len(gaps) > MOST_DISCOUNTED * total and p_value < FALSE_ALARM:
+            name = _name(study, measured.output[in_group])
             yield (
                 f"The best fit misses {len(gaps):,} of the {total:,} measurements of "
-                f"{_name(study, measured.output[own])} by about {np.median(gaps):,.0f} times the noise, and the heavy "
+                f"{name} by about {np.median(gaps):,.0f} times the noise, and the heavy "
                 f"tails discount them, where the limit is {MOST_DISCOUNTED:.0%}. Check the units, the stated noise and "
                 "the priors, and whether the simulator lacks something that the measurements show."
             )
 
 
-def _lack_of_fit(study: Study, regression: Regression, best: BestDraw) -> Iterator[str]:
-    """An estimated noise grows to cover any misfit. Only replicates show that, by the classical F test."""
-    measured, whiten = regression.measured, regression.whiten
-    within = np.arange(len(best.white)) >= whiten.size
+def _hidden_by_noise(study: Study, regression: Regression, best: BestDraw) -> Iterator[str]:
+    """A message for each group with an estimated noise that fails the classical F test for lack of fit.
+
+    That compares the misfit of the cells' means with the pure error, the scatter of replicates about those means.
+    """
+    measured = regression.measured
+    whiten = regression.whiten
+    of_replicates = np.arange(len(best.white)) >= whiten.size
     for group in np.unique(measured.group[measured.estimated]):
-        own = whiten.labels(measured.group) == group
-        (gaps, first), (scatter, second) = (
-            ((best.white[part] ** 2).sum(), whiten.freedom[part].sum()) for part in (own & ~within, own & within)
-        )
-        if first < 0.5 or second < 1.5 or scatter < 1e-12:
+        in_group = whiten.labels(measured.group) == group
+        between = in_group & ~of_replicates
+        within = in_group & of_replicates
+        lack_of_fit = (best.white[between] ** 2).sum()
+        pure_error = (best.white[within] ** 2).sum()
+        freedom_between = whiten.freedom[between].sum()
+        freedom_within = whiten.freedom[within].sum()
+        if freedom_between < 0.5 or freedom_within < 1.5 or pure_error < 1e-12:
             continue
-        ratio, limit = gaps / first / (scatter / second), max(_LACK_OF_FIT, stats.f.isf(FALSE_ALARM, first, second))
+        ratio = lack_of_fit / freedom_between / (pure_error / freedom_within)
+        limit = max(_LACK_OF_FIT, stats.f.isf(FALSE_ALARM, freedom_between, freedom_within))
         if ratio > limit:
             yield (
                 f"The best fit misses the measurements of {_name(study, measured.output[measured.group == group])} by "
@@ -121,36 +150,52 @@ def _lack_of_fit(study: Study, regression: Regression, best: BestDraw) -> Iterat
             )
 
 
-def _discrepancy_works(study: Study, regression: Regression, outliers: Outliers) -> Iterator[str]:
-    """What is left to the discrepancy: of the measurements' shape, and their level."""
-    residuals, measured = regression.residuals, regression.measured
-    usable = np.isin(np.arange(len(measured.value)), outliers.fit.dropped, invert=True) & ~measured.discounted
-    advice = (
-        "The parameters then say little about reality. Check the units, and whether the simulator models what was "
-        "measured. If it is known to be close, say so with a prior on discrepancy.sd under [hyperparameters]."
-    )
-    for group in np.unique(measured.group) if residuals.discrepancy.any() else ():
-        if not (own := usable & (measured.group == group)).any():
-            continue
-        outputs, cells = measured.output[own], measured.cell[own]
-        scales = np.array([study.outputs[j].scale for j in outputs])
-        scales, centres = scales / scales.max(), np.array([study.outputs[j].centre for j in outputs]) / scales.max()
-        gaps = (measured.value[own] - residuals.means[:, cells]) * scales
-        chance = np.mean((measured.variance[own] + residuals.emulator.diagonal()[cells]) * scales**2)
-        signal, left = np.var(centres + measured.value[own] * scales) - chance, gaps.var(1) - chance
-        # If some draw leaves little, the discrepancy only stands in for a parameter, which `identified` judges.
-        if left.min() > max(4 * chance, MOST_UNEXPLAINED / 2 * signal) and np.median(left) > MOST_UNEXPLAINED * signal:
-            share = min(1, np.median(left) / max(signal, 1e-300))
-            yield (
-                f"The discrepancy does most of the work: the simulator leaves it {share:.0%} of the variation in "
-                f"{_name(study, outputs)}, where the limit is {MOST_UNEXPLAINED:.0%}. {advice}"
-            )
-        runs = study.run_y[study.success][:, np.unique(outputs)] / max(study.outputs[j].scale for j in outputs)
-        if len(runs) < MIN_SUCCESSES:  # the user's own function stands in for them, over the prior
-            runs = residuals.at(residuals.prior[:_PRIOR_RUNS])[:, cells] * scales
-        spread = np.sqrt(np.nanvar(runs, 0).mean() + chance)
-        if (offset := np.abs(gaps.mean(1)).min() / spread) > MOST_OFFSET:
-            yield (
-                f"The discrepancy does most of the work: it shifts {_name(study, outputs)} by {offset:,.1f} times the "
-                f"sd of the runs, where the limit is {MOST_OFFSET:g}. {advice}"
-            )
+def _hidden_by_discrepancy(study: Study, residuals: Residuals, outliers: Outliers) -> Iterator[str]:
+    """A message for each group whose shape or level is mostly left to the discrepancy. Outliers do not count."""
+    if not residuals.discrepancy.any():
+        return
+    measured = residuals.measured
+    usable = ~measured.discounted
+    usable[list(outliers.fit.dropped)] = False
+    for group in np.unique(measured.group):
+        counted = usable & (measured.group == group)
+        if counted.any():
+            yield from _discrepancy_faults(study, residuals, counted)
+
+
+def _discrepancy_faults(study: Study, residuals: Residuals, counted: np.ndarray) -> Iterator[str]:
+    """The tests of shape and of level, on the flagged measurements of one group."""
+    measured = residuals.measured
+    outputs = measured.output[counted]
+    cells = measured.cell[counted]
+
+    # The group's outputs are compared in the user's units, divided by the largest of their scales.
+    scales = np.array([study.outputs[index].scale for index in outputs])
+    unit = scales.max()
+    scales = scales / unit
+    centres = np.array([study.outputs[index].centre for index in outputs]) / unit
+    gaps = (measured.value[counted] - residuals.means[:, cells]) * scales  # `draws x measurements`
+    by_chance = np.mean((measured.variance[counted] + residuals.emulator.diagonal()[cells]) * scales**2)
+
+    # The shape: variances over the measurements, beyond the noise's and the emulator's. If some draw leaves little,
+    # the discrepancy only stands in for a parameter, which the check `identified` judges.
+    variation = np.var(centres + measured.value[counted] * scales) - by_chance
+    unexplained = gaps.var(1) - by_chance
+    no_draw_fits = unexplained.min() > max(4 * by_chance, MOST_UNEXPLAINED / 2 * variation)
+    if no_draw_fits and np.median(unexplained) > MOST_UNEXPLAINED * variation:
+        share = min(1, np.median(unexplained) / max(variation, 1e-300))
+        yield (
+            f"The discrepancy does most of the work: the simulator leaves it {share:.0%} of the variation in "
+            f"{_name(study, outputs)}, where the limit is {MOST_UNEXPLAINED:.0%}. {_DISCREPANCY_ADVICE}"
+        )
+
+    # The level: the least mean gap of any draw, against the spread of the runs.
+    runs = study.run_y[study.success][:, np.unique(outputs)] / unit
+    if len(runs) < MIN_SUCCESSES:  # the user's own function stands in for them, over the prior
+        runs = residuals.at(residuals.prior[:_PRIOR_RUNS])[:, cells] * scales
+    offset = np.abs(gaps.mean(1)).min() / np.sqrt(np.nanvar(runs, 0).mean() + by_chance)
+    if offset > MOST_OFFSET:
+        yield (
+            f"The discrepancy does most of the work: it shifts {_name(study, outputs)} by {offset:,.1f} times the "
+            f"sd of the runs, where the limit is {MOST_OFFSET:g}. {_DISCREPANCY_ADVICE}"
+        )

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from torchcal import host
 from torchcal.analysis import informativeness
-from torchcal.analysis.informativeness import Matrix
+from torchcal.analysis.informativeness import AdmissibilityMatrix
 from torchcal.calibration import cut, rejection
 from torchcal.calibration.model import Model
 from torchcal.calibration.paper import PaperSampler
@@ -30,7 +30,7 @@ class Overlap:
     model: Model
     ordinary: Posterior
     failures: Failures
-    matrix: Matrix
+    matrix: AdmissibilityMatrix
 
     @property
     def chains(self) -> Chains:
@@ -43,11 +43,11 @@ def _name(failures: Failures, step: str, *more: int) -> str:
 
 
 def measure_overlap(context: Context, fitted: FittedModel, ordinary: Posterior, failures: Failures) -> Overlap:
-    def measure() -> Matrix:
+    def measure() -> AdmissibilityMatrix:
         context.job.monitor.begin("Measuring how much the failures rule out")
         return informativeness.measure(fitted.model, failures.bank, ordinary.free, context.job.workers)
 
-    matrix = context.job.store.remember(_name(failures, "matrix", context.revision), Matrix, measure)
+    matrix = context.job.store.remember(_name(failures, "matrix", context.revision), AdmissibilityMatrix, measure)
     return Overlap(fitted.model, ordinary, failures, matrix)
 
 
@@ -79,7 +79,7 @@ def couple(context: Context, overlap: Overlap) -> Posterior | None:
     return replace(coupled, remarks=remarks + coupled.remarks)
 
 
-def _against_marginal(matrix: Matrix) -> str:
+def _against_marginal(matrix: AdmissibilityMatrix) -> str:
     """Why "marginal" would mislead, or nothing if it would not.
 
     It weighs each realisation by the share of the ordinary posterior that it admits. Where the best fit lies deep

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchcal import host, randomness
-from torchcal.analysis.doubt import measure_doubt
+from torchcal.analysis.emulator_effect import measure_emulator_effect
+from torchcal.analysis.posterior_residuals import posterior_residuals
 from torchcal.analysis.regression import Regression, misfits
-from torchcal.analysis.residuals import confront
 from torchcal.checks.bounds import check_bounds, find_piles
 from torchcal.checks.causes import Ruling, order_causes
 from torchcal.checks.check import Check
@@ -104,14 +104,14 @@ def _judge_posterior(calibrated: Calibrated) -> _OfPosterior:
         if "emulator" in ranges and ranges["emulator"].ok and not calibrated.emulator.leave_one_out:
             ranges["emulator"] = UNTESTED
         return _OfPosterior({"design": design, **ranges}, [], None, notes_on_ranges(model))
-    residuals = confront(study, model, values, calibrated.left_out)
-    regression, doubt = Regression(residuals), measure_doubt(residuals, len(study.outputs))
+    residuals = posterior_residuals(study, model, values, calibrated.left_out)
+    regression, effect = Regression(residuals), measure_emulator_effect(residuals, len(study.outputs))
     outliers, unlearnt = regression.screen(), find_unlearnt(residuals, bool(ranges))
     best, piles = best_draw(regression, outliers), find_piles(regression, outliers.fit)
     checks = {
         "design": design,
         "outliers": check_outliers(study, residuals, outliers, best.errors),
-        "emulator": check_emulator(study, model.emulator, residuals, doubt, calibrated.emulator.leave_one_out),
+        "emulator": check_emulator(study, model.emulator, residuals, effect, calibrated.emulator.leave_one_out),
         "fit": check_fit(study, regression, outliers, best),
         "bounds": check_bounds(study, model, values, piles),
         "identified": check_identified(unlearnt),
@@ -130,8 +130,8 @@ def _judge_posterior(calibrated: Calibrated) -> _OfPosterior:
         outliers=np.array(outliers.fit.dropped, int),
         misfit=float(np.sqrt(best.squares / best.freedom)),
         freedom=best.freedom,
-        shift=doubt.shift,
-        shifts=doubt.shifts,
+        shift=effect.shift,
+        shifts=effect.shifts,
         piled=[pile.name for pile in piles.parameters],
         absorbed=list(unlearnt.absorbed),
     )
