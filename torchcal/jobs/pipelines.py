@@ -13,40 +13,52 @@ from torchcal.jobs.stages.preparation import prepare
 
 
 def calibrate(context: Context) -> Conclusion:
+    """The posterior of theta, coupled to a classifier of the failures if there are any.
+
+    A stage's `time_share` of the job's time limit leaves room for the stages after it.
+    """
     prepared = prepare(context)
     model = fit_model(context, prepared)  # §2
     if not prepared.dependence:
-        ordinary = sample_ordinary(context, model, 1.0)  # §2
+        ordinary = sample_ordinary(context, model, time_share=1.0)  # §2
         return conclude(context, prepared, calibrated=assess_calibration(context, model, ordinary, None, None))
 
-    classifier, failures = fit_classifier(context, prepared), None  # §3.1
+    classifier = fit_classifier(context, prepared)  # §3.1
+    failures = None
     while True:  # the coupling may ask for a larger bank, or for longer ordinary chains
-        failures = sample_failures(context, classifier, 0.4, failures)  # §3.1 and §3.2
-        ordinary = sample_ordinary(context, model, 0.75)  # §2
+        failures = sample_failures(context, classifier, time_share=0.4, earlier=failures)  # §3.1 and §3.2
+        ordinary = sample_ordinary(context, model, time_share=0.75)  # §2
         overlap = measure_overlap(context, model, ordinary, failures)  # §4.2, the matrix B
         if grow_bank(context, failures, bank_error(context, overlap, None)):
             continue
         coupled = couple(context, overlap)  # §4.1
-        if coupled is not None and not grow_bank(context, failures, error := bank_error(context, overlap, coupled)):
+        if coupled is None:
+            continue
+        error = bank_error(context, overlap, coupled)
+        if not grow_bank(context, failures, error):
             break
     classified = assess_classifier(context, failures, error, refit=False)
     return conclude(context, prepared, classified, assess_calibration(context, model, ordinary, coupled, overlap))
 
 
 def classify(context: Context) -> Conclusion:
+    """The classifier of the failures alone."""
     if context.study.success.all():
         raise InputError(
             f"No run failed in {context.study.runs_name}, so there is nothing to classify. `run` needs no classifier."
         )
     prepared = prepare(context)
-    classifier, failures = fit_classifier(context, prepared), None
+    classifier = fit_classifier(context, prepared)
+    failures = None
     while True:
-        failures = sample_failures(context, classifier, 0.8, failures)
-        if not grow_bank(context, failures, error := error_over_runs(context, failures)):
+        failures = sample_failures(context, classifier, time_share=0.8, earlier=failures)
+        error = error_over_runs(context, failures)
+        if not grow_bank(context, failures, error):
             return conclude(context, prepared, assess_classifier(context, failures, error, refit=True))
 
 
 def compare(context: Context) -> Conclusion:
+    """Every known classifier, ranked by cross-validation."""
     study = context.study
     if not fold_count(study.success):
         raise InputError(

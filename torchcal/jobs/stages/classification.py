@@ -1,4 +1,8 @@
-"""The paper's section 3: choose C1 or C2, sample the classifier, and keep a bank of realisations that can grow."""
+"""The paper's section 3: sample the classifier of the failures, and keep a bank of its realisations that can grow.
+
+In the paper's case C1 the failures depend on the parameters alone, and in C2 on the inputs too. A *realisation* is one
+posterior draw of the classifier's latent function. *P bar* is the share of the bank's realisations that admit a theta.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -26,13 +30,28 @@ from torchcal.mcmc.chains import Chains, Plan, run_chains
 from torchcal.results import stored
 from torchcal.study import Study
 
-_LARGEST_BANK = 16_000
-_MOST_RUNS_FOR_AUTO = 1200
+_LARGEST_BANK = 16_000  # so many independent realisations give p bar to within 0.004
+_BANK_STEP = 500  # a bank's size is rounded up to a multiple of this
+# The error of p bar falls as the root of the draws. The margin makes a second extension unlikely, and the cap keeps a
+# noisy estimate of the error from asking for too much.
+_GROWTH_MARGIN = 1.3
+_MOST_GROWTH = 4.0
+_LAST_GROWTH = 0.5  # as a share of the job's time. Later, too little would be left for the coupling.
+_THETAS_FOR_ERROR = 100  # that error is only compared with a limit, so a rough average serves
+
+_MOST_RUNS_FOR_AUTO = 1200  # in a quick cross-validation, whose fits are cubic in the runs
+_FEWEST_OF_AN_OUTCOME = 50  # that its sample keeps, so that a rare outcome is in every fold
+_LEAST_GAIN_OF_C2 = 0.01  # in held-out log loss. C2 costs far more, since a theta must be admitted at many inputs.
 
 
 @dataclass(frozen=True)
 class FittedClassifier:
-    """`study` has the classifier's settings resolved. `held_out` is there if the choice of C1 or C2 needed it."""
+    """A classifier whose chains are ready to start.
+
+    Attributes:
+        study: with the classifier's settings resolved.
+        held_out: its quick cross-validation, if the choice of C1 or C2 needed one.
+    """
 
     study: Study
     sampler: ClassifierSampler
@@ -42,7 +61,13 @@ class FittedClassifier:
 
 @dataclass(frozen=True)
 class BankGoal:
-    """The fewest draws of each chain, the bank's size, and the time limit under which they were accepted."""
+    """How far the classifier is to be sampled. It is stored.
+
+    Attributes:
+        draws: the fewest of each chain.
+        size: the number of realisations in the bank.
+        kept_at: the job's `max_minutes` when this goal was accepted as final, if it has been.
+    """
 
     draws: int
     size: int
@@ -60,8 +85,15 @@ class Failures:
     name: str
 
 
+def case_name(depends_on_x: bool) -> str:
+    """The paper's name for the case."""
+    return "C2" if depends_on_x else "C1"
+
+
 def cross_validate(context: Context, name: str, recipes: list[Recipe], quick: bool) -> list[HeldOut]:
-    seed, workers = context.seed("folds"), context.job.workers
+    """Each recipe's held-out predictions on the job's folds, kept in the store as `name`. `quick` fits approximate."""
+    seed = context.seed("folds")
+    workers = context.job.workers
     return context.job.store.remember(
         name, list[HeldOut], lambda: validation.cross_validate(recipes, seed, workers, quick)
     )
@@ -71,35 +103,47 @@ def cross_validate_quickly(
     context: Context, study: Study, name: str, options: list[bool], among: np.ndarray | None = None
 ) -> tuple[list[HeldOut], Remarks]:
     """Approximate fits for these values of `depends_on_x`, on all runs or `among` some. A large design is cut down."""
-    rows, remarks = np.arange(len(study.success)) if among is None else among, Remarks()
+    rows = np.arange(len(study.success)) if among is None else among
+    remarks = Remarks()
     if len(rows) > _MOST_RUNS_FOR_AUTO:
-        rng = np.random.default_rng(context.seed("subset"))
-        groups = [rng.permutation(rows[study.success[rows] == outcome]) for outcome in (False, True)]
-        rows = np.sort(np.concatenate([g[: max(50, len(g) * _MOST_RUNS_FOR_AUTO // len(rows) - 25)] for g in groups]))
+        rows = _stratified_sample(rows, study.success, context.seed("subset"))
         remarks = context.note(
             f"The quick cross-validation of the classifier uses {len(rows):,} runs chosen at random."
         )
     index = host.to_tensor(rows, context.device, np.int64)
     recipes = [Recipe.of(study, option, context.device).subset(index) for option in options]
-    return cross_validate(context, name, recipes, True), remarks
+    return cross_validate(context, name, recipes, quick=True), remarks
+
+
+def _stratified_sample(rows: np.ndarray, success: np.ndarray, seed: int) -> np.ndarray:
+    """About `_MOST_RUNS_FOR_AUTO` of the rows, with failures and successes in proportion unless one is rare."""
+    generator = np.random.default_rng(seed)
+    kept = []
+    for outcome in (False, True):
+        shuffled = generator.permutation(rows[success[rows] == outcome])
+        in_proportion = len(shuffled) * _MOST_RUNS_FOR_AUTO // len(rows) - _FEWEST_OF_AN_OUTCOME // 2
+        kept.append(shuffled[: max(_FEWEST_OF_AN_OUTCOME, in_proportion)])
+    return np.sort(np.concatenate(kept))
 
 
 def _choose_dependence(context: Context, study: Study, options: list[bool]) -> tuple[bool, HeldOut | None, Remarks]:
+    """The value of `depends_on_x` among the `options`, and its held-out predictions if the choice needed any."""
     if study.settings.classifier.depends_on_x != "auto" or not study.inputs:
         return options[0], None, Remarks()
     if not validation.fold_count(study.success):
-        note = f"There are too few runs of one outcome to cross-validate, so the classifier is C{1 + options[0]}."
+        note = f"There are too few runs of one outcome to cross-validate, so the classifier is {case_name(options[0])}."
         return options[0], None, context.note(note)
     context.job.monitor.begin("Cross-validating whether the failures depend on the inputs")
     scores, remarks = cross_validate_quickly(context, study, "dependence", options)
     if len(options) == 1:
         note = "The failures depend on the inputs (C2): runs with the same parameters differ in outcome."
         return options[0], scores[0], remarks + context.note(note)
-    gain, error = scores[0].loss_beyond(scores[1])
-    depends = gain > 2 * error and gain > 0.01
+    under_c1, under_c2 = scores
+    gain, error = under_c1.loss_beyond(under_c2)
+    depends = gain > 2 * error and gain > _LEAST_GAIN_OF_C2
     verdict = "depend on the inputs (C2)" if depends else "are modelled as depending on the parameters alone (C1)"
     note = f"The failures {verdict}: the inputs change the held-out log loss by {-gain:+.3f} ± {error:.3f}."
-    return depends, scores[depends], remarks + context.note(note)
+    return depends, under_c2 if depends else under_c1, remarks + context.note(note)
 
 
 def fit_classifier(context: Context, prepared: Prepared) -> FittedClassifier:
@@ -107,12 +151,12 @@ def fit_classifier(context: Context, prepared: Prepared) -> FittedClassifier:
     job = context.job
     depends, held_out, remarks = _choose_dependence(context, prepared.study, prepared.dependence)
     chosen, notes = choices.for_classifier(prepared.study, depends, context.device)
-    study, remarks = prepared.study.with_settings(chosen), remarks + context.choose(chosen)
+    study = prepared.study.with_settings(chosen)
+    remarks += context.choose(chosen)
     job.monitor.begin("Fitting the classifier")
     if stored.CLASSIFIER_FIT not in job.store:
-        job.store.put(
-            stored.CLASSIFIER_FIT, Recipe.of(study, depends, context.device).fit(context.seed("classifier_fit"))
-        )
+        recipe = Recipe.of(study, depends, context.device)
+        job.store.put(stored.CLASSIFIER_FIT, recipe.fit(context.seed("classifier_fit")))
     classifier = stored.read_classifier(job.store, study)
     found = {f"classifier.{key}": value for key, value in classifier.options.items()}
     remarks += context.note(*notes, *classifier.notes()) + Remarks(found=found | {"classifier.name": classifier.name})
@@ -123,7 +167,9 @@ def sample_failures(
     context: Context, fitted: FittedClassifier, time_share: float, earlier: Failures | None
 ) -> Failures:
     """The chains and the bank, as far as `grow_bank` has asked for. That may be `earlier` itself."""
-    job, study, classifier = context.job, fitted.study, fitted.sampler.classifier
+    job = context.job
+    study = fitted.study
+    classifier = fitted.sampler.classifier
     setting = study.settings.admissibility.bank
     # A bank of a size that the user chose gets a posterior draw for each realisation.
     first = BankGoal(0, SMALLEST_BANK) if setting == "auto" else BankGoal(math.ceil(setting / job.chains), setting)
@@ -144,27 +190,32 @@ def sample_failures(
 def error_over_runs(context: Context, failures: Failures) -> float:
     """The Monte Carlo error of p bar with no posterior of theta: over the runs' parameters, shuffled by column."""
     runs = context.study.run_t
-    shuffled = np.random.default_rng(context.seed("error")).permuted(
-        np.resize(runs, (max(100, len(runs)), runs.shape[1])), axis=0
-    )
-    theta = host.to_tensor(shuffled[:100], context.device)
+    repeated = np.resize(runs, (max(_THETAS_FOR_ERROR, len(runs)), runs.shape[1]))
+    shuffled = np.random.default_rng(context.seed("error")).permuted(repeated, axis=0)
+    theta = host.to_tensor(shuffled[:_THETAS_FOR_ERROR], context.device)
     return float(monte_carlo_error(failures.bank.full_matrix(theta, context.job.workers)).mean())
 
 
 def grow_bank(context: Context, failures: Failures, error: float) -> bool:
-    """Ask for longer chains and a larger bank if p bar's `error` calls for them and there is time."""
-    job, size = context.job, failures.goal.size
+    """Ask for longer chains and a larger bank if p bar's `error` calls for them and there is time.
+
+    Returns:
+        Whether it asked. If so, `sample_failures` must be called again.
+    """
+    job = context.job
     settled = job.max_minutes in (failures.goal.kept_at, failures.chains.out_of_time_at)
-    if error < MOST_ERROR or settled or job.seconds > 30 * job.max_minutes:
+    too_late = job.seconds > _LAST_GROWTH * 60 * job.max_minutes
+    if error < MOST_ERROR or settled or too_late:
         return False
-    factor = min(4.0, 1.3 * (error / MOST_ERROR) ** 2)
+    factor = min(_MOST_GROWTH, _GROWTH_MARGIN * (error / MOST_ERROR) ** 2)
+    size = failures.goal.size
     if context.study.settings.admissibility.bank == "auto":
-        size = min(_LARGEST_BANK, 500 * math.ceil(size * factor / 500))
+        size = min(_LARGEST_BANK, _BANK_STEP * math.ceil(size * factor / _BANK_STEP))
     job.store.put("bank_goal", BankGoal(math.ceil(failures.chains.length * factor), size))
     job.monitor.say(f"The Monte Carlo error of p_admissible is {error:.3f}, so the classifier runs for longer.")
     return True
 
 
 def keep_bank(context: Context, failures: Failures) -> None:
-    """From here on it grows only if the job is given more time."""
+    """Accept the bank as final. From here on it grows only if the job is given more time."""
     context.job.store.put("bank_goal", replace(failures.goal, kept_at=context.job.max_minutes))

@@ -12,10 +12,12 @@ from torchcal.study import Study
 
 @dataclass(frozen=True)
 class Prepared:
-    """
+    """A study that is ready to be fitted.
+
     Attributes:
         study: with the emulator's and the discrepancy's settings resolved, if the job calibrates.
         dependence: the values of `depends_on_x` that are still open. It is empty if no classifier is sampled.
+        memory_gb: the estimate of what the job will need.
     """
 
     study: Study
@@ -25,21 +27,24 @@ class Prepared:
 
 
 def prepare(context: Context) -> Prepared:
-    study, kind = context.study, context.kind
+    """The first stage of every job. It raises an `InputError` for a study that a later stage would refuse."""
+    study = context.study
+    kind = context.kind
     remarks = context.note(*choices.without_effect(study, kind))
     if kind == "calibrate":
         remarks += context.choose(choices.for_model(study))
         study = study.with_settings(remarks.chosen)
-    ignored = kind == "calibrate" and study.settings.sampler.coupling == "none"
-    if kind == "compare" or ignored or study.success.all():
+    ignores_failures = kind == "calibrate" and study.settings.sampler.coupling == "none"
+    if kind == "compare" or ignores_failures or study.success.all():
         return Prepared(study, [], require_memory(context, study, None), remarks)
     options = choices.possible_dependence(study, CLASSIFIERS.find(study.classifier))
     for option in options:
-        choices.for_classifier(study, option, context.device)
-    classifier = Recipe.of(study, options[-1], context.device).build()
+        choices.for_classifier(study, option, context.device)  # only so that a bad setting is refused at once
+    classifier = Recipe.of(study, options[-1], context.device).build()  # the larger of the two cases
     return Prepared(study, options, require_memory(context, study, classifier), remarks)
 
 
 def require_memory(context: Context, study: Study, classifier: Classifier | None) -> float:
+    """`memory.require_memory`, for the processes that this job has on this machine."""
     processes = context.job.workers.count if context.local else 1
     return memory.require_memory(study, context.kind == "calibrate", classifier, processes, context.device)
