@@ -16,10 +16,15 @@ from torchcal.calibration import blocks
 
 def linear(values, cell, slopes, sd=0.1, emulator=0.0, discrepancy=0.0, estimated=False):
     """A model whose cells are `slopes @ theta`, with draws from its least-squares posterior."""
-    rng, size, count = np.random.default_rng(0), slopes.shape[1], len(values)
-    design, zeros = slopes[cell], np.zeros(count, int)
-    centre, spread = np.linalg.lstsq(design, values)[0], sd**2 * np.linalg.inv(design.T @ design)
-    theta, ones = rng.multivariate_normal(centre, spread, 4000), np.ones((len(slopes), len(slopes)))
+    rng = np.random.default_rng(0)
+    size = slopes.shape[1]
+    count = len(values)
+    design = slopes[cell]
+    zeros = np.zeros(count, int)
+    centre = np.linalg.lstsq(design, values)[0]
+    spread = sd**2 * np.linalg.inv(design.T @ design)
+    theta = rng.multivariate_normal(centre, spread, 4000)
+    ones = np.ones((len(slopes), len(slopes)))
     plain = {"degrees": np.full(count, np.inf), "stretch": np.ones(count), "discounted": zeros > 0}
     return Residuals(
         measured=MeasuredValues(
@@ -43,8 +48,10 @@ def linear(values, cell, slopes, sd=0.1, emulator=0.0, discrepancy=0.0, estimate
 
 
 def test_deleted_residuals_are_those_of_dense_refits():
-    rng, cell = np.random.default_rng(1), np.array([0, 0, 1, 2, 2, 2, 3, 4, 5, 5])
-    slopes, values = rng.normal(size=(6, 2)), rng.normal(size=10)
+    rng = np.random.default_rng(1)
+    cell = np.array([0, 0, 1, 2, 2, 2, 3, 4, 5, 5])
+    slopes = rng.normal(size=(6, 2))
+    values = rng.normal(size=10)
     own = linear(values, cell, slopes, discrepancy=0.04)
     regression = Regression(own)
     found = regression.deleted_residuals(regression.refit(own.theta[0]))
@@ -67,7 +74,10 @@ def test_outliers_that_mask_each_other_are_found_under_an_inflated_noise():
 
 def test_sound_measurements_are_seldom_flagged():
     """At a rate of 0.002 each, 3 or more flags in 150 tries have a chance of 0.4%."""
-    rng, x, outliers, misfit = np.random.default_rng(3), np.linspace(0.1, 1, 8), 0, 0
+    rng = np.random.default_rng(3)
+    x = np.linspace(0.1, 1, 8)
+    outliers = 0
+    misfit = 0
     for _ in range(150):
         found = Regression(linear(x + 0.1 * rng.normal(size=8), np.arange(8), x[:, None])).screen()
         outliers += bool(found.fit.dropped)
@@ -87,7 +97,8 @@ def test_the_effect_is_the_shift_that_the_emulators_error_causes():
 def test_the_covariance_is_that_of_the_samplers_likelihood(name):
     """Moving the measurements changes the log likelihood by half the change in the whitened sum of squares."""
     own = case(name)
-    values, left_out = own.values(1), emulator_scores.leave_out(own.model, own.study, own.values(1))
+    values = own.values(1)
+    left_out = emulator_scores.leave_out(own.model, own.study, own.values(1))
     found = posterior_residuals(own.study, own.model, values, emulator_scores.LeftOut(left_out.mean, 1e6 * left_out.sd))
     gaps = (found.measured.value - found.means[0, found.measured.cell])[:, None]
     before = blocks.log_likelihood(own.model, values, False)[0]

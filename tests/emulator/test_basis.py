@@ -20,7 +20,8 @@ def outputs(count):
 
 def test_components_and_truncation_add_up_to_the_covariance():
     values = outputs(40)
-    basis, shares = principal_basis(values, 0.99), torch.linalg.svdvals(values - values.mean(0)).square()
+    basis = principal_basis(values, 0.99)
+    shares = torch.linalg.svdvals(values - values.mean(0)).square()
     shares, count = shares.cumsum(0) / shares.sum(), len(basis.scores)
     assert shares[count - 2] < 0.99 <= shares[count - 1]
     assert_close(tensor(basis.share), shares[count - 1])
@@ -32,7 +33,8 @@ def test_imputed_scores_err_by_as_much_as_their_uncertainty_says():
     """The mean of some 600 squared standard errors is within four of its sds: a false-alarm rate of about 1e-4."""
     values = outputs(2000)
     missing = torch.as_tensor(np.random.default_rng(2).random(values.shape) < 0.06)
-    basis, gappy = principal_basis(values.masked_fill(missing, torch.nan), 0.99), missing.any(1)
+    basis = principal_basis(values.masked_fill(missing, torch.nan), 0.99)
+    gappy = missing.any(1)
     errors = basis.scores - torch.linalg.pinv(basis.loadings) @ (values - basis.offset).T
     assert errors[:, ~gappy].abs().max() < 1e-9
     assert (basis.uncertainty[:, ~gappy] == 0).all()
@@ -43,7 +45,8 @@ def test_imputed_scores_err_by_as_much_as_their_uncertainty_says():
 def study_of(simulate, parameters, noise_sd, runs=80):
     """Measured without error where every parameter is 0.7."""
     points = np.random.default_rng(3).random((runs, parameters))
-    names, values = [f"t{i}" for i in range(parameters)], simulate(np.vstack([points, np.full(parameters, 0.7)]))
+    names = [f"t{i}" for i in range(parameters)]
+    values = simulate(np.vstack([points, np.full(parameters, 0.7)]))
     columns = [f"y{j}" for j in range(values.shape[1])]
     noisy = values[-1] + 1e-3 * np.random.default_rng(4).normal(size=len(columns))
     return torchcal.Study(

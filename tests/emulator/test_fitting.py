@@ -32,7 +32,8 @@ def study_of(points, simulate, noise_sd, transform="auto", **emulator):
 
 def error_of(study, points, simulate):
     """The emulator, its root-mean-square error and sd at the points, in native units."""
-    emulator, (output,) = fit_emulator(study, CPU), study.outputs
+    emulator = fit_emulator(study, CPU)
+    (output,) = study.outputs
     mean, variance = (part[:, 0].numpy() for part in emulator.predict(tensor(points)))
     errors = output.centre + output.scale * mean - simulate(points)
     return emulator, np.sqrt(np.mean(errors**2)), output.scale * np.sqrt(variance.mean())
@@ -70,7 +71,8 @@ def test_a_linear_mean_extrapolates():
     def simulate(t):
         return 5 * t[:, 0] + 0.02 * np.sin(25 * t[:, 1])
 
-    far, points = 0.9 + 0.1 * cube(20, 2, 1), cube(40, 2) * [0.3, 1]
+    far = 0.9 + 0.1 * cube(20, 2, 1)
+    points = cube(40, 2) * [0.3, 1]
     emulator, error, _ = error_of(study_of(points, simulate, 0.01, "none", mean="linear"), far, simulate)
     assert emulator.specification.linear and error < 0.01
 
@@ -80,7 +82,8 @@ def test_wild_runs_far_away_do_not_set_the_lengths():
         wild = (t[:, 0] > 0.8) * 1e4 * np.sin(300 * t[:, 1])
         return np.sin(4 * t[:, 0] + 3 * t[:, 1]) + t[:, 2] ** 2 + wild
 
-    points, near = np.vstack([cube(25, 3), 0.3 + 0.2 * cube(40, 3, 1)]), 0.3 + 0.2 * cube(200, 3, 2)
+    points = np.vstack([cube(25, 3), 0.3 + 0.2 * cube(40, 3, 1)])
+    near = 0.3 + 0.2 * cube(200, 3, 2)
     study = study_of(points, simulate, 0.01)
     emulator, error, sd = error_of(study, near, simulate)
     assert error < 0.002 and error < 3 * sd
@@ -100,10 +103,13 @@ def test_the_default_bounds_do_not_limit_a_length():
 @torch.no_grad()
 def test_a_discount_is_a_variance_of_each_runs_own():
     own = case("runs_only")
-    old, values = own.model.emulator, own.values(1)[0]
+    old = own.model.emulator
+    values = own.values(1)[0]
     discount = torch.linspace(0, 0.3, len(old.points), dtype=torch.float64)[None]
-    emulator, twin = GPEmulator(own.study, replace(old.basis, discount=discount), old.estimate), own.twin(values)
-    (output,), points = own.study.outputs, tensor(cube(5, 3))
+    emulator = GPEmulator(own.study, replace(old.basis, discount=discount), old.estimate)
+    twin = own.twin(values)
+    (output,) = own.study.outputs
+    points = tensor(cube(5, 3))
     twin.imputed = discount * output.scale**2
     mean, variance = emulator.predict(points)
     assert_close(

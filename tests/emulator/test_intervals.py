@@ -61,7 +61,9 @@ def test_the_variance_of_errors_is_not_set_by_a_few_wild_ones():
 def test_one_newton_step_stands_in_for_a_refit_without_each_run():
     study = study_of(table(bent, 50, 6), lengths="scaled", mean="constant", far_runs="full", intervals="paper")
     emulator = fit_emulator(study, CPU)
-    kriging, space, everything = emulator.kriging, emulator.series_space, torch.arange(50)
+    kriging = emulator.kriging
+    space = emulator.series_space
+    everything = torch.arange(50)
     mode = find_mode(estimate.log_posterior(kriging, space, True), emulator.estimate.free)[0]
 
     def squares(free):
@@ -97,9 +99,11 @@ def test_intervals_cover_where_the_runs_are_followed_loosely():
     def rough_above(t):
         return t[:, 0] + 0.2 * np.sin(3 * t[:, 1]) + (t[:, 0] - 0.6).clip(0) * 0.3 * np.sin(900 * t[:, 1] * t[:, 2])
 
-    fresh, runs = table(rough_above, 2000, 3, 1), table(rough_above, 300, 3)
+    fresh = table(rough_above, 2000, 3, 1)
+    runs = table(rough_above, 300, 3)
     wide, narrow = (Fitted(study_of(runs, intervals=kind)).errors(fresh) for kind in ("auto", "paper"))
-    far, near = fresh["t0"].to_numpy() > 0.7, fresh["t0"].to_numpy() < 0.3
+    far = fresh["t0"].to_numpy() > 0.7
+    near = fresh["t0"].to_numpy() < 0.3
     assert narrow[far].coverage < 0.5 and wide[far].coverage > 0.78
     assert np.median(wide[near].sd) < 0.05 * np.median(wide[far].sd)
 
@@ -107,7 +111,8 @@ def test_intervals_cover_where_the_runs_are_followed_loosely():
 @torch.no_grad()
 def test_left_out_runs_are_scored_against_the_average_of_the_blocks():
     emulator = fit_emulator(study_of(table(bent, 120, 6), intervals="paper"), CPU)
-    kriging, values = emulator.kriging, emulator.estimate.values.clone()
+    kriging = emulator.kriging
+    values = emulator.estimate.values.clone()
     values[:, 1] = 1e-4
     solved = sparse.solve(kriging, replace(emulator.estimate, values=values), 5, 0, Workers())
     blocks = randomness.permutation(randomness.stream(CPU, 0), 120).tensor_split(3)
