@@ -11,8 +11,8 @@ from torchcal.classifiers.admissibility import Bank
 _REALISATIONS = 500  # they give a chance of success to about 0.02
 _BAND = 1.0  # the improvement's half-width, in sds of the latent value
 _SPACE_FILLING_POINTS = 1500  # of the candidates, that are the reference where there is no posterior
-# A run's outcome tells less than its latent value would. Taking this share off the latent sd leaves a quarter of the
-# variance, which is about the 1 - 2 / pi that is left of a normal once its sign is known.
+# A run takes only this share off its latent sd, since its outcome gives the sign and not the value. Knowing the sign of
+# a centred normal takes off 0.4.
 _SD_REDUCTION = 0.5
 
 

@@ -41,6 +41,7 @@ class Context:
         study: as it was given, with no "auto" resolved.
         job: the store, the workers, the progress monitor, the seed and the time limit.
         kind: "calibrate", "classify" or "compare".
+        revision: how often the job's goal has been extended.
         local: whether all workers share this machine's memory.
     """
 
