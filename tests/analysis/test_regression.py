@@ -105,7 +105,7 @@ def test_the_covariance_is_that_of_the_samplers_likelihood(name):
     step = np.linspace(-0.3, 0.5, found.means.shape[1])
     moved = type(own.model)(own.study, own.model.emulator)
     moved.field.value.add_(torch.from_numpy(step))
-    moved.observation = type(moved.observation)(moved.field, moved.errors, *[moved.emulator.basis][: moved.linked])
+    moved.likelihood.observation = moved.likelihood.observation.with_field(moved.field)
     change = float(blocks.log_likelihood(moved, values, False)[0] - before)
     squares = [(found.whitening()(each) ** 2).sum() for each in (gaps, gaps + step[found.measured.cell, None])]
     assert change == pytest.approx(0.5 * (squares[0] - squares[1]), rel=1e-5)
