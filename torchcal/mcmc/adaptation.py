@@ -16,9 +16,10 @@ from torchcal.mcmc.types import State
 
 TARGET_ACCEPTANCE = 0.78  # above the optimum for a normal target, 0.65, as a margin for its stiffer parts
 PATH_LENGTH = 1.7  # about a quarter turn, after which a normal target has forgotten its start
-MAX_STEPS = 32  # bounds the cost of a move where the step size collapses
+_MAX_STEPS = 32  # bounds the cost of a move where the step size collapses
 _MAX_PATH_LENGTH = 6.0  # a whole turn of a normal target
 _STEP_SIZE_RANGE = (1e-8, 2.0)  # leapfrog is unstable on a standard normal beyond 2
+_SETTLING_MOVES = 3  # are left out of the first window, since the chains are still near their starts
 _MIN_ACCEPTED_MOVES = 6  # a window with fewer says too little about a covariance
 _TARGET_TURN = 1.15  # radians a draw in the slowest direction, which is a lag-one autocorrelation of 0.4
 
@@ -31,19 +32,15 @@ class Schedule(NamedTuple):
 
     Attributes:
         window_ends: the metric is estimated after these moves.
-        discarded: so many first moves are left out of the first window, since the chains are still settling.
         early_steps: the most steps in a trajectory before the second estimate. Long ones are wasted on a poor metric.
     """
 
     window_ends: tuple[int, ...] = (15, 35, 70, 130, 260, 520, 1040, 2080, 4160)
-    discarded: int = 3
     early_steps: int = 8
-    max_steps: int = MAX_STEPS
-    acceptance: float = TARGET_ACCEPTANCE
 
     def steps(self, path_length: float, step_size: float, moves: int) -> int:
         """How many leapfrog steps a trajectory takes, after so many moves of warm-up."""
-        most = self.max_steps if moves >= self.window_ends[1] else self.early_steps
+        most = _MAX_STEPS if moves >= self.window_ends[1] else self.early_steps
         return min(most, math.ceil(path_length / step_size))
 
 
@@ -136,9 +133,9 @@ def adapt(
     """
     into_window = move - max((end for end in schedule.window_ends if end < move), default=0)
     gain = 1.5 * (into_window + 1 + move / 10) ** -0.7
-    factor = (gain * (acceptance - schedule.acceptance)).exp().unsqueeze(-1)
+    factor = (gain * (acceptance - TARGET_ACCEPTANCE)).exp().unsqueeze(-1)
     tuning = tuning._replace(step_size=(tuning.step_size * factor).clamp(*_STEP_SIZE_RANGE), moves=tuning.moves + 1)
-    if schedule.discarded < move <= schedule.window_ends[-1]:
+    if _SETTLING_MOVES < move <= schedule.window_ends[-1]:
         tuning = tuning._replace(
             positions=torch.cat([tuning.positions, position.unsqueeze(1)], 1),
             gradients=torch.cat([tuning.gradients, gradient.unsqueeze(1)], 1),

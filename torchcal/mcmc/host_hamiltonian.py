@@ -19,7 +19,7 @@ from torchcal.mcmc.metric import fisher_root
 from torchcal.mcmc.types import Array
 
 # A classifier's warm-up can be as short as 72 moves, which must leave time to tune the step size to the third metric.
-_SCHEDULE = Schedule((10, 24, 56, 130, 260, 520, 1040), discarded=2, early_steps=5, max_steps=24, acceptance=0.75)
+_SCHEDULE = Schedule(window_ends=(10, 24, 56, 130, 260, 520, 1040), early_steps=5)
 
 
 class HostTransition(NamedTuple):
@@ -60,7 +60,7 @@ class HostHamiltonian:
         proposal, without a gradient, and must be exact.
         """
         learnt = Tuning.from_state(self.state)
-        steps = _SCHEDULE.steps(1.6, math.exp(np.log(learnt.step_size).mean()), int(learnt.moves))
+        steps = _SCHEDULE.steps(PATH_LENGTH, math.exp(np.log(learnt.step_size).mean()), int(learnt.moves))
         step_size = jittered(learnt.step_size, random.random((len(position), 1)))
         start = PhasePoint(position, random.standard_normal(position.shape), at_start, gradient=None)
         trajectory = leapfrog(log_density, start, learnt.scale, step_size, steps)
