@@ -15,8 +15,10 @@ import torch
 from torch import Tensor
 
 from experiments.validation.sampler_checks import LIMIT, uniformity
+from torchcal.mcmc.mixture import fit_fine_mixture
 from torchcal.mcmc.reflective import ReflectiveHamiltonian
 from torchcal.mcmc.surrogate_transition import SurrogateTransition
+from torchcal.mcmc.types import prefixed
 
 NOISE = 0.25
 BOUNDED = torch.ones(3, dtype=torch.bool)
@@ -47,19 +49,29 @@ def reflective(density: Callable, start: Tensor, generator: torch.Generator) -> 
     return lambda free: move.move(density, free, generator, False).position
 
 
-def surrogate_transition(density: Callable, start: Tensor, generator: torch.Generator, counted: int = 1) -> Move:
+def surrogate_transition(
+    density: Callable, start: Tensor, generator: torch.Generator, counted: int = 1, jumps: bool = False
+) -> Move:
     """All studies share one surrogate, which is wrong for each: that of a faint measurement of the wrong value."""
     points = start[:200]
     value, gradient = posterior(torch.tensor([[1.2, 0.3]]))(points, True)
     prior = -0.5 * points.square().sum(-1)
     training = torch.column_stack([points, torch.lerp(prior, value, 0.15), torch.lerp(-points, gradient, 0.15)])
-    move = SurrogateTransition(SurrogateTransition.learn(training, points[None], BOUNDED, generator), generator)
+    state = SurrogateTransition.learn(training, points[None], BOUNDED, generator)
+    if jumps:
+        state |= prefixed(fit_fine_mixture(0.8 * points + 0.3, 2, generator).to_state(), "mixture.")
+    move = SurrogateTransition(state, generator)
 
     def target(free: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
         extra = torch.from_numpy(move.surrogate(free.numpy())[0] + 0.5 * free.square().sum(-1).numpy())
         return density(free, False)[0] + (counted - 1) * extra, free
 
     return lambda free: move.move(target, free, 3, generator).draws[:, -1]
+
+
+def surrogate_with_jumps(density: Callable, start: Tensor, generator: torch.Generator) -> Move:
+    """Its paths also jump, as those on a surrogate of the residuals do. The mixture is off centre and too narrow."""
+    return surrogate_transition(density, start, generator, jumps=True)
 
 
 def surrogate_uncorrected(density: Callable, start: Tensor, generator: torch.Generator) -> Move:
@@ -91,11 +103,11 @@ def main() -> None:
     parser.add_argument("--length", type=int, default=16)
     options = parser.parse_args()
     largest = []
-    for make in (reflective, surrogate_transition, surrogate_uncorrected):
+    for make in (reflective, surrogate_transition, surrogate_with_jumps, surrogate_uncorrected):
         scores = move_scores(make, options.studies, options.length, 1000).abs()
         print(f"{make.__name__}: the largest of {len(scores)} z-scores is {scores.max():.2f}, for {scores.idxmax()}")
         largest.append(scores.max())
-    sys.exit(bool(max(largest[:2]) > LIMIT or largest[2] < LIMIT))
+    sys.exit(bool(max(largest[:-1]) > LIMIT or largest[-1] < LIMIT))
 
 
 if __name__ == "__main__":

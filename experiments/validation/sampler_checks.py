@@ -23,8 +23,8 @@ from torchcal_plugins.classifiers.clipped_gp import ClippedGP
 from torchcal_plugins.classifiers.probit_gp import ProbitGP
 from torchcal_plugins.classifiers.probit_regression import ProbitRegression
 
-LIMIT = 4.0
-LENGTHS = (0.2, 2.0)
+LIMIT = 4.0  # a correct sampler's z-score is beyond it with probability 6e-5
+LENGTHS = (0.2, 2.0)  # the bounds of the lengths' uniform prior
 POINTS = np.array([0.1, 0.45, 0.9, 0.7])  # three runs, and a point to predict at
 
 
@@ -43,7 +43,8 @@ def draw_latent(
     """A classifier's hyperparameters, and its noiseless latent values at `draws x n` points, from a proper prior."""
     count, size = points.shape
     if name == "probit_regression":
-        beta, s = random.normal(0, 5, (3, count, 1)), 2 * points - 1
+        beta = random.normal(0, 5, (3, count, 1))
+        s = 2 * points - 1
         drawn = {f"coefficient.{term}": b[:, 0] for term, b in zip(("(intercept)", "t", "t^2"), beta, strict=True)}
         return drawn, beta[0] + beta[1] * s + beta[2] * s * s
     drawn = {"mean": random.normal(0, 0.7, count), "length.t": random.uniform(*LENGTHS, count)}
@@ -57,7 +58,9 @@ def draw_latent(
 
 
 def labels_of(name: str, latent: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    return latent + (name != "clipped_gp") * random.normal(size=latent.shape) > 0
+    """Which runs succeed, given their noiseless latent values."""
+    noise = random.normal(size=latent.shape)
+    return latent > 0 if name == "clipped_gp" else latent + noise > 0
 
 
 def proper_priors(name: str, scaled: bool = False) -> dict[str, Prior]:
@@ -65,8 +68,11 @@ def proper_priors(name: str, scaled: bool = False) -> dict[str, Prior]:
     if name == "probit_regression":
         return {}
     priors = {"mean": Prior(kind="normal", low=-math.inf, high=math.inf, mean=0.0, sd=0.7)}
-    priors |= {} if scaled else {"length": uniform(*LENGTHS)}
-    return priors | ({"sd": uniform(0.0, 4.0)} if name == "probit_gp" else {})
+    if not scaled:
+        priors["length"] = uniform(*LENGTHS)
+    if name == "probit_gp":
+        priors["sd"] = uniform(0.0, 4.0)
+    return priors
 
 
 @torch.no_grad()
@@ -77,11 +83,16 @@ def geweke(plugin: type[Classifier], chains: int, iterations: int, seed: int) ->
     plugin's sampler. Each set of labels gets chains of its own, since a clipped GP's labels would never change
     along one successive-conditional chain. Moments are compared with and without a factor for each label.
     """
-    random, generator = np.random.default_rng(seed), torch.Generator().manual_seed(seed)
+    random = np.random.default_rng(seed)
+    generator = torch.Generator().manual_seed(seed)
     scaled = plugin.defaults.get("lengths") == "scaled"
     drawn, latent = draw_latent(plugin.name, np.tile(POINTS, (200 * chains, 1)), random, scaled)
-    forward, labels = pd.DataFrame(drawn | {"latent": latent[:, -1]}), labels_of(plugin.name, latent[:, :-1], random)
-    points, gaps, variances, factors = torch.tensor(POINTS)[:, None], [], [], []
+    forward = pd.DataFrame(drawn | {"latent": latent[:, -1]})
+    labels = labels_of(plugin.name, latent[:, :-1], random)
+    points = torch.tensor(POINTS)[:, None]
+    gaps = []
+    variances = []
+    factors = []
 
     def moments(table: pd.DataFrame) -> pd.DataFrame:
         both = [own.assign(**np.log(own.filter(like="length"))) if scaled else own for own in (table, forward)]
@@ -114,9 +125,11 @@ def simulate(name: str | None, random: np.random.Generator) -> tuple[torchcal.St
 
     Theta and the latent function are drawn together, and both are rejected if theta is inadmissible.
     """
-    t, x = np.linspace(0, 1, 10), np.arange(10) * 0.618034 % 1
+    t = np.linspace(0, 1, 10)
+    x = np.arange(10) * 0.618034 % 1
     while True:
-        theta, success = random.random(), np.ones(10, bool)
+        theta = random.random()
+        success = np.ones(10, bool)
         if name is None:
             break
         latent = draw_latent(name, np.append(t, theta)[None], random)[1][0]
@@ -126,7 +139,8 @@ def simulate(name: str | None, random: np.random.Generator) -> tuple[torchcal.St
     field_x = np.array([0.2, 0.2, 0.5, 0.8])
     points = np.column_stack([np.append(x, field_x), np.append(t, np.full(4, theta))])
     ranges = {"emulator.sd": (0.5, 2.0), "discrepancy.sd": (0.05, 0.3), "noise.sd": (0.1, 0.6)}
-    sds, lengths = [random.uniform(*bounds) for bounds in ranges.values()], random.uniform(*LENGTHS, 3)
+    sds = [random.uniform(*bounds) for bounds in ranges.values()]
+    lengths = random.uniform(*LENGTHS, 3)
     gaps = points[:, None] - points
     covariance = sds[0] ** 2 * (np.exp(-((gaps / lengths[:2]) ** 2).sum(-1)) + 1e-4 * (gaps == 0).all(-1))
     covariance[10:, 10:] += sds[1] ** 2 * np.exp(-((gaps[10:, 10:, 0] / lengths[2]) ** 2)) + sds[2] ** 2 * np.eye(4)

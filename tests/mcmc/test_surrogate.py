@@ -111,3 +111,8 @@ def test_the_compiled_leapfrog_is_the_shared_integrator(learnt):
         moved = position[0].copy()
         surrogate_hmc._moves(learnt, scale, moved, momentum.copy(), np.array([[0.2, 7, log_uniform]]))
         np.testing.assert_allclose(moved, expected[0], rtol=1e-10)
+
+
+@pytest.mark.slow
+def test_jumps_within_a_path_leave_it_exact():
+    assert move_checks.move_scores(move_checks.surrogate_with_jumps, 3000, 8, seed=0).abs().max() < move_checks.LIMIT

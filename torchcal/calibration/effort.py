@@ -21,6 +21,7 @@ class Effort:
     """How a sweep is made up.
 
     Attributes:
+        cheap: whether the fixed cost of each tensor operation is most of the time.
         tries: candidates in a jump.
         jumps: there is a jump once in this many sweeps.
         every: the blocks that need a factorisation move once in this many sweeps.
@@ -31,6 +32,7 @@ class Effort:
         round_size, warmup, fewest_draws: those of a `Sampler`.
     """
 
+    cheap: bool
     tries: int
     jumps: int
     every: int
@@ -57,6 +59,7 @@ class Effort:
         cycles = _ROUND_BUDGET // (cycle * (5 * evaluation + factorisation))  # a sweep has about five evaluations
         batch = min(_BATCH_BUDGET // evaluation, _BATCH_MATRIX_ENTRIES // max(factorisation, 1) ** (2 / 3))
         return cls(
+            cheap=cheap,
             tries=_within(_JUMP_BUDGET // evaluation, 3, 15),
             jumps=1 if cheap else 2,
             every=every,

@@ -33,7 +33,12 @@ _INHERITED_MOVES = 130  # a tuning from the ordinary chains counts as so far int
 _SUFFICIENT_JUMP = 0.55  # mean squared jump over variance, at which jumps suffice. An independent draw has 2.
 _JUMP_MEMORY = 0.04  # the weight of each jump in that running mean, which so spans the last 25 or so
 _HAMILTONIAN_EVERY = 4  # sweeps, where jumps suffice. It still gets a chain out of a corner that the mixture misses.
-_MIN_TRACE = 40  # draws a chain, below which a trace says too little about how fast the chains move
+_TRIES_ON_A_SHEET = 15  # the most that `Effort` ever gives, paid for by the trajectories that are saved
+MIN_TRACE = 40  # draws a chain, below which a trace says too little about how fast the chains move
+
+SURROGATE_DRAWS = 8  # from each surrogate transition. Their batch of evaluations costs little more than one does.
+_FEW_QUANTITIES = 3  # in a cheap model, jumps alone give these independent draws
+_MOST_QUANTITIES = 80  # a surrogate's cost grows as the square of their number, and its accuracy falls
 
 
 class Sweeps(NamedTuple):
@@ -86,11 +91,22 @@ class CalibrationSampler(Sampler):
     def device(self) -> torch.device:
         return self.model.device
 
+    @property
+    def may_use_surrogate(self) -> bool:
+        """Whether a surrogate can describe this posterior, and might be quicker than jumps."""
+        model = self.model
+        if self.bank is not None or not self.parameters or not model.smooth or model.likelihood.auxiliary:
+            return False
+        easy = model.space.size <= _FEW_QUANTITIES and len(self.blocks) == 1 and self.effort.cheap
+        return model.space.size <= _MOST_QUANTITIES and not easy
+
     def report(self, trace: Tensor) -> tuple[list[str], Tensor]:
         return self.model.names, self.model.report(trace)
 
     def diagnose(self, trace: Tensor) -> list[Diagnosis]:
-        return diagnose(host.to_numpy(self.model.monitored(trace)), self.model.names, self.parameters)
+        """The trace may be a `SurrogateSampler`'s, or the part of one that a bank admits."""
+        block = SURROGATE_DRAWS if self.may_use_surrogate else 1
+        return diagnose(host.to_numpy(self.model.monitored(trace)), self.model.names, self.parameters, block)
 
     def start(self, chains: int, generator: Generator) -> State:
         return self.start_chains(chains, generator).to_state()
@@ -155,7 +171,7 @@ class CalibrationSampler(Sampler):
         groups = [replace(group, proposals=proposals) for group in groups]
         # Where a weight has edges, a longer path would only end beyond them more often.
         smooth = self.bank is None and model.weight is None and model.smooth
-        if smooth and self.parameters and trace is not None and trace.shape[1] >= _MIN_TRACE:
+        if smooth and self.parameters and trace is not None and trace.shape[1] >= MIN_TRACE:
             later = trace[:, trace.shape[1] // 2 :, model.theta]
             return with_long_path(groups, adjusted_path(groups[0].tunings["main"].long_path, later))
         return groups
@@ -173,6 +189,14 @@ class CalibrationSampler(Sampler):
         squared_jump = torch.stack([group.squared_jump for group in groups]).mean(0)
         jumps_suffice = (squared_jump > _SUFFICIENT_JUMP * draws.var(0, correction=0)).all()
         return self._blended(groups[0].proposals.surveyed, learnt, jumps_suffice)
+
+    def with_jumps_to(self, groups: list[SweepState], points: Tensor, generator: Generator) -> list[SweepState]:
+        """The groups, with jumps that are fitted to these `n x size` positions in place of their own draws."""
+        proposals = groups[0].proposals
+        assert proposals is not None
+        learnt = fit_mixture(points[:, self.model.main], generator)
+        proposals = self._blended(proposals.surveyed, learnt, proposals.jumps_suffice)
+        return [replace(group, proposals=proposals) for group in groups]
 
     def _blended(self, surveyed: Mixture, learnt: Mixture, jumps_suffice: Tensor) -> Proposals:
         """Jumps come mostly from `learnt`. The rest guard its tails, and keep every mode that the survey saw."""
@@ -202,8 +226,13 @@ class CalibrationSampler(Sampler):
         """So many sweeps, with the blocks other than the main one moving once in `every`.
 
         Without `refresh` each chain keeps its bank members, and so stays within their admissible sets.
+
+        A surrogate is fitted to the residuals where the posterior is a thin, curved sheet. No one metric suits that, so
+        the main block's trajectories would be long and often diverge. It then only jumps.
         """
         assert state.proposals is not None
+        on_a_sheet = state.surrogate is not None and state.surrogate.from_residuals
+        tries = _TRIES_ON_A_SHEET if on_a_sheet else self.effort.tries
         jumps_suffice = bool(state.proposals.jumps_suffice) and refresh
         moves = _Moves(self, state, tuning, generator)
         has_other_blocks = len(self.blocks) > 1 or self.model.likelihood.auxiliary
@@ -215,12 +244,12 @@ class CalibrationSampler(Sampler):
                 moves.move_other_blocks()
             if refresh:
                 moves.refresh_members()
-            if not jumps_suffice or i % _HAMILTONIAN_EVERY == 0:
+            if not on_a_sheet and (not jumps_suffice or i % _HAMILTONIAN_EVERY == 0):
                 moves.hamiltonian("main", moves.main)
             if discrete:
                 moves.step_discrete()
             if always_jump or i % self.effort.jumps == 0:
-                moves.jump(state.proposals.jump, self.effort.tries)
+                moves.jump(state.proposals.jump, tries)
             trace.append(moves.position.clone())
         return Sweeps(moves.reached(), torch.stack(trace, 1), moves.rates())
 
@@ -261,7 +290,7 @@ class _Moves:
             kind = Hamiltonian if learnt.bounded is None else ReflectiveHamiltonian
             self.kernels[name] = kind(learnt.to_state(), walls=self.walls and name == "main")
         self.accepted: dict[str, list[Tensor]] = defaultdict(list)
-        self.divergent: list[Tensor] = []
+        self.divergences = torch.zeros_like(self.position[:, 0])
         self.failures: list[Tensor] = []  # each block's own counter, which goes on counting
 
     def move_other_blocks(self) -> None:
@@ -297,7 +326,7 @@ class _Moves:
         )
         self.position[:, span] = held.restored(transition.position)
         self.accepted[name].append(transition.accepted)
-        self.divergent.append(transition.is_divergent)
+        self.divergences += transition.is_divergent
 
     def step_discrete(self) -> None:
         space = self.main.space
@@ -327,5 +356,5 @@ class _Moves:
         """The rates and counts of the moves so far, in one transfer."""
         rates = {f"acceptance/{name}": torch.stack(flags).double().mean() for name, flags in self.accepted.items()}
         rates["count.failed_factorisations"] = torch.stack(self.failures).sum().double()
-        rates["count.divergences"] = torch.stack(self.divergent).sum().double()
+        rates["count.divergences"] = self.divergences.sum().double()
         return dict(zip(rates, torch.stack(list(rates.values())).tolist(), strict=True))

@@ -6,26 +6,33 @@ from dataclasses import replace
 import torch
 from torch import Generator, Tensor
 
+from torchcal import randomness
 from torchcal.calibration.blocks import Block, MainBlock, WholeBlock
-from torchcal.calibration.sampler import CalibrationSampler, Sweeps, with_long_path
+from torchcal.calibration.model import Model
+from torchcal.calibration.sampler import MIN_TRACE, SURROGATE_DRAWS, CalibrationSampler, Sweeps, with_long_path
 from torchcal.calibration.sweep_state import SurrogateState, SweepState
 from torchcal.calibration.weight import Gate
 from torchcal.mcmc.chains import combined_rates
+from torchcal.mcmc.integrator import finite_or_zero
 from torchcal.mcmc.surrogate_transition import SurrogateTransition
 from torchcal.mcmc.types import State
 
-# A cycle is one exact sweep, and then so many surrogate transitions of so many draws. It costs about three sweeps.
+# A cycle is one exact sweep, and then so many surrogate transitions. It costs about three sweeps.
 _TRANSITIONS = 2
-_DRAWS = 8
-_CYCLE = 1 + _TRANSITIONS * _DRAWS
+_CYCLE = 1 + _TRANSITIONS * SURROGATE_DRAWS
 _MAX_CYCLES = 18  # in a round, which is then about 300 draws
 
-_FEW_QUANTITIES = 3  # in a cheap model, jumps alone give these independent draws
-_MOST_QUANTITIES = 80  # the network's cost grows as the square of their number, and its accuracy falls
 _MOST_TRAINING_POINTS = 800  # bounds the cost of a fit. The latest are kept.
 _TRIAL_DRAWS = 16  # after so many, a surrogate is given up during warm-up
 _LEAST_DISTINCT = 0.2  # if less than this share of its draws are new points
 _LEAST_PACE = 0.5  # or its draws move less than this share as far as exact sweeps, which cost several times as much
+
+# After warm-up, a surrogate is fitted to the residuals if the first one was given up or gives fewer new points than
+# this. That takes some seconds, so in a cheap model it is done only if the exact moves are poor too: if their pace is
+# below the second figure, or their step size below the third, which is a quarter of what a normal target allows.
+_GOOD_DISTINCT = 0.4
+_SLOW_PACE = 0.05
+_SMALL_STEP_SIZE = 0.15
 
 
 def _without_surrogate(state: SweepState) -> SweepState:
@@ -38,8 +45,29 @@ def _pace(trace: Tensor) -> Tensor:
     It gives two figures: for one draw, and for as many as span a whole surrogate transition.
     """
     later = trace[:, trace.shape[1] // 2 :]
-    moves = [(later[:, lag:] - later[:, :-lag]).square().mean((0, 1)) for lag in (1, _DRAWS + 1)]
+    moves = [(later[:, lag:] - later[:, :-lag]).square().mean((0, 1)) for lag in (1, SURROGATE_DRAWS + 1)]
     return (torch.stack(moves) / (2 * trace.var((0, 1))).clamp(min=1e-300)).amin(1)
+
+
+def _residuals(model: Model, positions: Tensor) -> tuple[Tensor, Tensor]:
+    """The log posterior at `rows x size` positions, and the measurements' residuals in units of their sds.
+
+    Both come from the likelihood's gradients, so any likelihood has them. If the emulator's mean misses by e, with
+    precision P, the log likelihood's gradient is a = P e by that mean, and (a a^T - P) / 2 by its covariance. The
+    residuals are P^(-1/2) a, series by series.
+    """
+    values, log_prior, _ = model.space.evaluate(positions)
+    block = MainBlock(model, values)
+    theta, errors = model.split_main(values[:, : len(block.space.quantities)])
+    moments = block.emulator(theta)
+    found = block.observe(moments.mean, moments.covariance, errors, True)
+    score = found.by_mean.unsqueeze(-1)
+    eigenvalues, axes = torch.linalg.eigh(finite_or_zero(score * score.mT - 2 * found.by_covariance))
+    # A direction that is not measured, or that a flat mean absorbs, has no precision and no residual.
+    measured = eigenvalues > 1e-9 * eigenvalues.amax(-1, keepdim=True).clamp(min=0)
+    sds = torch.where(measured, eigenvalues.rsqrt(), 0.0)
+    residuals = axes @ (sds.unsqueeze(-1) * (axes.mT @ score))
+    return log_prior + found.density, residuals.flatten(1)
 
 
 class SurrogateSampler(CalibrationSampler):
@@ -47,17 +75,16 @@ class SurrogateSampler(CalibrationSampler):
 
     A surrogate transition moves every quantity at once. The exact sweeps between them cross between modes, and get a
     chain out of any corner that the surrogate has not learnt.
+
+    That surrogate learns from the chains' own draws. If it proves poor, or the chains have to be tuned again, one is
+    fitted to the measurements' residuals instead, by `mcmc.residual_surrogate`.
     """
 
     def start_chains(self, chains: int, generator: Generator) -> SweepState:
         state = super().start_chains(chains, generator)
-        model = self.model
-        size = model.space.size
-        easy = size <= _FEW_QUANTITIES and len(self.blocks) == 1 and self.effort.jumps == 1
-        learnable = self.parameters and size <= _MOST_QUANTITIES and model.smooth and not model.likelihood.auxiliary
-        if easy or not learnable:
+        if not self.may_use_surrogate:
             return state
-        return replace(state, training=state.position.new_empty(0, 2 * size + 1))
+        return replace(state, training=state.position.new_empty(0, 2 * self.model.space.size + 1))
 
     def round_length(self, state: State) -> int:
         if SweepState.from_state(state).surrogate is None:
@@ -65,7 +92,7 @@ class SurrogateSampler(CalibrationSampler):
         return _CYCLE * min(_MAX_CYCLES, math.ceil(self.round_size / 3))
 
     def pool_groups(self, groups: list[SweepState], trace: Tensor | None, generator: Generator) -> list[SweepState]:
-        """Also fit one surrogate to all groups' training sets, unless the last one has not paid."""
+        """Also fit one surrogate for all groups, unless none pays."""
         tried = groups[0].surrogate
         long_path = groups[0].tunings["main"].long_path
         groups = super().pool_groups(groups, trace, generator)
@@ -73,16 +100,64 @@ class SurrogateSampler(CalibrationSampler):
             groups = with_long_path(groups, long_path)
         if trace is None:
             return groups
+        poolings = trace.new_ones(()) if groups[0].poolings is None else groups[0].poolings + 1
+        groups = [replace(group, poolings=poolings) for group in groups]
+
+        if self._needs_residuals(groups, trace, int(poolings)):
+            refitted = self._with_residual_surrogate(groups, trace, generator)
+            if refitted is not None:
+                return refitted
+        if tried is not None and tried.from_residuals and all(group.surrogate is not None for group in groups):
+            return groups
         surrogate = self._learn(groups, trace, tried, generator)
         if surrogate is None:
             return [_without_surrogate(group) for group in groups]
         return [replace(group, surrogate=surrogate) for group in groups]
 
+    def _needs_residuals(self, groups: list[SweepState], trace: Tensor, poolings: int) -> bool:
+        """Warm-up pools twice, and twice more each time that slow chains are tuned again.
+
+        With sampled hyperparameters of the emulator, each training point would need a factorisation of the runs.
+        """
+        if poolings % 2 or not self.may_use_surrogate or "emulator" in self.blocks or trace.shape[1] < MIN_TRACE:
+            return False
+        if poolings > 2:
+            return True
+        tallies = [group.surrogate.tally for group in groups if group.surrogate is not None]
+        if len(tallies) == len(groups) and all(distinct >= _GOOD_DISTINCT * made for distinct, made in tallies):
+            return False
+        if not self.effort.cheap:
+            return True
+        step_size = torch.cat([group.tunings["main"].step_size for group in groups]).median()
+        return bool(step_size < _SMALL_STEP_SIZE) or bool(_pace(trace[..., self.model.theta])[0] < _SLOW_PACE)
+
+    def _with_residual_surrogate(
+        self, groups: list[SweepState], trace: Tensor, generator: Generator
+    ) -> list[SweepState] | None:
+        # The survey's particles know of modes that the chains have left.
+        particles = torch.cat([group.particles for group in groups])
+        draws = trace.flatten(0, 1)
+        surveyed = draws[randomness.spread(len(draws), len(particles), self.device)]
+        surveyed[:, self.model.main] = particles
+        draws = torch.cat([draws[randomness.spread(len(draws), 2 * len(particles), self.device)], surveyed])
+
+        def evaluate(positions: Tensor) -> tuple[Tensor, Tensor]:
+            batches = [_residuals(self.model, some) for some in positions.split(2 * self.effort.batch)]
+            return torch.cat([batch[0] for batch in batches]), torch.cat([batch[1] for batch in batches])
+
+        learnt = SurrogateTransition.learn_from_residuals(evaluate, draws, self._bounded_parameters(), generator)
+        if learnt is None:
+            return None
+        kernel, typical = learnt
+        surrogate = SurrogateState(kernel, trace.new_zeros(2), trace.new_zeros(2), from_residuals=True)
+        groups = self.with_jumps_to(groups, typical, generator)
+        return [replace(group, surrogate=surrogate, training=None) for group in groups]
+
     def _learn(
         self, groups: list[SweepState], trace: Tensor, tried: SurrogateState | None, generator: Generator
     ) -> SurrogateState | None:
         training_sets = [group.training for group in groups if group.training is not None]
-        if len(training_sets) < len(groups) or trace.shape[1] < 2 * _DRAWS + 4:  # too short for `_pace`
+        if len(training_sets) < len(groups) or trace.shape[1] < 2 * SURROGATE_DRAWS + 4:  # too short for `_pace`
             return None
         pace = _pace(trace[..., self.model.theta])
         exact_pace = pace if tried is None else tried.exact_pace
@@ -141,7 +216,7 @@ class SurrogateSampler(CalibrationSampler):
             trace.append(draws)
             visited.append(draws)
             for _ in range(_TRANSITIONS):
-                length = min(_DRAWS, remaining)
+                length = min(SURROGATE_DRAWS, remaining)
                 if not length:
                     break
                 transition = kernel.move(log_density, state.position, length, generator, weight)

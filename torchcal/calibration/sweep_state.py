@@ -34,11 +34,13 @@ class SurrogateState(NamedTuple):
         kernel: the state of a `SurrogateTransition`.
         exact_pace: how fast the chains moved without it.
         tally: how many of its draws were distinct new points, and how many it has made.
+        from_residuals: whether it was fitted to the residuals, and so takes the place of the main block's HMC.
     """
 
     kernel: State
     exact_pace: Tensor
     tally: Tensor
+    from_residuals: bool = False
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,7 @@ class SweepState:
         members: under a bank, the `chains x members` realisations that the chains carry.
         proposals: None until the groups have first been pooled.
         training: rows of a position, its log density and its gradient, for as long as a surrogate may yet pay.
+        poolings: how often the groups have pooled their draws of warm-up.
     """
 
     position: Tensor
@@ -63,6 +66,7 @@ class SweepState:
     proposals: Proposals | None = None
     training: Tensor | None = None
     surrogate: SurrogateState | None = None
+    poolings: Tensor | None = None
 
     @classmethod
     def from_state(cls, state: State) -> "SweepState":
@@ -80,7 +84,9 @@ class SweepState:
         surrogate = None
         kernel = part(state, "shortcut.")
         if kernel:
-            surrogate = SurrogateState(exact_pace=kernel.pop("exact_pace"), tally=kernel.pop("record"), kernel=kernel)
+            exact_pace = kernel.pop("exact_pace")
+            tally = kernel.pop("record")
+            surrogate = SurrogateState(kernel, exact_pace, tally, kernel.pop("from_residuals", None) is not None)
         return cls(
             position=state["free"],
             tunings=tunings,
@@ -90,6 +96,7 @@ class SweepState:
             proposals=proposals,
             training=state.get("lessons"),
             surrogate=surrogate,
+            poolings=state.get("poolings"),
         )
 
     def to_state(self) -> State:
@@ -108,5 +115,9 @@ class SweepState:
             state["lessons"] = self.training
         if self.surrogate is not None:
             bookkeeping = {"exact_pace": self.surrogate.exact_pace, "record": self.surrogate.tally}
+            if self.surrogate.from_residuals:  # an empty marker, which can be read without waiting for the device
+                bookkeeping["from_residuals"] = self.position.new_empty(0)
             state |= prefixed(self.surrogate.kernel | bookkeeping, "shortcut.")
+        if self.poolings is not None:
+            state["poolings"] = self.poolings
         return state

@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 PARAMETER_RULE = {"r_hat": 1.01, "ess_bulk": 400.0, "ess_tail": 400.0}
 HYPERPARAMETER_RULE = {"r_hat": 1.05, "ess_bulk": 100.0}  # looser, since their own quantiles are not the answer
 _FEWEST_DRAWS = 8  # a chain: each of its halves needs four for an autocorrelation
+_FEWEST_BLOCKS = 16  # a chain, below which the means of blocks give too rough an estimate to correct anything
+_TAILS = (0.05, 0.95)
 
 
 @dataclass(frozen=True)
@@ -43,10 +45,15 @@ class Diagnosis:
         return float(min(np.nan_to_num(shares, nan=0.0).min(), 1.0))
 
 
-def diagnose(draws: NDArray[Any], names: Sequence[str], parameters: int = 0) -> list[Diagnosis]:
+def diagnose(draws: NDArray[Any], names: Sequence[str], parameters: int = 0, block: int = 1) -> list[Diagnosis]:
     """Judge `chains x draws x quantities`, of which the first `parameters` are held to the stricter rule.
 
     A hyperparameter that has one value throughout is not sampled, and is left out.
+
+    Args:
+        block: how many successive draws one move gives. Their autocorrelation is then low and flat, so the usual
+            estimator, which stops summing at the first noisy dip, misses much of it. Each effective sample size is
+            the smaller of that estimator's and the one from the means of such blocks.
     """
     from arviz_stats.base import array_stats  # slow to import, and not needed until a round has run
 
@@ -66,9 +73,35 @@ def diagnose(draws: NDArray[Any], names: Sequence[str], parameters: int = 0) -> 
         with np.errstate(all="ignore"):
             r_hat = array_stats.rhat(pieces, chain_axis=0, draw_axis=1)
             bulk = array_stats.ess(values, chain_axis=0, draw_axis=1, method="bulk")
-            tail = array_stats.ess(values, chain_axis=0, draw_axis=1, method="tail", prob=(0.05, 0.95))
+            tail = array_stats.ess(values, chain_axis=0, draw_axis=1, method="tail", prob=_TAILS)
+            if block > 1 and values.shape[1] >= _FEWEST_BLOCKS * block:
+                below = [values <= quantile for quantile in np.quantile(values, _TAILS)]
+                bulk = np.fmin(bulk, _ess_from_blocks(_normal_scores(values), block))
+                tail = np.fmin.reduce([tail, *(_ess_from_blocks(each.astype(float), block) for each in below)])
         results.append(Diagnosis(name, i < parameters, float(r_hat), float(bulk), float(tail)))
     return results
+
+
+def _normal_scores(values: NDArray[Any]) -> NDArray[Any]:
+    """The normal quantiles of the values' ranks among all chains."""
+    from scipy import special, stats
+
+    scores: NDArray[Any] = special.ndtri(stats.rankdata(values).reshape(values.shape) / (values.size + 1))
+    return scores
+
+
+def _ess_from_blocks(values: NDArray[Any], block: int) -> float:
+    """The effective sample size of the mean of `chains x draws` values: var(values) / var(their mean).
+
+    The mean is also that of the blocks' means, so its variance is theirs over their own effective sample size.
+    """
+    from arviz_stats.base import array_stats
+
+    chains, draws = values.shape
+    used = draws - draws % block
+    means = values[:, :used].reshape(chains, -1, block).mean(2)
+    of_means = array_stats.ess(means, chain_axis=0, draw_axis=1, method="mean")
+    return float(of_means * values.var() / means.var() * draws / used)
 
 
 def describe_slowest(diagnoses: Sequence[Diagnosis], most: int = 5) -> str:

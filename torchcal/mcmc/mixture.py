@@ -11,10 +11,11 @@ from torch import Generator, Tensor
 
 from torchcal import randomness
 from torchcal.gp import linalg
+from torchcal.mcmc.tempering import far_apart
 from torchcal.mcmc.types import State
 
-WEIGHT_POWER = 0.6  # weights are raised to this, so that lesser modes get more than their share of the proposals
-EM_ITERATIONS = 12  # a proposal need not be the best fit
+_WEIGHT_POWER = 0.6  # weights are raised to this, so that lesser modes get more than their share of the proposals
+_EM_ITERATIONS = 12  # a proposal need not be the best fit
 _MAX_GROUPS = 24  # with a component of their own. This and the next bound the cost of a fit.
 _MAX_POINTS = 1500
 _STRETCHES = 24  # successive draws are alike, so whole stretches of them are held out: every fourth of so many
@@ -72,8 +73,8 @@ class Mixture(NamedTuple):
         return self._replace(cholesky=self.cholesky * factor, inverse_cholesky=self.inverse_cholesky / factor)
 
     def evened(self) -> "Mixture":
-        """With the weights raised to `WEIGHT_POWER`."""
-        return self._replace(log_weights=(WEIGHT_POWER * self.log_weights).log_softmax(0))
+        """With the weights raised to `_WEIGHT_POWER`."""
+        return self._replace(log_weights=(_WEIGHT_POWER * self.log_weights).log_softmax(0))
 
 
 def blend(*parts: tuple[float, Mixture]) -> Mixture:
@@ -83,7 +84,7 @@ def blend(*parts: tuple[float, Mixture]) -> Mixture:
     return Mixture(*(torch.cat(fields) for fields in zip(*scaled, strict=True)))
 
 
-def component_moments(points: Tensor, responsibilities: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _component_moments(points: Tensor, responsibilities: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Each component's total weight, mean and covariance, from `n x size` points and `components x n` weights."""
     totals = responsibilities.sum(-1) + 1e-9
     means = responsibilities @ points / totals.unsqueeze(-1)
@@ -94,7 +95,7 @@ def component_moments(points: Tensor, responsibilities: Tensor) -> tuple[Tensor,
 
 def _m_step(points: Tensor, responsibilities: Tensor) -> Mixture:
     """A component that holds few points leans on its own variances, and a little on those of all the points."""
-    counts, means, covariances = component_moments(points, responsibilities)
+    counts, means, covariances = _component_moments(points, responsibilities)
     borrowed = (points.var(0, correction=0) + 1e-12) / (1 + counts.unsqueeze(-1)) ** 2
     diagonal = torch.diag_embed(linalg.diagonal(covariances) + borrowed)
     shrinkage = 1e-6 + 1 / (1 + (counts / (2 * points.shape[-1])) ** 1.5)
@@ -136,6 +137,25 @@ def fit_mixture(points: Tensor, generator: Generator, most: int = 6, groups: Ten
     return _m_step(points, best.responsibilities(points)).evened()
 
 
+def fit_fine_mixture(points: Tensor, components: int, generator: Generator) -> Mixture:
+    """Fit so many components to some hundred points for each, from centres that lie far apart.
+
+    `fit_mixture` leans each covariance on its diagonal, which makes a thin ridge many times too thick. With this many
+    points, each need only lean on the mean of all components' covariances, as if on one further point.
+    """
+    scaled = points / (points.std(0) + 1e-12)
+    centres = scaled[far_apart(points, components, generator)]
+    responsibilities = (-0.5 * (scaled - centres.unsqueeze(1)).square().sum(-1)).softmax(0)
+    jitter = torch.diag(1e-8 * points.var(0) + 1e-12)
+    for _ in range(3 * _EM_ITERATIONS):
+        counts, means, covariances = _component_moments(points, responsibilities)
+        counts = counts.view(-1, 1, 1)
+        pooled = (counts * covariances).sum(0) / counts.sum()
+        mixture = Mixture.of(counts.flatten(), means, (counts * covariances + pooled) / (counts + 1) + jitter)
+        responsibilities = mixture.responsibilities(points)
+    return mixture.evened()
+
+
 def _split(points: Tensor, mixture: Mixture, generator: Generator, greedy: bool) -> Tensor:
     """Responsibilities with one more component: one component is cut in two at its mean in one coordinate.
 
@@ -157,7 +177,7 @@ def _split(points: Tensor, mixture: Mixture, generator: Generator, greedy: bool)
 
 
 def _em(points: Tensor, responsibilities: Tensor) -> Mixture:
-    for _ in range(EM_ITERATIONS):
+    for _ in range(_EM_ITERATIONS):
         mixture = _m_step(points, responsibilities)
         responsibilities = mixture.responsibilities(points)
     return mixture

@@ -30,7 +30,7 @@ class TrainingSet(NamedTuple):
 class Surrogate(NamedTuple):
     """The network. With z the position, and u = z, or sqrt(2 pi) Phi(z) in the `bounded` coordinates:
 
-        (a, b, c) = (u - centre) @ weights + offsets        of `units`, `size` and 1 numbers
+        (a, b, c) = (u - centre) @ weights + offsets        a for the hidden units, b for the residuals, and one c
         hidden = tanh(a)
         residuals = b + hidden @ residual_weights
         log density = hidden @ output_weights + c - |residuals|^2 / 2 - |z[bounded]|^2 / 2
@@ -47,7 +47,7 @@ class Surrogate(NamedTuple):
 
     def __call__(self, positions: Array) -> tuple[Array, Array]:
         """The log density at `rows x size` positions, and its gradient."""
-        inputs, slope, log_jacobian = _network_inputs(positions, self.bounded)
+        inputs, slope, log_jacobian = network_inputs(positions, self.bounded)
         units = len(self.output_weights)
         layer = (inputs - self.centre) @ self.weights + self.offsets
         hidden = np.tanh(layer[:, :units])
@@ -61,7 +61,7 @@ class Surrogate(NamedTuple):
         return log_density, by_layer @ self.weights.T * slope - positions * self.bounded
 
 
-def _network_inputs(positions: Array, bounded: Array) -> tuple[Array, Array, Array]:
+def network_inputs(positions: Array, bounded: Array) -> tuple[Array, Array, Array]:
     """The u of `Surrogate`, du/dz, and the log Jacobian."""
     log_slope = -0.5 * positions * positions * bounded
     inputs = np.where(bounded, math.sqrt(2 * math.pi) * special.ndtr(positions), positions)
@@ -149,7 +149,7 @@ def fit_surrogate(
     """
     size = len(bounded)
     with np.errstate(all="ignore"), host.one_thread():
-        inputs, slope, log_jacobian = _network_inputs(training.positions, bounded)
+        inputs, slope, log_jacobian = network_inputs(training.positions, bounded)
         log_densities = training.log_densities - log_jacobian
         gradients = (training.gradients + training.positions * bounded) / slope
         usable = np.isfinite(log_densities + gradients.sum(1) + inputs.sum(1))

@@ -8,8 +8,12 @@ from typing import Any
 
 import numba
 import numpy as np
+import torch
 
+from torchcal import host
 from torchcal.gp.compiling import compiled
+from torchcal.mcmc.adaptation import initial_step_size
+from torchcal.mcmc.metric import fisher_root
 from torchcal.mcmc.surrogate import Surrogate
 from torchcal.mcmc.types import Array
 
@@ -17,6 +21,9 @@ from torchcal.mcmc.types import Array
 _MOVES = 8
 _MAX_PATH_LENGTH = 4.0  # in posterior sds. A curved ridge is several of them long.
 _MAX_STEPS = 40
+# The step size is tuned by pilot runs, each of which gives the acceptance rate to about 0.04.
+_PILOT_RUNS = 8
+_PILOT_CHAINS = 16
 _FAST: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 
 
@@ -25,7 +32,7 @@ def _evaluate(surrogate: Surrogate, position: Array, layer: Array, slope: Array,
     """`Surrogate.__call__` for one position. It fills `gradient`; `layer` and `slope` are room to work in."""
     bounded, centre, weights, offsets, residual_weights, output_weights = surrogate
     size = len(position)
-    units = len(output_weights)
+    units, count = residual_weights.shape
     log_density = 0.0
     for j in range(len(layer)):
         layer[j] = offsets[j]
@@ -43,18 +50,18 @@ def _evaluate(surrogate: Surrogate, position: Array, layer: Array, slope: Array,
         hidden = 1 - 2 / (1 + math.exp(2 * layer[j]))  # tanh
         layer[j] = hidden
         log_density += hidden * output_weights[j]
-        for i in range(size):
+        for i in range(count):
             residuals[i] += hidden * residual_weights[j, i]
 
     # From here on, each entry of `layer` is replaced by the log density's derivative by it.
-    for i in range(size):
+    for i in range(count):
         log_density -= 0.5 * residuals[i] ** 2
         residuals[i] = -residuals[i]
-    log_density += residuals[size]
-    residuals[size] = 1.0
+    log_density += residuals[count]
+    residuals[count] = 1.0
     for j in range(units):
         by_hidden = output_weights[j]
-        for i in range(size):
+        for i in range(count):
             by_hidden += residuals[i] * residual_weights[j, i]
         layer[j] = by_hidden * (1 - layer[j] ** 2)
     for i in range(size):
@@ -119,3 +126,17 @@ def run_on_surrogate(
     reached = positions.copy()
     accepted = [_moves(surrogate, scale, reached[chain], momenta[chain], plans[chain]) for chain in range(chains)]
     return reached, float(np.mean(accepted)) / _MOVES
+
+
+def tune_on_surrogate(surrogate: Surrogate, typical: Array, random: np.random.Generator) -> tuple[Array, float]:
+    """The scale and the step size for `run_on_surrogate`, from `chains x draws x size` positions of the target."""
+    points = typical.reshape(-1, typical.shape[-1])
+    gradients = np.nan_to_num(surrogate(points)[1]).reshape(typical.shape)
+    cpu = torch.device("cpu")
+    scale = host.to_numpy(fisher_root(host.from_numpy(typical, cpu), host.from_numpy(gradients, cpu)))
+    step_size = initial_step_size(points.shape[1])
+    for _ in range(_PILOT_RUNS):
+        starts = points[random.integers(len(points), size=_PILOT_CHAINS)]
+        acceptance = run_on_surrogate(surrogate, starts, scale, step_size, random)[1]
+        step_size = min(1.0, step_size * math.exp(2 * (acceptance - 0.8)))
+    return scale, step_size

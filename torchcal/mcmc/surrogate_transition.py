@@ -6,6 +6,7 @@ to the surrogate, so choosing among them in that proportion is exact, however po
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,15 +14,19 @@ import torch
 from torch import Generator, Tensor
 
 from torchcal import host, randomness
-from torchcal.mcmc.adaptation import initial_step_size
-from torchcal.mcmc.metric import fisher_root
+from torchcal.mcmc.jump import jump
+from torchcal.mcmc.mixture import Mixture, fit_fine_mixture
+from torchcal.mcmc.residual_surrogate import train_on_residuals
 from torchcal.mcmc.surrogate import Surrogate, TrainingSet, fit_surrogate
-from torchcal.mcmc.surrogate_hmc import run_on_surrogate
-from torchcal.mcmc.types import Array, LogDensity, LogWeight, State
+from torchcal.mcmc.surrogate_hmc import run_on_surrogate, tune_on_surrogate
+from torchcal.mcmc.types import Array, LogDensity, LogWeight, State, part, prefixed
 
-# The step size is tuned by pilot runs on the surrogate, each of which gives the acceptance rate to about 0.04.
-_PILOT_RUNS = 8
-_PILOT_CHAINS = 16
+# Trajectories seldom get from one arm of a sheet to another. So a surrogate that is fitted to residuals also makes
+# jumps, from a mixture that is fitted to its own draws. Few of its proposals land on the sheet, but they cost little.
+_JUMP_TRIES = 127
+_COMPONENTS = 20
+_MIXTURE_DRAWS = 6000  # 300 for each component
+_CPU = torch.device("cpu")
 _SURROGATE_KEYS = ("boxed", "centre", "weights", "offsets", "bends", "heights")  # its fields' names in a checkpoint
 
 
@@ -43,6 +48,16 @@ def _host_stream(generator: Generator) -> np.random.Generator:
     return np.random.default_rng(randomness.draw_seed(generator))
 
 
+def _torch_stream(random: np.random.Generator) -> Generator:
+    return randomness.stream(_CPU, int(random.integers(2**62)))
+
+
+def _kernel_state(surrogate: Surrogate, scale: Array, step_size: float, device: torch.device) -> State:
+    arrays = dict(zip(_SURROGATE_KEYS, surrogate, strict=True))
+    arrays |= {"root": scale, "step": np.array(step_size)}
+    return {key: host.from_numpy(np.array(values, order="C"), device) for key, values in arrays.items()}
+
+
 class SurrogateTransition:
     """The kernel. Making it from the state that `learn` gives brings the surrogate to the host."""
 
@@ -51,6 +66,11 @@ class SurrogateTransition:
         self.scale = host.to_numpy(state["root"])
         self.step_size = float(state["step"])
         self.random = _host_stream(generator)
+        self.mixture = None
+        mixture = part(state, "mixture.")
+        if mixture:
+            self.mixture = Mixture.from_state({key: values.to(_CPU) for key, values in mixture.items()})
+            self.host_generator = _torch_stream(self.random)
 
     @staticmethod
     def learn(training: Tensor, typical: Tensor, bounded: Tensor, generator: Generator) -> State | None:
@@ -68,20 +88,30 @@ class SurrogateTransition:
         surrogate = fit_surrogate(training_set, host.to_numpy(bounded), random)
         if surrogate is None:
             return None
+        scale, step_size = tune_on_surrogate(surrogate, host.to_numpy(typical), random)
+        return _kernel_state(surrogate, scale, step_size, typical.device)
 
-        points = host.to_numpy(typical.flatten(0, 1))
-        gradients = host.from_numpy(np.nan_to_num(surrogate(points)[1]), typical.device)
-        scale = fisher_root(typical, gradients.view(typical.shape))
-        host_scale = host.to_numpy(scale)
-        step_size = initial_step_size(size)
-        for _ in range(_PILOT_RUNS):
-            starts = points[random.integers(len(points), size=_PILOT_CHAINS)]
-            acceptance = run_on_surrogate(surrogate, starts, host_scale, step_size, random)[1]
-            step_size = min(1.0, step_size * math.exp(2 * (acceptance - 0.8)))
+    @staticmethod
+    def learn_from_residuals(
+        evaluate: Callable[[Tensor], tuple[Tensor, Tensor]], draws: Tensor, bounded: Tensor, generator: Generator
+    ) -> tuple[State, Tensor] | None:
+        """The same by `train_on_residuals`, whose arguments these are. Also gives the typical points that it found."""
 
-        fields = zip(_SURROGATE_KEYS, surrogate, strict=True)
-        state = {key: host.from_numpy(np.array(values), scale.device) for key, values in fields}
-        return state | {"root": scale, "step": scale.new_full((), step_size)}
+        def on_host(positions: Array) -> tuple[Array, Array]:
+            log_densities, residuals = evaluate(host.from_numpy(positions, draws.device))
+            return host.to_numpy(log_densities), host.to_numpy(residuals)
+
+        random = _host_stream(generator)
+        trained = train_on_residuals(on_host, host.to_numpy(draws), host.to_numpy(bounded), random)
+        if trained is None:
+            return None
+        scale, step_size = tune_on_surrogate(trained.surrogate, trained.typical[None], random)
+        starts = trained.typical[random.integers(len(trained.typical), size=_MIXTURE_DRAWS)]
+        own_draws = run_on_surrogate(trained.surrogate, starts, scale, step_size, random)[0]
+        mixture = fit_fine_mixture(host.from_numpy(own_draws, _CPU), _COMPONENTS, _torch_stream(random))
+        state = _kernel_state(trained.surrogate, scale, step_size, draws.device)
+        state |= prefixed({key: values.to(draws.device) for key, values in mixture.to_state().items()}, "mixture.")
+        return state, host.from_numpy(trained.typical, draws.device)
 
     def move(
         self,
@@ -122,9 +152,22 @@ class SurrogateTransition:
         position = start
         for i in range(count):
             position = np.where((start_index == i)[:, None], start, position)
-            position = run_on_surrogate(self.surrogate, position, self.scale, self.step_size, self.random)[0]
+            position = self._step(position)
             paths[chains, np.where(i < start_index, start_index - 1 - i, i + 1)] = position
         return paths, start_index
+
+    def _step(self, position: Array) -> Array:
+        """From one point of a path to the next. The moves read the same backwards, so together they are reversible."""
+        position = run_on_surrogate(self.surrogate, position, self.scale, self.step_size, self.random)[0]
+        if self.mixture is None:
+            return position
+
+        def log_surrogate(points: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
+            with np.errstate(all="ignore"):
+                return torch.from_numpy(self.surrogate(points.numpy())[0]), points
+
+        jumped = jump(log_surrogate, host.from_numpy(position, _CPU), self.mixture, _JUMP_TRIES, self.host_generator)[0]
+        return run_on_surrogate(self.surrogate, jumped.numpy(), self.scale, self.step_size, self.random)[0]
 
 
 def _resample_given_start(probabilities: Tensor, is_start: Tensor, generator: Generator) -> Tensor:
