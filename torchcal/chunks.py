@@ -11,7 +11,8 @@ def gathered(parts: Iterable[Tensor], length: int, dim: int = 0) -> Tensor:
     A list of them would not bound the memory. Each small part lands in the gap that its chunk's large temporaries have
     left, which glibc then cannot give to the next chunk.
     """
-    whole, start = None, 0
+    whole = None
+    start = 0
     for part in parts:
         if whole is None:
             whole = part.new_empty(*part.shape[:dim], length, *part.shape[dim + 1 :])

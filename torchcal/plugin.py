@@ -19,7 +19,7 @@ from torchcal.gp import linalg
 from torchcal.gp.compiling import compiled
 from torchcal.gp.correlation import Correlation, ProductCorrelation, join
 from torchcal.gp.custom import make_correlation
-from torchcal.gp.hosted import HostCorrelation
+from torchcal.gp.numpy_backend import HostCorrelation
 from torchcal.gp.paths import Paths, Waves
 from torchcal.host import from_numpy, to_numpy
 from torchcal.likelihoods.interface import Likelihood

@@ -9,7 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 # Below the first size and until so much is free, glibc reuses a freed matrix, and does not fault its pages in again.
-MMAP_THRESHOLD, TRIM_THRESHOLD = 2**25, 2**28
+MMAP_THRESHOLD = 2**25
+TRIM_THRESHOLD = 2**28
 _owned = threading.Event()
 
 

@@ -19,8 +19,8 @@ import torchcal
 from torchcal import host
 from torchcal.gp.correlation import Correlation, ProductCorrelation, join
 from torchcal.gp.custom import make_correlation
-from torchcal.gp.hosted import HostCorrelation
 from torchcal.gp.kernels import LinearTrendKernel, ProductKernel, scaled
+from torchcal.gp.numpy_backend import HostCorrelation
 from torchcal.gp.trend import WithTrend
 from torchcal.testing import forbid_default_device
 

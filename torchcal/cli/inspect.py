@@ -138,7 +138,8 @@ def _columns(study: Study, facts: dict[str, Any]) -> Iterator[tuple[str, str, di
         if not members:
             yield group, "output", {}, "set aside" if study.has_runs else "its columns come with the first runs"
             continue
-        first, last = study.outputs[members[0]], study.outputs[members[-1]]
+        first = study.outputs[members[0]]
+        last = study.outputs[members[-1]]
         if first.position is None and len(members) <= _SHOWN_PER_PATTERN:
             for j in members:
                 yield study.outputs[j].label, "output", facts["columns"][study.outputs[j].name], _measured(study, [j])
@@ -157,7 +158,8 @@ def _columns(study: Study, facts: dict[str, Any]) -> Iterator[tuple[str, str, di
 
 def _measured(study: Study, members: list[int]) -> str:
     present = np.isfinite(study.field_y[:, members])
-    values, sds = study.field_y[:, members][present], study.field_noise[:, members][present]
+    values = study.field_y[:, members][present]
+    sds = study.field_noise[:, members][present]
     if ranges := {study.outputs[j].within for j in members} - {None}:
         return "within [{:g}, {:g}]".format(*ranges.pop() or ()) if len(ranges) == 1 else "each within its own range"
     if not len(values):

@@ -30,14 +30,16 @@ def _interval(row: Row) -> str:
         return quote(likeliest(row))[1:-1]
     if row.mode is not None:
         return f"{row.q50:.12g} [{row.q05:.12g}, {row.q95:.12g}]"
-    size, width = max(abs(row.q05), abs(row.q95)), row.q95 - row.q05
+    size = max(abs(row.q05), abs(row.q95))
+    width = row.q95 - row.q05
     digits = min(15, 3 + max(0, math.floor(math.log10(size / width)))) if width > 0 else 6
     median, low, high = (f"{float(f'{q:.{digits}g}'):.15g}" for q in (row.q50, row.q05, row.q95))
     return f"{median} [{low}, {high}]"
 
 
 def _parameters(summary: Summary) -> None:
-    coupled, ordinary = summary.informativeness, summary.ignoring_failures or {}
+    coupled = summary.informativeness
+    ordinary = summary.ignoring_failures or {}
     rows = [["Parameter", *(["With the failures", "Ignoring them"] if coupled else ["Posterior"]), "R-hat", "ESS"]]
     noise = {name: row for name, row in (summary.hyperparameters or {}).items() if name.startswith("noise.")}
     for name, row in ((summary.parameters or {}) | (noise if len(noise) <= 8 else {})).items():

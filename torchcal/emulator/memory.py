@@ -35,18 +35,23 @@ def footprint(study: Study, chains: int, processes: int) -> Footprint:
     rank = int(settings.rank) if settings.source == "gp" else runs
     if settings.source != "gp":
         numbers = (12.0 * processes + held) * runs**2
-        what, remedy = f"your emulator of {runs:,} runs, if it is an exact GP", 'emulator.name = "gp"'
+        what = f"your emulator of {runs:,} runs, if it is an exact GP"
+        remedy = 'emulator.name = "gp"'
     elif settings.fit == "joint":
         numbers = 8.0 * chains * series * runs**2
-        what, remedy = f"a joint emulator of {runs:,} runs", 'emulator.fit = "runs_only"'
+        what = f"a joint emulator of {runs:,} runs"
+        remedy = 'emulator.fit = "runs_only"'
     elif settings.approximation == "exact":
         numbers = (7.0 * min(processes, series) + held) * runs**2
-        what, remedy = f"an exact emulator of {runs:,} runs", 'emulator.approximation = "sparse"'
+        what = f"an exact emulator of {runs:,} runs"
+        remedy = 'emulator.approximation = "sparse"'
     else:
         block = min(runs, block_size(rank, series))
         solving = min(processes, series) * block * (block / 2 + 3 * PANEL)
         numbers = max(solving, 1.3 * runs * rank) + (8.0 + held) * rank**2
-        what, remedy = f"a sparse emulator of rank {rank:,}", f"emulator.rank = {max(1, rank // 2)}"
+        what = f"a sparse emulator of rank {rank:,}"
+        remedy = f"emulator.rank = {max(1, rank // 2)}"
     if settings.basis == "none" and outputs > MOST_AUTOMATIC_COMPONENTS:
-        what, remedy = f"{outputs:,} emulators", 'emulator.basis = "auto"'
+        what = f"{outputs:,} emulators"
+        remedy = 'emulator.basis = "auto"'
     return Footprint(series, rank, numbers, what, remedy)

@@ -233,7 +233,8 @@ def _continue(work: Path, study: Study, extended: bool, progress: bool, cluster:
         plugins.require_plugins(store, study, plugins.OF_MODEL, unchanged=True)
     if extended:
         check_extension(store, study)
-    job, clock = stored.read_job(store), "clock" in store and store.get("clock")
+    job = stored.read_job(store)
+    clock = "clock" in store and store.get("clock")
     stored.write_job(store, job.kind, study, job.revision + extended)
     folders.set_refused(work, False)
     try:

@@ -7,12 +7,12 @@ from torchcal.jobs.stages.assessment import assess_calibration, assess_classifie
 from torchcal.jobs.stages.calibration import fit_model, sample_ordinary
 from torchcal.jobs.stages.classification import error_over_runs, fit_classifier, grow_bank, sample_failures
 from torchcal.jobs.stages.comparison import rank_classifiers
-from torchcal.jobs.stages.conclusion import Conclusion, conclude
+from torchcal.jobs.stages.conclusion import FinishedJob, conclude
 from torchcal.jobs.stages.coupling import bank_error, couple, measure_overlap
 from torchcal.jobs.stages.preparation import prepare
 
 
-def calibrate(context: Context) -> Conclusion:
+def calibrate(context: Context) -> FinishedJob:
     """The posterior of theta, coupled to a classifier of the failures if there are any.
 
     A stage's `time_share` of the job's time limit leaves room for the stages after it.
@@ -41,7 +41,7 @@ def calibrate(context: Context) -> Conclusion:
     return conclude(context, prepared, classified, assess_calibration(context, model, ordinary, coupled, overlap))
 
 
-def classify(context: Context) -> Conclusion:
+def classify(context: Context) -> FinishedJob:
     """The classifier of the failures alone."""
     if context.study.success.all():
         raise InputError(
@@ -57,7 +57,7 @@ def classify(context: Context) -> Conclusion:
             return conclude(context, prepared, assess_classifier(context, failures, error, refit=True))
 
 
-def compare(context: Context) -> Conclusion:
+def compare(context: Context) -> FinishedJob:
     """Every known classifier, ranked by cross-validation."""
     study = context.study
     if not fold_count(study.success):

@@ -36,7 +36,8 @@ def pyro_model(
     """
     study.require_objects()
     study.require_calibration()
-    where, seed = choose_device(device or study.settings.sampler.device), study.settings.sampler.seed
+    where = choose_device(device or study.settings.sampler.device)
+    seed = study.settings.sampler.seed
     emulator = fit_emulator(study, where, randomness.derive_seed(seed, "emulator"), validate=False)
     model, _ = make_model(study.with_settings(choices.for_model(study)), emulator)
     model = with_sites(model, fit_sites(model, randomness.stream(where, seed, "sites")))
@@ -48,7 +49,8 @@ def pyro_model(
 
 
 def _admissibility(result: Result, study: Study) -> Weight:
-    bank, columns = result.bank, result.study.parameters
+    bank = result.bank
+    columns = result.study.parameters
     if missing := {column.name for column in columns} - {column.name for column in study.parameters}:
         raise InputError(f"weight: the result's classifier needs {', '.join(sorted(missing))}, which the study lacks.")
     return partial(_p_bar, bank, parameter_space(columns, bank.x.device))

@@ -12,14 +12,14 @@ from torchcal.errors import InputError
 from torchcal.mcmc.store import Store
 from torchcal.results import folder as folders
 from torchcal.results import stored
-from torchcal.results.findings import Findings
+from torchcal.results.base import BaseResult
 from torchcal.simulators.ledger import TABLE, write_file
 from torchcal.simulators.table import as_csv
 
 PathLike = str | os.PathLike[str]
 
 
-class Result(Findings):
+class Result(BaseResult):
     """The outcome of `calibrate`, `classify` or `compare`: its data and queries, and the ways to write it out."""
 
     def report(self, path: PathLike) -> None:

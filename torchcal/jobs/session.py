@@ -56,7 +56,8 @@ def _hire(study: Study, device: torch.device) -> Workers:
 
 def run_job(store: Store, study: Study, folder: Path | None, progress: bool, cluster: Cluster | None) -> Result:
     """Do whatever the store shows is still to be done."""
-    settings, record = study.settings.sampler, stored.read_job(store)
+    settings = study.settings.sampler
+    record = stored.read_job(store)
     device = choose_device(settings.device)
     store.device = device = cluster.use(device) if cluster else device
     logs = None if folder is None else Logs(folder / folders.LOGS)

@@ -13,7 +13,8 @@ class Terminal:
     """A bar on a terminal, and a line now and then in a log file. All of it goes to standard error."""
 
     def __init__(self, visible: bool) -> None:
-        self.visible, self._activity = visible, ""
+        self.visible = visible
+        self._activity = ""
         self._start = self._last = time.monotonic()
         self._bar: Progress | None = None
         if visible and sys.stderr.isatty():

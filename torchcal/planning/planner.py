@@ -63,7 +63,7 @@ class WavePlanner:
         if batch is None:
             batch = study.campaign.batch
         fixed_size = None if batch == "auto" else design.require_count(batch, "batch")
-        self._schedule = waves.Schedule(budget, columns, fixed_size)
+        self._schedule = waves.WaveSchedule(budget, columns, fixed_size)
         self._study = study
         self._spent = 0
         self._waves = list(state.waves) if state else []

@@ -24,7 +24,7 @@ _RUNS_BEFORE_REPEATS = 4  # for each varied column. With fewer, a nugget is most
 
 
 @dataclass(frozen=True)
-class Schedule:
+class WaveSchedule:
     """The sizes of waves.
 
     Attributes:

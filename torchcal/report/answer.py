@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from torchcal.mcmc.diagnostics import Row
 from torchcal.report.figures.selection import Standing, is_free
-from torchcal.results.findings import Findings
+from torchcal.results.base import BaseResult
 from torchcal.results.outcome import ClassifierSummary, Entrant, Summary
 from torchcal.wording import count
 
@@ -33,7 +33,8 @@ def is_named(row: Row) -> bool:
 
 def likeliest(row: Row) -> str:
     """The fewest levels that hold nine tenths of a discrete parameter's posterior, up to four."""
-    said, total = [], 0.0
+    said = []
+    total = 0.0
     for level, share in sorted((row.probabilities or {}).items(), key=lambda item: -item[1])[:4]:
         said += [f"{level} {percent(min(share, 0.999))}"] * (total < 0.9)
         total += share
@@ -65,7 +66,7 @@ def _and(items: Iterable[str]) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
-def parameter_values(result: Findings, ranked: list[Standing]) -> str:
+def parameter_values(result: BaseResult, ranked: list[Standing]) -> str:
     rows = result.outcome.summary.rows
     said: list[str] = []
     shown = ranked if len(ranked) <= _MOST_NAMED else sorted(ranked, key=lambda s: -s.learned)[:_MOST_NAMED]
@@ -76,7 +77,8 @@ def parameter_values(result: Findings, ranked: list[Standing]) -> str:
         else:
             first = not any(" is about " in text for text in said)
             said.append(f"{standing.column.name} is about {middle} ({'90% interval ' * first}{interval})")
-    text, vague = f"{_and(said)}.", sum(standing.learned < _INFORMED for standing in ranked)
+    text = f"{_and(said)}."
+    vague = sum(standing.learned < _INFORMED for standing in ranked)
     if len(shown) < len(ranked):
         text = f"Of the {len(ranked)} parameters, these are furthest from their priors: {text}"
     if vague == len(ranked):
@@ -87,7 +89,7 @@ def parameter_values(result: Findings, ranked: list[Standing]) -> str:
     return text + (f" {_and(fixed)}." if 0 < len(fixed) <= _MOST_NAMED else "")
 
 
-def _change(result: Findings, ranked: list[Standing]) -> str:
+def _change(result: BaseResult, ranked: list[Standing]) -> str:
     summary = result.outcome.summary
     if not summary.failed:
         return "No run failed, so this is an ordinary calibration."
@@ -101,7 +103,8 @@ def _change(result: Findings, ranked: list[Standing]) -> str:
     moved = [standing.column.name for standing in ranked if standing.moved]
     if not moved:
         return f"{text} No single parameter moves by a clear margin."
-    before, after = summary.ignoring_failures or {}, summary.rows
+    before = summary.ignoring_failures or {}
+    after = summary.rows
     shifts = [
         f"{name} ({estimate(after[name])[1]} instead of {estimate(before[name])[1]})" for name in moved[:_MOST_NAMED]
     ]
@@ -145,7 +148,7 @@ def _ranking(entrants: list[Entrant], section: ClassifierSummary) -> list[tuple[
     ]
 
 
-def answer(result: Findings, ranked: list[Standing]) -> list[tuple[str, str]]:
+def answer(result: BaseResult, ranked: list[Standing]) -> list[tuple[str, str]]:
     """Questions and their answers. `ranked` is empty for a result with no posterior of the parameters."""
     summary = result.outcome.summary
     if summary.comparison and summary.classifier:

@@ -20,7 +20,7 @@ from torchcal.report.logs import Logs
 from torchcal.report.page import render
 from torchcal.report.wave_logs import WaveLogs
 from torchcal.results import folder as folders
-from torchcal.results.findings import Findings
+from torchcal.results.base import BaseResult
 from torchcal.results.outcome import Draws, Outcome
 from torchcal.tables import write_csv
 
@@ -47,7 +47,7 @@ def strict_json(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def write_report(result: Findings, path: Path) -> None:
+def write_report(result: BaseResult, path: Path) -> None:
     html = render(result)[0]
     with atomically(path) as partial:
         partial.write_text(html, encoding="utf-8")
@@ -67,7 +67,7 @@ def _dataset(chains: Draws) -> xr.Dataset:
     return xr.Dataset(variables, coordinates, {"inference_library": "torchcal"})
 
 
-def export(result: Findings, folder: Path, replay: bool, workers: Workers | None = None) -> None:
+def export(result: BaseResult, folder: Path, replay: bool, workers: Workers | None = None) -> None:
     """Write every file. With `replay`, write the logs that a live job writes as it goes.
 
     A file that cannot be made does not keep the others from the user. But a shorter result is left whole.
@@ -111,8 +111,9 @@ def export(result: Findings, folder: Path, replay: bool, workers: Workers | None
         ) from next(iter(faults.values()))
 
 
-def _log(result: Findings, pictures: dict[str, bytes], folder: Path, replay: bool) -> None:
-    outcome, logs = result.outcome, Logs(folder / folders.LOGS)
+def _log(result: BaseResult, pictures: dict[str, bytes], folder: Path, replay: bool) -> None:
+    outcome = result.outcome
+    logs = Logs(folder / folders.LOGS)
     if campaign := result.campaign:
         WaveLogs(logs, [column.name for column in result.study.parameters]).update(campaign.stages(), campaign.runs)
     for stage, chains in _stages(outcome).items() if replay else ():
@@ -147,8 +148,10 @@ def _netcdf(stages: dict[str, Draws]) -> bytes:
 
 def _replay(logs: Logs, stage: str, chains: Draws) -> None:
     """A stage's rounds. Those beyond the draws that were kept have their rates, and no trace."""
-    history, draws = chains.history, chains.draws
-    first, done = max((entry["iteration"] for entry in history if entry["warmup"]), default=0), 0
+    history = chains.history
+    draws = chains.draws
+    first = max((entry["iteration"] for entry in history if entry["warmup"]), default=0)
+    done = 0
     for entry in history:
         reached = max(0, int(entry["iteration"] - first))
         logs.round(stage, entry, chains.names, draws[:, done:reached], int(first + done))

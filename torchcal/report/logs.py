@@ -56,8 +56,11 @@ class Logs:
 
         The draws follow the iteration `after`. By default they end where the round does.
         """
-        end, length, stage = int(entry["iteration"]), draws.shape[1], stage.split(".")[0]
-        after, stride = end - length if after is None else after, max(1, length // _POINTS_PER_ROUND)
+        end = int(entry["iteration"])
+        length = draws.shape[1]
+        stage = stage.split(".")[0]
+        after = end - length if after is None else after
+        stride = max(1, length // _POINTS_PER_ROUND)
         tags = [f"{stage}/trace/{name}/chain_{c}" for c in range(min(len(draws), 8)) for name in names[:_MOST_TRACES]]
         events = [
             self._event(after + i + 1, dict(zip(tags, draws[:8, i, :_MOST_TRACES].ravel().tolist(), strict=True)))
@@ -70,7 +73,8 @@ class Logs:
         """PNG files by name."""
         values = []
         for name, png in pictures.items():
-            width, height = int.from_bytes(png[16:20]), int.from_bytes(png[20:24])
+            width = int.from_bytes(png[16:20])
+            height = int.from_bytes(png[20:24])
             image = Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=png)
             values.append(Summary.Value(tag=f"figures/{name}", image=image))
         self._write([Event(wall_time=time.time(), summary=Summary(value=values))])

@@ -19,7 +19,7 @@ from torchcal.report.figures.convergence import convergence
 from torchcal.report.figures.emulator import emulator
 from torchcal.report.figures.sensitivity import sensitivity
 from torchcal.results import plugins
-from torchcal.results.findings import Findings
+from torchcal.results.base import BaseResult
 from torchcal.wording import count
 
 _TITLES = {
@@ -58,7 +58,7 @@ class Picture:
 
 
 @dataclass(frozen=True)
-class Fault:
+class FailedCheck:
     """A failed check, and the figure that shows it."""
 
     name: str
@@ -66,27 +66,27 @@ class Fault:
     picture: Picture | None
 
 
-Maker = Callable[[Findings], canvas.Plate]
+Maker = Callable[[BaseResult], canvas.CaptionedFigure]
 
 
 @torch.no_grad()
-def _draw(result: Findings, name: str, make: Maker) -> Picture | None:
+def _draw(result: BaseResult, name: str, make: Maker) -> Picture | None:
     """A character that the font lacks is one note in the report, instead of a warning for each label."""
     try:
-        plate = make(result)
+        captioned = make(result)
     except canvas.NothingToDraw:
         return None
-    width, height = (round(100 * inches) for inches in plate.figure.get_size_inches())
+    width, height = (round(100 * inches) for inches in captioned.figure.get_size_inches())
     with warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", _MISSING_GLYPH)
-        png = canvas.png(plate.figure)
+        png = canvas.png(captioned.figure)
     others = [warning for warning in caught if not str(warning.message).startswith(_MISSING_GLYPH)]
     for warning in others:
         warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
-    return Picture(name, plate.caption, png, width, height, len(others) < len(caught))
+    return Picture(name, captioned.caption, png, width, height, len(others) < len(caught))
 
 
-def _draw_anywhere(shared: tuple[Findings, list[tuple[str, Any]]], name: str, make: Maker) -> Picture | None:
+def _draw_anywhere(shared: tuple[BaseResult, list[tuple[str, Any]]], name: str, make: Maker) -> Picture | None:
     """A worker does not know the plugins that its parent has registered."""
     result, registered = shared
     plugins.register(registered)
@@ -96,7 +96,7 @@ def _draw_anywhere(shared: tuple[Findings, list[tuple[str, Any]]], name: str, ma
 class _Page:
     """Collects the sections, and leaves out whatever this result has no part for."""
 
-    def __init__(self, result: Findings) -> None:
+    def __init__(self, result: BaseResult) -> None:
         self.result = result
         self.sections: dict[str, list[Picture | tables.Table]] = {}
         self.pictures: dict[str, Picture] = {}
@@ -125,7 +125,8 @@ class _Page:
 
 
 def _fill(page: _Page, ranked: list[selection.Standing]) -> None:
-    result, summary = page.result, page.result.outcome.summary
+    result = page.result
+    summary = page.result.outcome.summary
     if summary.comparison:
         page.table("Ranking", tables.comparison(summary.comparison))
         page.figures("Ranking", classifier.comparison, classifier.held_out)
@@ -155,8 +156,9 @@ def _fill(page: _Page, ranked: list[selection.Standing]) -> None:
         page.figures("Convergence", convergence)
 
 
-def _faults(page: _Page) -> Iterator[Fault]:
-    outcome, pictures = page.result.outcome, page.pictures
+def _faults(page: _Page) -> Iterator[FailedCheck]:
+    outcome = page.result.outcome
+    pictures = page.pictures
     at_fault = {"bounds": outcome.evidence.piled, "identified": outcome.evidence.absorbed} if outcome.evidence else {}
     for name, check in outcome.summary.faults.items():
         picture = next((pictures[each] for each in _SHOWN_BY[name] if each in pictures), None)
@@ -164,20 +166,22 @@ def _faults(page: _Page) -> Iterator[Fault]:
             picture = pictures.get("held_out")
         elif parameters := at_fault.get(name):
             picture = _draw(page.result, "posteriors", partial(posterior.posteriors, names=parameters[:4]))
-        yield Fault(name, check.message, picture)
+        yield FailedCheck(name, check.message, picture)
 
 
-def _facts(result: Findings) -> str:
-    study, summary = result.study, result.outcome.summary
+def _facts(result: BaseResult) -> str:
+    study = result.study
+    summary = result.outcome.summary
     sizes = {"parameter": study.parameters, "input": study.inputs, "output": study.outputs, "field row": study.field_y}
     counts = ", ".join(count(len(items), noun) for noun, items in sizes.items() if len(items))
     return f"{count(summary.runs, 'run')}, of which {summary.failed:,} failed. {counts}."
 
 
 @torch.no_grad()
-def render(result: Findings, workers: Workers | None = None) -> tuple[str, dict[str, bytes]]:
+def render(result: BaseResult, workers: Workers | None = None) -> tuple[str, dict[str, bytes]]:
     """The page, and its figures as PNG files by name."""
-    page, summary = _Page(result), result.outcome.summary
+    page = _Page(result)
+    summary = result.outcome.summary
     ranked = selection.standings(result) if result.outcome.coupled is not None else []
     _fill(page, ranked)
     page.draw(workers or Workers())

@@ -11,7 +11,7 @@ from torchcal.report.answer import estimate, percent
 from torchcal.report.figures.convergence import sampled
 from torchcal.report.figures.posterior import MOST_PARAMETERS
 from torchcal.report.figures.selection import Standing, is_coupled, is_free
-from torchcal.results.findings import Findings
+from torchcal.results.base import BaseResult
 from torchcal.results.outcome import ClassifierSummary, Entrant
 
 
@@ -33,8 +33,10 @@ def with_error(scores: Scores | Entrant, key: str) -> str:
     return f"{getattr(scores, key):.3f} ± {_figure(getattr(scores, f'{key}_se'), '.3f')}"
 
 
-def parameters(result: Findings, ranked: list[Standing]) -> Table:
-    summary, coupled, rows = result.outcome.summary, is_coupled(result), []
+def parameters(result: BaseResult, ranked: list[Standing]) -> Table:
+    summary = result.outcome.summary
+    coupled = is_coupled(result)
+    rows = []
     for standing in ranked:
         name = standing.column.name
         before = ["{} ({})".format(*estimate((summary.ignoring_failures or {})[name]))] * coupled
@@ -50,7 +52,9 @@ def parameters(result: Findings, ranked: list[Standing]) -> Table:
 
 
 def informativeness(section: Informativeness) -> Table:
-    means, resampling, shortcut = section.row_means, section.resampling, section.plug_in
+    means = section.row_means
+    resampling = section.resampling
+    shortcut = section.plug_in
     rows = [
         ["Admissible share", f"{section.admissible_share:.1%}"],
         ["The same over realisations, 90% interval", f"{means['q05']:.1%} to {means['q95']:.1%}"],
@@ -114,7 +118,7 @@ def comparison(entrants: list[Entrant]) -> Table:
     return Table(caption, ["Classifier", "Case", "Log loss", "Behind the best", "AUC", "Brier score"], rows, len(rows))
 
 
-def diagnostics(result: Findings) -> Table:
+def diagnostics(result: BaseResult) -> Table:
     rows = []
     for quantity in sampled(result):
         verdict = quantity.verdict
@@ -128,7 +132,7 @@ def diagnostics(result: Findings) -> Table:
     return Table(caption, ["Quantity", "Stage", "R-hat", "Bulk ESS", "Tail ESS", "Converged"], rows, 5)
 
 
-def hyperparameters(result: Findings) -> Table:
+def hyperparameters(result: BaseResult) -> Table:
     summary = result.outcome.summary
     sampled = summary.classifier.hyperparameters if summary.classifier else None
     own = {f"classifier.{name}": row for name, row in (sampled or {}).items()}
@@ -136,7 +140,7 @@ def hyperparameters(result: Findings) -> Table:
     return Table("Sampled hyperparameters", ["Name", "Median", "90% interval"], rows, 0)
 
 
-def settings(result: Findings) -> Table:
+def settings(result: BaseResult) -> Table:
     summary = result.outcome.summary
     values = {f"{name}.{key}": value for name, section in summary.settings.items() for key, value in section.items()}
     rows = [

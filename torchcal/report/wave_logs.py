@@ -15,7 +15,8 @@ class WaveLogs:
     """Tags are `campaign/...`. The step of a run is its number, and that of a posterior the runs that it rests on."""
 
     def __init__(self, logs: Logs, parameters: Sequence[str]) -> None:
-        self._logs, self._names = logs, list(parameters)[:_MOST_PARAMETERS]
+        self._logs = logs
+        self._names = list(parameters)[:_MOST_PARAMETERS]
         self._runs: set[int] = set()
         self._stages: set[int] = set()
 

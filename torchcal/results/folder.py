@@ -18,7 +18,9 @@ from torchcal.mcmc.store import Store
 from torchcal.results import stored
 from torchcal.simulators.ledger import HEADER, read_header
 
-STATE, LOGS, SUMMARY = "state", "tensorboard", "summary.json"
+STATE = "state"
+LOGS = "tensorboard"
+SUMMARY = "summary.json"
 PENDING = "torchcal-pending"
 _EXPORTS = (
     "draws.csv",
@@ -30,8 +32,10 @@ _EXPORTS = (
     "report.html",
     SUMMARY,  # last: a folder that has it is complete
 )
-_WRITTEN, _REFUSED = f"{STATE}/written.json", f"{STATE}/refused"
-_CLEARING, _PLACING = f"{PENDING}/clearing.json", f"{PENDING}/placing.json"
+_WRITTEN = f"{STATE}/written.json"
+_REFUSED = f"{STATE}/refused"
+_CLEARING = f"{PENDING}/clearing.json"
+_PLACING = f"{PENDING}/placing.json"
 _INNER = (f"{LOGS}/events.out.tfevents.*.torchcal", f"{STATE}/*.npz", f"{STATE}/.*.partial", _WRITTEN, _REFUSED)
 _FORCE = "--force (force=True in Python)"
 
@@ -91,7 +95,8 @@ def locked(folder: Path) -> Iterator[None]:
 
     A folder that is left without a job goes back to how it was.
     """
-    lock, made = filelock.FileLock(folder / ".lock", timeout=0), []
+    lock = filelock.FileLock(folder / ".lock", timeout=0)
+    made = []
     try:
         made = [path for path in (folder, *folder.parents) if not path.exists()]
         folder.mkdir(parents=True, exist_ok=True)

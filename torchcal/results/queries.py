@@ -144,13 +144,15 @@ def predict(
     values = values[
         randomness.spread(len(values), min(len(values), draws // 4 if at_parameters else draws), model.device)
     ]
-    size, parts = max(1, 2**23 // (len(values) * len(study.outputs))), []
+    size = max(1, 2**23 // (len(values) * len(study.outputs)))
+    parts = []
     for some, own_noise in zip(x.split(size), host.to_tensor(noise, model.device).split(size), strict=True):
         if at_parameters:
             parts.append(prediction.emulate(model, values, some).summary(_LEVELS))
         else:
             parts.append(prediction.summarise(model, values, some, what, own_noise, _LEVELS))
-    figures, added = host.to_numpy(torch.cat(parts, 1)), {}
+    figures = host.to_numpy(torch.cat(parts, 1))
+    added = {}
     for j, output in enumerate(study.outputs):
         for row, suffix in enumerate(("mean", "sd", "q05", "q95")):
             centre = 0.0 if suffix == "sd" or what == "discrepancy" else output.centre
@@ -177,7 +179,8 @@ def _possible(columns: Sequence[Column], points: Tensor) -> Tensor:
 
 def _candidates(study: Study, design: qmc.QMCEngine, size: int, device: torch.device) -> Tensor:
     """`size` points that fill the space. The design goes on until the weight allows them all, or for long enough."""
-    columns, allowed = [*study.inputs, *study.parameters], []
+    columns = [*study.inputs, *study.parameters]
+    allowed = []
     for _ in range(_MOST_DESIGNS):
         points = host.to_tensor(spread_over(columns, design.random(size)), device)
         for column, own in zip(columns, coordinates(columns), strict=True):
@@ -205,13 +208,18 @@ def suggest(study: Study, bank: Bank, theta: Tensor | None, count: int, seed: in
     if "weight" in study.missing_objects:
         message = "The study's weight was not passed again, so these runs may lie where it is 0. Open the "
         warnings.warn(f'{message}result with load(DIR, objects={{"weight": ...}}).', TorchcalWarning, stacklevel=4)
-    device, columns, size = bank.x.device, [*study.inputs, *study.parameters], max(4096, 8 * count)
-    generator, inputs = randomness.stream(device, seed, "suggest", len(study.success)), study.run_x.shape[1]
+    device = bank.x.device
+    columns = [*study.inputs, *study.parameters]
+    size = max(4096, 8 * count)
+    generator = randomness.stream(device, seed, "suggest", len(study.success))
+    inputs = study.run_x.shape[1]
     design = qmc.Halton(len(columns), seed=randomness.derive_seed(seed, "candidates", len(study.success)))
     candidates = _candidates(study, design, size, device)
-    first, reference = inputs - bank.x.shape[1], None
+    first = inputs - bank.x.shape[1]
+    reference = None
     if theta is not None:
-        low, high = candidates[:, inputs:].amin(0), candidates[:, inputs:].amax(0)
+        low = candidates[:, inputs:].amin(0)
+        high = candidates[:, inputs:].amax(0)
         near = theta[randomness.integers(generator, len(theta), size // 2)]
         near = near + 0.3 * theta.std(0) * randomness.normal(generator, *near.shape)
         candidates[: size // 2, inputs:] = _possible(study.parameters, near.clamp(low, high))

@@ -127,7 +127,8 @@ def read_classifier(store: Store, study: Study) -> "Classifier":
 def read_bank(store: Store, name: str, study: Study, classifier: "Classifier") -> "Bank":
     from torchcal.classifiers.admissibility import Bank, Realisations
 
-    drawn, settings = store.read(name, Realisations), study.settings.admissibility
+    drawn = store.read(name, Realisations)
+    settings = study.settings.admissibility
     return Bank(classifier, drawn.stored, drawn.seeds, drawn.x, drawn.weights, settings.p_tol, settings.rule)
 
 

@@ -26,7 +26,7 @@ from torchcal.simulators.process.ticket import Ended
 from torchcal.simulators.simulator import Simulator
 from torchcal.simulators.suspicion import Patience, SetupError, Suspicion
 from torchcal.simulators.table import as_csv, runs_frame, with_partial_failed
-from torchcal.simulators.verdict import DISK_FULL, Verdict, describe, judge
+from torchcal.simulators.verdict import DISK_FULL, RunVerdict, describe, judge
 from torchcal.wording import listing
 
 RETRIES = 2
@@ -74,19 +74,26 @@ class Dispatcher:
     def __init__(
         self, simulator: Simulator, ledger: Ledger, engine: Engine, listener: Listener, patience: Patience
     ) -> None:
-        self._simulator, self._ledger, self._engine, self._listener = simulator, ledger, engine, listener
+        self._simulator = simulator
+        self._ledger = ledger
+        self._engine = engine
+        self._listener = listener
         self._suspicion = Suspicion(any(run.status == "ok" for run in ledger.ended()), patience)
         self._fingerprint = simulator.fingerprint()
         self._active: dict[int, float] = {}
         self._begun: set[int] = set()
         self._news = threading.Condition()
-        self._closing, self._wake = threading.Event(), threading.Event()
+        self._closing = threading.Event()
+        self._wake = threading.Event()
         self._thread = threading.Thread(target=self._work, name="torchcal-dispatcher", daemon=True)
         self._error: BaseException | None = None
         self._halt: TorchcalError | None = None
-        self._lost_in_a_row, self._trouble = 0, ""
-        self._table_is_stale, self._table_due = True, 0.0
-        self._load, self._rounds = Load(len(ledger.ended()), 0, len(ledger.waiting()), engine.slots or 1, None), 0
+        self._lost_in_a_row = 0
+        self._trouble = ""
+        self._table_is_stale = True
+        self._table_due = 0.0
+        self._load = Load(len(ledger.ended()), 0, len(ledger.waiting()), engine.slots or 1, None)
+        self._rounds = 0
 
     def __enter__(self) -> Self:
         self._recover()
@@ -162,13 +169,15 @@ class Dispatcher:
                 self._begun.add(number)
         runs = list(self._ledger.runs.values())
         waiting = sum(run.status == "waiting" for run in runs)
-        running, width = len(self._begun), max(self._load.width, len(self._begun))
+        running = len(self._begun)
+        width = max(self._load.width, len(self._begun))
         idle = waiting == running and running < width and self._halt is None
         idle_since = (self._load.idle_since or time.monotonic()) if idle else None
         load = Load(len(runs) - waiting, running, waiting - running, width, idle_since)
         self._listener.stands(load)
         with self._news:
-            self._load, self._rounds = load, self._rounds + 1
+            self._load = load
+            self._rounds = self._rounds + 1
             self._news.notify_all()
 
     def _control(self, run: Run) -> Path:
@@ -187,8 +196,10 @@ class Dispatcher:
         return not changed
 
     def _start(self, run: Run) -> None:
-        attempt, folder = Try(secrets.token_hex(8), self._engine.name), self._ledger.run_folder(run.number)
-        control, driver = self._ledger.control(attempt), (os.uname().nodename, os.getpid())
+        attempt = Try(secrets.token_hex(8), self._engine.name)
+        folder = self._ledger.run_folder(run.number)
+        control = self._ledger.control(attempt)
+        driver = (os.uname().nodename, os.getpid())
         try:
             if os.path.lexists(folder):  # an earlier try's, which may show why it was lost
                 names = (folder.with_name(f"{folder.name}.try{index}") for index in count(1))
@@ -210,22 +221,24 @@ class Dispatcher:
             if self._active:
                 self._listener.say(f"{str(self._halt).splitlines()[0]}\nWaiting for the runs that are under way.")
 
-    def _conclude(self, run: Run, end: Ended | Verdict) -> None:
+    def _conclude(self, run: Run, end: Ended | RunVerdict) -> None:
         """Record the end of a try. Its report is removed only afterwards, so a later driver could do the same."""
-        control, folder = self._control(run), self._ledger.run_folder(run.number)
-        if isinstance(end, Verdict):
+        control = self._control(run)
+        folder = self._ledger.run_folder(run.number)
+        if isinstance(end, RunVerdict):
             tickets.withdraw(str(control))
             tree.end_processes([control.name], 0)
             with suppress(OSError):
                 shutil.copyfile(control / tickets.ENGINE_LOG, folder / tickets.ENGINE_LOG)
-        verdict = end if isinstance(end, Verdict) else judge(self._simulator, end, folder, control)
+        verdict = end if isinstance(end, RunVerdict) else judge(self._simulator, end, folder, control)
         self._active.pop(run.number, None)
         self._begun.discard(run.number)
         full = verdict.status != "ok" and tickets.disk_is_full(str(self._ledger.folder))
         after = replace(run, under_way=None)
         if verdict.status in ("ok", "failed"):
             after = replace(after, status=verdict.status, reason=verdict.reason, outputs=verdict.outputs)
-            after, self._lost_in_a_row = replace(after, seconds=verdict.seconds), 0
+            after = replace(after, seconds=verdict.seconds)
+            self._lost_in_a_row = 0
         elif verdict.status == "lost" or self._suspicion.cleared:
             after = replace(after, losses=[*run.losses, DISK_FULL if full else verdict.reason])
             if len(after.losses) > RETRIES:
@@ -258,7 +271,8 @@ class Dispatcher:
             reason = f"the set-up seemed wrong: {verdict.reason}"
             self._ledger.update(replace(self._ledger.runs[number], status="lost", reason=reason))
         if culprits:
-            self._table_is_stale, last = True, max(culprits)
+            self._table_is_stale = True
+            last = max(culprits)
             raise SetupError(culprits[last], last, self._ledger.run_folder(last), len(culprits))
 
     def _recover(self) -> None:
@@ -282,7 +296,7 @@ class Dispatcher:
                 if (ended := reports.get(control)) is not None and ended.how != "stopped":
                     self._conclude(run, ended)
                 elif control not in interrupted and tickets.read_started(str(control)):
-                    self._conclude(run, Verdict("lost", _DRIVER_KILLED))
+                    self._conclude(run, RunVerdict("lost", _DRIVER_KILLED))
                 else:
                     self._ledger.update(replace(run, under_way=None))
         for control in controls:
@@ -310,7 +324,8 @@ class Dispatcher:
     def _write_table(self) -> None:
         """runs.csv is a view of the record. Writing it takes a twentieth of the time at most."""
         if self._table_is_stale and (self._halt is None or self._closing.is_set()):
-            start, expected = time.monotonic(), self._simulator.expected
+            start = time.monotonic()
+            expected = self._simulator.expected
             frame = runs_frame(with_partial_failed(self._ledger.ended(), expected), expected)
             try:
                 write_file(self._ledger.folder / TABLE, as_csv(frame))
@@ -319,7 +334,8 @@ class Dispatcher:
                 if self._closing.is_set():
                     raise
                 return
-            self._table_is_stale, self._table_due = False, start + 20 * (time.monotonic() - start)
+            self._table_is_stale = False
+            self._table_due = start + 20 * (time.monotonic() - start)
 
 
 def abandon(controls: list[Path]) -> None:

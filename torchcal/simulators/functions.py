@@ -51,7 +51,8 @@ def with_local_imports(path: Path, home: Path) -> list[Path]:
         except (SyntaxError, ValueError, OSError, RecursionError):
             continue
         for node in nodes:
-            folders, names = [str(path.parent), str(home)], []
+            folders = [str(path.parent), str(home)]
+            names = []
             if isinstance(node, ast.Import):
                 names = [alias.name for alias in node.names]
             elif isinstance(node, ast.ImportFrom) and node.level <= len(current.parents):

@@ -24,7 +24,9 @@ from torchcal.simulators.outputs.expected import Outputs
 from torchcal.simulators.placeholders import Value
 
 FORMAT = 1
-RECORDS, RUNS, TABLE = "campaign", "runs", "runs.csv"
+RECORDS = "campaign"
+RUNS = "runs"
+TABLE = "runs.csv"
 HEADER = f"{RECORDS}/campaign.json"
 Status = Literal["waiting", "ok", "failed", "lost"]
 Record = TypeVar("Record")
@@ -202,7 +204,9 @@ class Ledger:
         except OSError as error:
             raise DiskError(target, error) from error
         kept = any(run.status in ("ok", "failed") for run in self.runs.values())
-        self.header, self.runs, self.plans = None, {}, []
+        self.header = None
+        self.runs = {}
+        self.plans = []
         if not kept:
             shutil.rmtree(target, ignore_errors=True)
         return target if kept else None

@@ -42,7 +42,8 @@ class Template:
 
     def __init__(self, text: str, names: Collection[str], source: str, numbered: bool = True) -> None:
         self._parts: list[str | Placeholder] = []
-        end, line = 0, 1
+        end = 0
+        line = 1
         for match in _PLACEHOLDER.finditer(text):
             line += text.count("\n", end, match.start())
             where = f"{source}, line {line}" if numbered else source
@@ -84,7 +85,8 @@ def as_given(value: Value, placeholders: Iterable[Placeholder], bounds: tuple[fl
     for _ in range(60):
         if low <= given <= high:
             return int(given) if isinstance(value, int) and given.is_integer() else given
-        given, step = rounded(value + step), 1.5 * step
+        given = rounded(value + step)
+        step = 1.5 * step
     coarsest = max(formats, key=lambda each: abs(each.given(value) - value))
     raise InputError(
         f"{coarsest.where}: the format {quote(coarsest.format)} can write no value of {coarsest.name} within its "

@@ -49,7 +49,8 @@ class Simulator:
         if os.name != "posix":
             raise InputError("Runs are started on Linux and macOS only.\nOn Windows use WSL, or torchcal.Planner.")
         self.settings: SimulatorSettings = study.simulator
-        self.home, self.expected = Path(self.settings.folder), Expected.of(study)
+        self.home = Path(self.settings.folder)
+        self.expected = Expected.of(study)
         self._columns = {column.name: column for column in study.inputs + study.parameters}
         self._constants = dict(study.constants)
         self.names = self.expected.design
@@ -126,7 +127,8 @@ class Simulator:
     def is_untouched(self, folder: Path, name: str) -> bool:
         """Whether a file in a run's folder was last written before the run began: the parameters are written last."""
         with suppress(OSError):
-            written, began = (folder / name).stat().st_mtime_ns, (folder / tickets.PARAMETERS).stat().st_mtime_ns
+            written = (folder / name).stat().st_mtime_ns
+            began = (folder / tickets.PARAMETERS).stat().st_mtime_ns
             return written <= began if self._provides(name) else written < began - 60 * 10**9
         return False
 
@@ -211,7 +213,8 @@ class Simulator:
 
     def _find_function(self) -> Call | None:
         key, function = ("parse", self.settings.parse) if self._command else ("function", self.settings.function)
-        key, search = f"simulator.{key}", [os.path.abspath(entry) for entry in sys.path]
+        key = f"simulator.{key}"
+        search = [os.path.abspath(entry) for entry in sys.path]
         if function is None:
             return None
         if not isinstance(function, str):

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from torchcal.errors import InputError
 from torchcal.simulators.ledger import Run
-from torchcal.simulators.verdict import TIMEOUT, Verdict, describe
+from torchcal.simulators.verdict import TIMEOUT, RunVerdict, describe
 from torchcal.wording import count
 
 _ENOUGH_IF_BLATANT = 3
@@ -29,7 +29,7 @@ class Patience:
 class SetupError(InputError):
     """The simulator cannot work as it is set up."""
 
-    def __init__(self, verdict: Verdict, run: int, folder: Path, alike: int = 1) -> None:
+    def __init__(self, verdict: RunVerdict, run: int, folder: Path, alike: int = 1) -> None:
         runs = f"Run {run}" if alike == 1 else f"No run has succeeded, and {count(alike, 'run')} ended like run {run}"
         advice = f"{verdict.advice} " * bool(verdict.advice)
         doubt = " If these were real failures, a campaign then goes on with other runs." * (
@@ -49,17 +49,19 @@ class Suspicion:
     """
 
     def __init__(self, proven: bool, patience: Patience) -> None:
-        self._proven, self._patience, self.cleared = proven, patience, False
-        self._suspects: dict[int, Verdict] = {}
+        self._proven = proven
+        self._patience = patience
+        self.cleared = False
+        self._suspects: dict[int, RunVerdict] = {}
         self._failures = 0
 
-    def see(self, run: Run, verdict: Verdict) -> None:
+    def see(self, run: Run, verdict: RunVerdict) -> None:
         self.cleared |= verdict.status == "ok"
         self._failures += verdict.status == "failed"
         if verdict.status == "failed" and verdict.symptom and (verdict.blatant or not self._proven):
             self._suspects[run.number] = verdict
 
-    def culprits(self, before: float = math.inf, at_rest: bool = False) -> dict[int, Verdict]:
+    def culprits(self, before: float = math.inf, at_rest: bool = False) -> dict[int, RunVerdict]:
         """The runs that show the set-up to be wrong, if any do.
 
         Args:

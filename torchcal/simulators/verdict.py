@@ -15,7 +15,8 @@ from torchcal.simulators.process.ticket import Answer, Ended
 from torchcal.simulators.simulator import Simulator
 from torchcal.wording import listing
 
-DISK_FULL, TIMEOUT = "the disk was full", "timeout"
+DISK_FULL = "the disk was full"
+TIMEOUT = "timeout"
 _LOGS = {tickets.STDOUT, tickets.STDERR}
 _NO_SPACE = re.compile(r"No space left on device|Disk quota exceeded", re.IGNORECASE)
 _NO_FILE = re.compile(r"No such file or directory|not found|can(?:not|'t) open|Permission denied", re.IGNORECASE)
@@ -25,7 +26,7 @@ _FILES_ADVICE = "Each run has a fresh folder of its own: list what it reads ther
 
 
 @dataclass(frozen=True)
-class Verdict:
+class RunVerdict:
     """
     Attributes:
         status: "broken" means that the simulator could not even begin, whatever the values.
@@ -42,27 +43,27 @@ class Verdict:
     advice: str = ""
 
 
-def judge(simulator: Simulator, ended: Ended, folder: Path, control: Path) -> Verdict:
+def judge(simulator: Simulator, ended: Ended, folder: Path, control: Path) -> RunVerdict:
     """Read the run in `folder`, whose supervisor has reported in `control`."""
     seconds = round(ended.seconds, 3)
     if ended.how == "stopped":
-        return Verdict("lost", ended.detail, seconds)
+        return RunVerdict("lost", ended.detail, seconds)
     answer = tickets.read_answer(str(control)) if ended.in_call else None
     try:
         outputs = simulator.expected.match(_given(simulator, ended, answer, folder))
     except Fault as fault:
         reason = printable(str(fault))[:300]
         if ended.how == "unwritable":
-            return Verdict("lost", DISK_FULL if ended.disk_full else f"its log could not be written: {ended.detail}")
+            return RunVerdict("lost", DISK_FULL if ended.disk_full else f"its log could not be written: {ended.detail}")
         if ended.disk_full or any(map(_NO_SPACE.search, [reason, *_last_lines(folder, 5)])):
-            return Verdict("lost", DISK_FULL, seconds)
+            return RunVerdict("lost", DISK_FULL, seconds)
         broken = ended.how == "unstartable" or (answer is not None and answer.how in ("unloadable", "mismatch"))
         status: Any = "broken" if broken else "failed"
-        return Verdict(status, reason, seconds, Outputs(), fault.absent, fault.blatant, fault.advice)
+        return RunVerdict(status, reason, seconds, Outputs(), fault.absent, fault.blatant, fault.advice)
     # A number that a full disk has cut short still reads as a number, unless it is in JSON.
     if ended.disk_full and simulator.settings.command and not (simulator.settings.results or "").endswith(".json"):
-        return Verdict("lost", DISK_FULL, seconds)
-    return Verdict("ok", "", seconds, outputs)
+        return RunVerdict("lost", DISK_FULL, seconds)
+    return RunVerdict("ok", "", seconds, outputs)
 
 
 def _given(simulator: Simulator, ended: Ended, answer: Answer | None, folder: Path) -> Any:
@@ -125,7 +126,8 @@ def _last_lines(folder: Path, lines: int) -> list[str]:
 
 
 def _exit_fault(ended: Ended, who: str, folder: Path) -> Fault:
-    status, lines = ended.status, _last_lines(folder, 3)
+    status = ended.status
+    lines = _last_lines(folder, 3)
     if status < 0:
         return Fault(f"killed by {_signal(-status)}")
     if status == 0:

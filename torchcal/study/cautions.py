@@ -43,7 +43,8 @@ def about_repeats(data: StudyData) -> list[str]:
 
 def simulated_range(data: StudyData, index: int) -> tuple[float, float]:
     """That of the levels' positions, for a category."""
-    column, own = data.parameters[index], data.run_t[:, coordinates(data.parameters)[index]]
+    column = data.parameters[index]
+    own = data.run_t[:, coordinates(data.parameters)[index]]
     if column.levels is not None:
         return 0.0, column.width - 1.0
     low, high = column.from_unit([own.min(), own.max()])
@@ -71,7 +72,8 @@ def disagreements(data: StudyData) -> Iterator[tuple[np.ndarray, str, float]]:
 
 
 def _outcomes(data: StudyData) -> Iterator[str]:
-    failed, succeeded = int((~data.success).sum()), int(data.success.sum())
+    failed = int((~data.success).sum())
+    succeeded = int(data.success.sum())
     if 0 < failed < 3 and succeeded:
         yield f"Only {count(failed, 'run')} failed, which says little about where the simulator fails."
     if 0 < succeeded < 3 and failed:
@@ -98,7 +100,8 @@ def likely_sentinels(values: np.ndarray, zeros: bool = False) -> Iterator[float]
     if len(distinct) < 3:
         return
     for value, rest in ((distinct[0], distinct[1:]), (distinct[-1], distinct[:-1])):
-        gap, span = np.abs(rest - value).min(), np.ptp(rest)
+        gap = np.abs(rest - value).min()
+        span = np.ptp(rest)
         marker = _NINES.fullmatch(f"{value:.10g}") and gap > 0.2 * span
         huge = abs(value) >= _HUGE and gap > 1e3 * span
         repeated = zeros and value in (0, -1) and (values == value).sum() > 1 and gap > span and len(rest) > 5
@@ -126,7 +129,8 @@ def uncovered_priors(data: StudyData) -> Iterator[Uncovered]:
         coverage = prior_coverage(column, low, high)
         fixed = column.prior.value if column.prior else np.nan
         if (coverage is not None and coverage < 0.6) or abs(fixed - (low + high) / 2) > 0.55 * (high - low):
-            n, share = len(np.unique(data.run_t[:, coordinates(data.parameters)[index].start])), coverage or 0.0
+            n = len(np.unique(data.run_t[:, coordinates(data.parameters)[index].start]))
+            share = coverage or 0.0
             chance = n * share ** (n - 1) - (n - 1) * share**n  # of so small a range among n uniform values
             yield Uncovered(
                 index,
@@ -152,10 +156,12 @@ def _measurements(data: StudyData) -> Iterator[str]:
         if output.position is not None and not np.isnan(simulated).all():
             sizes[output.group] = max(sizes[output.group], (np.nanmax(simulated) - np.nanmin(simulated)) / 6)
     for index, output in enumerate(data.outputs):
-        simulated, measured = data.run_y[:, index], data.field_y[:, index]
+        simulated = data.run_y[:, index]
+        measured = data.field_y[:, index]
         if np.isnan(simulated).all():
             continue
-        low, high = np.nanmin(simulated), np.nanmax(simulated)
+        low = np.nanmin(simulated)
+        high = np.nanmax(simulated)
         if output.within and max(output.within[0] - high, low - output.within[1]) > 0.5 * (high - low):
             yield (
                 f"The target range of {quote(output.name)}, [{output.within[0]:g}, {output.within[1]:g}], is far "

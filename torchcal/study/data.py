@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchcal.study.columns import Column, Output, Prior
-from torchcal.study.recipe import Recipe
+from torchcal.study.recipe import StudyRecipe
 from torchcal.study.schema.paper import ModelChoice
 from torchcal.study.schema.settings import Settings
 from torchcal.study.schema.simulator import CampaignSettings, SimulatorSettings
@@ -67,7 +67,7 @@ class StudyData:
     notes: list[str]
     settings: Settings
     tallies: dict[str, Any]
-    recipe: Recipe
+    recipe: StudyRecipe
     simulator: SimulatorSettings | None = None
     title: str | None = None
     field_cells: np.ndarray | None = None

@@ -94,7 +94,8 @@ def log_density(distribution: Any, value: Any) -> Any:
             value, image = transform.inv(value), value
             stretch = stretch + transform.log_abs_det_jacobian(value, image)
         return log_density(distribution.base_dist, value) - stretch
-    components, value = distribution.component_distribution, value.unsqueeze(-1)
+    components = distribution.component_distribution
+    value = value.unsqueeze(-1)
     low, high = (end.to(value) for end in _ends(components))
     inside = (value >= low) & (value <= high)
     within = ((low + high) / 2).where((high - low).isfinite(), (low + 1).where(low.isfinite(), (high - 1).clamp(max=0)))
@@ -125,7 +126,8 @@ def densities_at(distribution: Any, points: np.ndarray, like: Any) -> np.ndarray
 
 def require_density(distribution: Any, low: float, high: float, key: str) -> None:
     """Refuse a distribution whose `log_prob` is not the density of its draws on [low, high], as far as shows."""
-    name, torch = type(distribution).__name__, import_module("torch")
+    name = type(distribution).__name__
+    torch = import_module("torch")
     if name in _POINTS:
         raise InputError(f"{key}: {name} has no density.\nGive a continuous distribution, or {{'fixed': value}}.")
     if isinstance(distribution, torch.nn.Module) and hasattr(distribution, "transform"):

@@ -13,7 +13,7 @@ from torchcal.errors import InputError
 from torchcal.study.assembly.spacing import is_log_spaced
 from torchcal.study.drafting.roles import FEWEST_IN_PATTERN, NUMBERED, Roles, assign
 from torchcal.study.drafting.status import MOST_WORDS, StatusGuess, find_status
-from torchcal.study.drafting.survey import Seen, Survey, holds_runs, survey
+from torchcal.study.drafting.survey import Seen, TableSurvey, holds_runs, survey
 from torchcal.tables.names import wildcard
 from torchcal.tables.raw import RawTable
 from torchcal.tables.reading import read_table
@@ -25,7 +25,8 @@ def draft_study(*paths: str | os.PathLike[str]) -> str:
 
     Of several tables the last is the field, unless it has the columns or the ids of the others.
     """
-    tables, files = [read_table(path) for path in paths], [_string(Path(path).as_posix()) for path in paths]
+    tables = [read_table(path) for path in paths]
+    files = [_string(Path(path).as_posix()) for path in paths]
     field = tables.pop() if len(tables) > 1 and not holds_runs(tables[-1], tables[:-1]) else None
     found = survey(tables)
     status = find_status(list(found.columns.values()))
@@ -119,7 +120,7 @@ def _prior(column: Seen) -> list[str]:
     ]
 
 
-def _outputs(found: Survey, roles: Roles, field: RawTable | None) -> Iterator[str]:
+def _outputs(found: TableSurvey, roles: Roles, field: RawTable | None) -> Iterator[str]:
     """Numbered columns become a pattern, which is a curve if neighbours move together."""
     stems: dict[str, list[Seen]] = {}
     for column in roles.outputs:
@@ -165,7 +166,7 @@ def _noise(name: str, field: RawTable | None) -> list[str]:
     return []
 
 
-def _idle(found: Survey, field: RawTable | None, text: str) -> list[str]:
+def _idle(found: TableSurvey, field: RawTable | None, text: str) -> list[str]:
     if field is None:
         return []
     known = {

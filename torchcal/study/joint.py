@@ -28,7 +28,8 @@ def with_joint_priors(
     """
     if given is not None and not isinstance(given, Mapping | list | tuple):
         raise InputError(f"joint_priors: {quote(given)} is not allowed.\nWrite a [[joint_priors]] section for each.")
-    entries, items = dict(parameters), [given] if isinstance(given, Mapping) else given or []
+    entries = dict(parameters)
+    items = [given] if isinstance(given, Mapping) else given or []
     for number, item in enumerate(items, 1):
         key = "joint_priors" if len(items) == 1 else f"joint_priors[{number}]"
         entry = validate(JointEntry, item, key)
@@ -99,10 +100,8 @@ def _covariance(given: Any, size: int, key: str) -> tuple[tuple[float, ...], ...
 
 
 def _surface(distribution: Any, size: int, key: str) -> Any:
-    name, shapes = (
-        type(distribution).__name__,
-        [tuple(getattr(distribution, f"{k}_shape", ())) for k in ("batch", "event")],
-    )
+    name = type(distribution).__name__
+    shapes = [tuple(getattr(distribution, f"{k}_shape", ())) for k in ("batch", "event")]
     if shapes != [(), (size,)]:
         hint = "Call .to_event(1) on it." if shapes == [(size,), ()] else f"Give one of {size} values and no batch."
         raise InputError(f"{key}: this {name} has the batch shape {shapes[0]} and the event shape {shapes[1]}.\n{hint}")
@@ -147,8 +146,11 @@ def _support(joint: JointPrior) -> list[np.ndarray]:
 
 def _marginals(joint: JointPrior, bounds: list[tuple[float, float] | None], key: str) -> list[Prior]:
     """Each is a normal with about the right centre and spread, which serves to judge the runs' coverage."""
-    given, (lower, upper) = np.array([own or (-math.inf, math.inf) for own in bounds]), _support(joint)
-    low, high, draws = np.maximum(lower, given[:, 0]), np.minimum(upper, given[:, 1]), _draws(joint)
+    given = np.array([own or (-math.inf, math.inf) for own in bounds])
+    (lower, upper) = _support(joint)
+    low = np.maximum(lower, given[:, 0])
+    high = np.minimum(upper, given[:, 1])
+    draws = _draws(joint)
     draws = draws[((draws >= low) & (draws <= high)).all(1)]
     if len(draws) < _LEAST_MASS * _DRAWS:
         raise InputError(

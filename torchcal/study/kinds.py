@@ -7,8 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-FEWEST, MOST_KINDS = 6, 4
-UNSTATED, POOL = "no reason given", "other reasons"
+FEWEST = 6
+MOST_KINDS = 4
+UNSTATED = "no reason given"
+POOL = "other reasons"
 _LONGEST_NAME = 60
 _NUMBER = r"(?<![\w.])(?<!status )(?<!signal )[-+]?\d*\.?\d+(?:[eE][-+]?\d+)?"
 
@@ -54,7 +56,8 @@ def sort_failures(reasons: np.ndarray | None, success: np.ndarray) -> Kinds:
     tally = Counter(labels)
     ranked = sorted(tally, key=lambda label: (-tally[label], label))
     own = [label for label in ranked if tally[label] >= FEWEST][:MOST_KINDS]
-    names, rest = [_shortened(label) for label in own], len(labels) - sum(tally[label] for label in own)
+    names = [_shortened(label) for label in own]
+    rest = len(labels) - sum(tally[label] for label in own)
     if rest >= FEWEST and len(own) < MOST_KINDS:
         names.append(POOL)
     elif rest and own:

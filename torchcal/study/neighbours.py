@@ -19,15 +19,18 @@ def shared_points(points: np.ndarray) -> list[np.ndarray]:
     direction = np.random.default_rng(0).uniform(0.5, 1.0, size=(int(points.shape[1]),))
     heights = points @ direction
     order = np.argsort(heights, kind="stable")
-    heights, ordered = heights[order], points[order]
+    heights = heights[order]
+    ordered = points[order]
     leader = np.arange(len(points))
-    seeking, offset = leader[1:].copy(), 1
+    seeking = leader[1:].copy()
+    offset = 1
     while len(seeking):
         seeking = seeking[seeking >= offset]
         seeking = seeking[heights[seeking] - heights[seeking - offset] <= SAME_POINT * direction.sum()]
         near = (np.abs(ordered[seeking] - ordered[seeking - offset]) <= SAME_POINT).all(axis=1)
         leader[seeking[near]] = seeking[near] - offset
-        seeking, offset = seeking[~near], offset + 1
+        seeking = seeking[~near]
+        offset = offset + 1
     while (leader != leader[leader]).any():
         leader = leader[leader]
     groups: dict[int, list[int]] = {}

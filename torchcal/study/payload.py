@@ -108,7 +108,8 @@ def _load(meta: dict[str, Any], arrays: Mapping[str, np.ndarray], given: Mapping
     if meta["format"] == 1:
         _upgrade(meta)
         arrays = {**arrays, "field_rows": np.arange(1, len(arrays["field_y"]) + 1)}
-    objects, parameters = {}, [_load_column(column, {}) for column in meta["parameters"]]
+    objects = {}
+    parameters = [_load_column(column, {}) for column in meta["parameters"]]
     for i, (name, kind) in enumerate(meta["objects"].items()):
         saved = {key.partition(".")[2]: array for key, array in arrays.items() if key.startswith(f"object_{i}.")}
         probe = (
@@ -220,7 +221,8 @@ def _dump_output(output: Output) -> dict[str, object]:
 
 
 def _load_output(stored: dict[str, Any]) -> Output:
-    coordinates, within = stored.pop("coordinates", None), stored.pop("within", None)
+    coordinates = stored.pop("coordinates", None)
+    within = stored.pop("within", None)
     if stored.pop("heavy_tails", False):  # as it was stored while that was the only other likelihood
         stored["noise"] = "student_t"
     return Output(

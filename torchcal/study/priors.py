@@ -59,7 +59,8 @@ def _integers(prior: Prior, key: str) -> Prior:
             f'{key}: integer = true needs finite bounds, and a "uniform", "log_uniform" or "normal" prior.\n'
             "Write it like { integer = true, bounds = [1, 8] }."
         )
-    low, high = float(math.ceil(prior.low)), float(math.floor(prior.high))
+    low = float(math.ceil(prior.low))
+    high = float(math.floor(prior.high))
     if not 1 <= high - low < _MOST_INTEGERS:
         advice = "Widen them, or use `fixed`." if high - low < 1 else "Leave `integer` out, and round in the simulator."
         raise InputError(
@@ -110,7 +111,8 @@ def mass_within(prior: Prior, low: float, high: float) -> float | None:
     """Roughly the prior's probability of [low, high], or None if that cannot be told."""
     if prior.discrete:
         return float(masses(prior)[(prior.values >= low) & (prior.values <= high)].sum())
-    low, high = max(low, prior.low), min(high, prior.high)
+    low = max(low, prior.low)
+    high = min(high, prior.high)
     if low >= high:
         return 0.0
     if prior.kind == "uniform":
@@ -125,7 +127,8 @@ def mass_within(prior: Prior, low: float, high: float) -> float | None:
     if prior.kind == "beta":
         u = (np.arange(4000) + 0.5) / 4000
         log_density = (prior.alpha - 1) * np.log(u) + (prior.beta - 1) * np.log1p(-u)
-        density, points = np.exp(log_density - log_density.max()), prior.low + u * (prior.high - prior.low)
+        density = np.exp(log_density - log_density.max())
+        points = prior.low + u * (prior.high - prior.low)
         return float(density[(points >= low) & (points <= high)].sum() / density.sum())
     try:
         lower, upper = prior.distribution.cdf(sys.modules["torch"].tensor([low, high], device="cpu")).tolist()
@@ -153,7 +156,8 @@ def _normal_range(prior: Prior) -> tuple[float, float]:
         """In sds, for the tail that is left when the other side is cut off at `cut`."""
         return -NormalDist().inv_cdf(_TAIL * math.erfc(cut / math.sqrt(2)) / 2) if cut < 30 else cut + 7 / cut
 
-    lower, upper = (prior.low - prior.mean) / prior.sd, (prior.high - prior.mean) / prior.sd
+    lower = (prior.low - prior.mean) / prior.sd
+    upper = (prior.high - prior.mean) / prior.sd
     return prior.mean - prior.sd * reach(-upper), prior.mean + prior.sd * reach(lower)
 
 
@@ -195,7 +199,8 @@ def _from_distribution(distribution: Any, key: str) -> Prior:
         )
     cls = type(distribution)
     if cls.__name__ == "Uniform" and cls.__module__.startswith(("torch.", "pyro.")):
-        low, high = _as_written(distribution.low), _as_written(distribution.high)
+        low = _as_written(distribution.low)
+        high = _as_written(distribution.high)
         if not 0 < high - low < math.inf:
             raise InputError(f"{key}: Uniform({low:g}, {high:g}) is empty or unbounded.\nGive finite low < high.")
         return Prior("uniform", low, high)

@@ -10,7 +10,7 @@ from torchcal.tables.raw import RawTable
 
 
 @dataclass(frozen=True, eq=False)
-class Runs:
+class RunRecords:
     """One row a run, in native units.
 
     Attributes:
@@ -40,7 +40,7 @@ class Runs:
 
 
 @dataclass(frozen=True, eq=False)
-class Recipe:
+class StudyRecipe:
     """The parts of a study that are read afresh whenever its runs change.
 
     Attributes:
@@ -49,7 +49,7 @@ class Recipe:
         warnings, notes: Those that came of reading the sources, and so stay true.
     """
 
-    runs: Runs
+    runs: RunRecords
     outputs: dict[str, OutputEntry]
     max_missing: int
     field: RawTable | None

@@ -80,7 +80,8 @@ def label_conflicts(data: StudyData, depends_on_x: bool) -> list[tuple[int, int]
         return []
     pairs = []
     for group in shared_points(np.hstack([data.run_x, data.run_t]) if depends_on_x else data.run_t):
-        rows, outcomes = data.run_rows[group], data.success[group]
+        rows = data.run_rows[group]
+        outcomes = data.success[group]
         pairs += [(int(rows[0]), int(row)) for row in rows[outcomes != outcomes[0]]]
     return pairs
 

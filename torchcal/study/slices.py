@@ -24,7 +24,9 @@ def slice_from_table(given: Any, inputs: Sequence[Column]) -> tuple[np.ndarray, 
     if not inputs or not len(table):
         raise InputError("admissibility.slice: a table needs rows, and a study with inputs.\nRemove the key.")
     table.require_aligned([])
-    points, weights, notes = encode(table, inputs), np.ones(len(table)), list(table.notes)
+    points = encode(table, inputs)
+    weights = np.ones(len(table))
+    notes = list(table.notes)
     if table.find("weight") not in (None, *map(table.find, names)):
         weights = table.complete_numbers("weight")
         if weights.min() < 0 or weights.max() == 0:

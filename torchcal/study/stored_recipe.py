@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchcal.study.columns import Column, Output
-from torchcal.study.recipe import Recipe, Runs
+from torchcal.study.recipe import RunRecords, StudyRecipe
 from torchcal.study.schema.entries import OutputEntry, parse_entries
 from torchcal.study.schema.validation import given_keys
 from torchcal.tables import cells
@@ -17,7 +17,7 @@ from torchcal.tables.raw import TEXT, RawTable
 _COUNTS = ("statuses", "lost", "merged", "far", "sources", "far_findings")
 
 
-def dump_recipe(recipe: Recipe, objects: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def dump_recipe(recipe: StudyRecipe, objects: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The user's own `objects`, which are given by their stored names, leave a None in their place."""
     blanks = dict.fromkeys(objects)
     arrays = {"recipe.passed": recipe.runs.passed}
@@ -46,11 +46,11 @@ def _with(entry: Mapping[str, Any], output: str, objects: Mapping[str, Any]) -> 
     return keys
 
 
-def load_recipe(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray], objects: Mapping[str, Any]) -> Recipe:
+def load_recipe(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray], objects: Mapping[str, Any]) -> StudyRecipe:
     outputs = {name: _with(entry, name, objects) for name, entry in meta["outputs"].items()}
     tables = {key: _load_table(table, f"recipe.{key}", arrays) for key, table in meta["tables"].items()}
-    return Recipe(
-        runs=Runs(
+    return StudyRecipe(
+        runs=RunRecords(
             tables["runs"],
             np.array(arrays["recipe.passed"]),
             reasons=None if meta.get("reasons") is None else np.array(meta["reasons"], dtype=object),
@@ -67,9 +67,11 @@ def load_recipe(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray], objec
 
 def recover_recipe(
     inputs: Sequence[Column], parameters: Sequence[Column], outputs: Sequence[Output], **stored: Any
-) -> Recipe:
+) -> StudyRecipe:
     """A recipe that gives a format 1 study again. That format kept neither `valid` nor `max_missing`."""
-    success, run_y, covariance = stored["success"], stored["run_y"], stored["noise_covariance"]
+    success = stored["success"]
+    run_y = stored["run_y"]
+    covariance = stored["noise_covariance"]
     runs = _native(inputs, stored["run_x"]) | _native(parameters, stored["run_t"])
     runs |= {name: np.full(len(success), value) for name, value in stored["constants"].items()}
     runs |= {output.name: values for output, values in zip(outputs, run_y.T, strict=True)}
@@ -86,8 +88,8 @@ def recover_recipe(
             part = "*" if output.group == output.name else wildcard(output.group, output.name) or ""
             field[entry["noise_sd"].replace("*", part)] = noise
     size = len(stored["field_y"])
-    return Recipe(
-        runs=Runs(
+    return StudyRecipe(
+        runs=RunRecords(
             RawTable(stored["runs_name"], list(runs), list(runs.values()), stored["run_rows"]),
             success,
             stored["tallies"]["statuses"],
@@ -121,7 +123,8 @@ def _plain(value: Any) -> Any:
 
 def _dump_table(table: RawTable, key: str, arrays: dict[str, np.ndarray]) -> dict[str, object]:
     """The cells go into one array of `columns x rows` numbers. Text is stored as indices into its distinct values."""
-    numbers, words = np.empty((len(table.columns), len(table))), {}
+    numbers = np.empty((len(table.columns), len(table)))
+    words = {}
     for index, column in enumerate(table.columns):
         if column.dtype in (TEXT, bool):
             codes: dict[str, int] = {}
@@ -145,7 +148,8 @@ def _load_table(meta: Mapping[str, Any], key: str, arrays: Mapping[str, np.ndarr
     columns = list(np.array(arrays[f"{key}.cells"]))
     for index, words in meta["words"].items():
         columns[int(index)] = np.array(words, dtype=TEXT)[columns[int(index)].astype(np.int64)]
-    rows, shortest = np.array(arrays[f"{key}.rows"]), meta["shortest"] and tuple(meta["shortest"])
+    rows = np.array(arrays[f"{key}.rows"])
+    shortest = meta["shortest"] and tuple(meta["shortest"])
     return RawTable(
         meta["name"],
         meta["headers"],

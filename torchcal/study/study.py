@@ -25,7 +25,7 @@ from torchcal.study.schema.studyfile import read_study_file
 from torchcal.study.schema.validation import given_keys
 from torchcal.study.screening.design import screen_design
 from torchcal.study.screening.runs import screen_runs
-from torchcal.study.screening.verdict import Verdict
+from torchcal.study.screening.verdict import ScreeningVerdict
 from torchcal.study.slices import is_table, slice_from_field, slice_from_table
 from torchcal.tables.reading import as_frame, as_table
 from torchcal.wording import count, quote, suggest
@@ -124,7 +124,8 @@ class Study(StudyData):
         super().__init__(**vars(data) | {"weight": weight})
         self.title = title
         self.model = parse_model(model)
-        self.simulator, self.campaign = parse_simulator(simulator), parse_campaign(campaign)
+        self.simulator = parse_simulator(simulator)
+        self.campaign = parse_campaign(campaign)
         sections = (plugin_section(emulator), discrepancy, plugin_section(classifier), admissibility, sampler)
         self._configure(dict(zip(SECTIONS, sections, strict=True)))
         self._warn_of_faults()
@@ -220,7 +221,8 @@ class Study(StudyData):
 
     def describe(self) -> dict[str, Any]:
         """What was understood, as `torchcal check --json` prints it."""
-        verdicts, kinds = self._screen(), self.failure_kinds()
+        verdicts = self._screen()
+        kinds = self.failure_kinds()
         return {
             "title": self.title,
             "runs": len(self.success),
@@ -312,7 +314,7 @@ class Study(StudyData):
         ]
         return f"<Study of {', '.join(sizes)}>"
 
-    def _screen(self) -> dict[str, Verdict]:
+    def _screen(self) -> dict[str, ScreeningVerdict]:
         return {"runs": screen_runs(self), "design": screen_design(self)} if self.has_runs else {}
 
     def _warn_of_faults(self) -> None:

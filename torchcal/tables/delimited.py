@@ -9,7 +9,7 @@ import numpy as np
 
 from torchcal.errors import InputError
 from torchcal.tables import cells, limits
-from torchcal.tables.grid import SAMPLE_ROWS, Block, Record, build_table, find_header, names_found, usual_width
+from torchcal.tables.grid import SAMPLE_ROWS, CellBlock, Record, build_table, find_header, names_found, usual_width
 from torchcal.tables.raw import TEXT, RawTable
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
@@ -26,7 +26,8 @@ def parse_text(text: str, name: str, expected: Sequence[str]) -> RawTable:
     lines = text.split("\n")
     separators: Sequence[str] = _SEPARATORS
     if declared := _DECLARED.fullmatch(lines[0]):
-        separators, lines[0] = [declared[1]], ""
+        separators = [declared[1]]
+        lines[0] = ""
     filled = list(islice(filter(str.strip, lines), SAMPLE_ROWS))
     if not filled:
         raise InputError(f"{name} is empty.\nIt needs a header row, and the data under it.")
@@ -95,13 +96,14 @@ def _sample(lines: list[str], name: str, separator: str, comments: bool) -> list
     return sample
 
 
-def _body(lines: list[str], name: str, separator: str, comments: bool, header: Record) -> Iterator[Record | Block]:
+def _body(lines: list[str], name: str, separator: str, comments: bool, header: Record) -> Iterator[Record | CellBlock]:
     """The rows under the header. Past the first few, those with nothing unusual about them come in blocks."""
-    index, size = 0, max(1, _BLOCK_CELLS // len(header.cells))
+    index = 0
+    size = max(1, _BLOCK_CELLS // len(header.cells))
     while index < len(lines):
         plain = index > header.row + SAMPLE_ROWS
         if plain and (block := _block(lines[index : index + size], separator, header.cells)) is not None:
-            yield Block(index + 1, block)
+            yield CellBlock(index + 1, block)
             index += len(block)
             continue
         stop = index + size
@@ -120,7 +122,8 @@ def _block(lines: list[str], separator: str, header: list[str]) -> np.ndarray | 
     if "#" in joined:
         return None
     if '"' not in joined and separator != " ":
-        widths, flat = {number + 1 for number in set(map(str.count, lines, repeat(separator)))}, joined.split(separator)
+        widths = {number + 1 for number in set(map(str.count, lines, repeat(separator)))}
+        flat = joined.split(separator)
     else:
         if '"' in joined and (separator == " " or any(line.count('"') % 2 for line in lines)):
             return None
@@ -133,7 +136,8 @@ def _block(lines: list[str], separator: str, header: list[str]) -> np.ndarray | 
             rows = list(split)
         except csv.Error:
             return None
-        widths, flat = set(map(len, rows)), [cell for row in rows for cell in (*row, "")]
+        widths = set(map(len, rows))
+        flat = [cell for row in rows for cell in (*row, "")]
     if widths != {len(header)} or len(flat) != len(lines) * (len(header) + 1):
         return None
     # An empty row, a rule and a repeated header all show in the first cell.

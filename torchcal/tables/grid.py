@@ -30,7 +30,7 @@ class Record(NamedTuple):
     comment: bool = False
 
 
-class Block(NamedTuple):
+class CellBlock(NamedTuple):
     """Consecutive rows from `row` on, all data, as wide as the header and with one spare, empty column."""
 
     row: int
@@ -57,7 +57,8 @@ def find_header(sample: Sequence[Record], expected: Sequence[str]) -> Record | N
     best: tuple[tuple[int, ...], Record] | None = None
     for record in sample:
         start = record.cells[:_SAMPLE_COLUMNS]
-        texts, numbers = sum(map(cells.is_text, start)), sum(map(cells.is_number, start))
+        texts = sum(map(cells.is_text, start))
+        numbers = sum(map(cells.is_number, start))
         found = names_found(record, expected) if texts else 0
         fits = len(record.cells) >= width - 1
         is_data = numbers > 0 and len(record.cells) >= width and not record.comment and not found
@@ -73,7 +74,7 @@ def find_header(sample: Sequence[Record], expected: Sequence[str]) -> Record | N
 
 
 def build_table(
-    name: str, header: Record, body: Iterable[Record | Block], separator: str | None, quoted_start: bool = False
+    name: str, header: Record, body: Iterable[Record | CellBlock], separator: str | None, quoted_start: bool = False
 ) -> RawTable:
     """Collect the rows under a header. `quoted_start` says that each row's first cell was in quotation marks."""
     headers = [cells.unguard(" ".join(cells.trim(cell).split())) for cell in header.cells]
@@ -85,7 +86,8 @@ def build_table(
 
     overflow = np.flatnonzero(np.strings.strip(grid[:, width]) != "")
     if len(overflow) and _has_row_names(grid[:, 0], lengths, width, separator == "," and not quoted_start):
-        headers, width = ["", *headers], width + 1
+        headers = ["", *headers]
+        width = width + 1
     elif len(overflow):
         raise _too_long(name, rows[overflow[0]], width + 1, width)
 
@@ -104,16 +106,17 @@ def build_table(
 
 
 def _collect(
-    name: str, header: Record, body: Iterable[Record | Block]
+    name: str, header: Record, body: Iterable[Record | CellBlock]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[str]]:
     """The data rows as text, with one spare column; their numbers; their lengths; and notes on the other rows."""
     width = len(header.cells) + 1
     chunks: list[np.ndarray] = []
     chunk: list[list[str]] = []
-    rows, lengths = array("q"), array("q")
+    rows = array("q")
+    lengths = array("q")
     skipped: dict[str, list[int]] = {}
     for record in body:
-        if isinstance(record, Block):
+        if isinstance(record, CellBlock):
             chunks += [np.array(chunk, dtype=TEXT).reshape(-1, width), record.cells]
             chunk = []
             rows.extend(range(record.row, record.row + len(record.cells)))

@@ -106,7 +106,8 @@ class RawTable:
 
     def cite(self, rows: Sequence[int] | np.ndarray) -> str:
         """Such as `runs.csv, rows 2 and 9`, for some of the numbers in `rows`."""
-        numbers, parts = np.asarray(rows, dtype=np.int64), self.parts or ((self.name, 0),)
+        numbers = np.asarray(rows, dtype=np.int64)
+        parts = self.parts or ((self.name, 0),)
         owner = np.searchsorted([offset for _, offset in parts], numbers) - 1
         cited = [f"{parts[i][0]}, {cite_rows(numbers[owner == i] - parts[i][1])}" for i in np.unique(owner)[:4]]
         return "; ".join(cited[:3] + ["and more tables"] * (len(cited) > 3))

@@ -52,7 +52,8 @@ class ClassifierContract:
     @classmethod
     def study(cls, categorical: bool = False) -> Study:
         """48 runs with an input x and a parameter t, which fail where t + 0.2 x > 0.7."""
-        t, x = (np.arange(48) + 0.5) / 48, np.arange(48) * 0.618034 % 1
+        t = (np.arange(48) + 0.5) / 48
+        x = np.arange(48) * 0.618034 % 1
         runs = {"x": x, "t": t, "y": np.where(t + 0.2 * x > 0.7, np.nan, np.sin(3 * x) + t + x * t)}
         field = {"x": [0.1, 0.5, 0.9], "y": [0.63, 1.45, 0.99], "kind": ["a", "b", "c"]}
         return Study(
@@ -77,7 +78,8 @@ class ClassifierContract:
     @torch.no_grad()
     def posterior(cls) -> tuple[Classifier, State]:
         """The fitted plugin, and 60 of its states after warm-up, one row each."""
-        classifier, generator = cls.fitted(), _generator()
+        classifier = cls.fitted()
+        generator = _generator()
         sampler = ClassifierSampler(classifier, generator)
         state = sampler.run(sampler.start(_CHAINS, generator), 100, True, generator).state
         draws = sampler.run(state, 20, False, generator).kept
@@ -108,11 +110,13 @@ class ClassifierContract:
 
     @torch.no_grad()
     def test_a_step_moves_and_leaves_its_argument_alone(self) -> None:
-        classifier, generator = self.fitted(), _generator()
+        classifier = self.fitted()
+        generator = _generator()
         for name in ("advance", "paper_step"):
             first = state = classifier.start(_CHAINS, generator)
             for i in range(20):
-                before, after = _copy(state), getattr(classifier, name)(state, generator, i < 10)
+                before = _copy(state)
+                after = getattr(classifier, name)(state, generator, i < 10)
                 assert _same(state, before), f"{name} must leave the state that it is given unchanged"
                 state = checked(classifier, name, after, _CHAINS)
                 shapes = [{key: value.shape for key, value in kept(each).items()} for each in (first, state)]
@@ -122,13 +126,15 @@ class ClassifierContract:
     @torch.no_grad()
     def test_randomness_comes_from_the_generator(self) -> None:
         def run(seed: int) -> State:
-            classifier, generator = self.fitted(), _generator(seed)
+            classifier = self.fitted()
+            generator = _generator(seed)
             state = classifier.advance(classifier.start(_CHAINS, generator), generator, True)
             state = kept(classifier.paper_step(state, generator, True))
             realisation = classifier.realise({name: value[0] for name, value in state.items()}, seed)
             return state | {"_values": realisation(classifier.runs.points)}
 
-        before, first = global_streams(), run(1)
+        before = global_streams()
+        first = run(1)
         assert global_streams() == before, "randomness must come from the generator, not from a global stream"
         assert _same(first, run(1)), "the same generator must give the same draws"
         assert not _same(first, run(2)), "another generator must give other draws"
@@ -136,7 +142,8 @@ class ClassifierContract:
     @torch.no_grad()
     def test_a_chain_continues_from_its_state_alone(self) -> None:
         """Checkpoints and workers carry the state and `fitted`, and nothing else that has changed."""
-        classifier, generator = self.fitted(), _generator()
+        classifier = self.fitted()
+        generator = _generator()
         state = classifier.start(_CHAINS, generator)
         for _ in range(5):
             state = classifier.advance(state, generator, True)
@@ -148,9 +155,11 @@ class ClassifierContract:
 
     @torch.no_grad()
     def test_a_realisation_is_one_function(self) -> None:
-        classifier, points = self.posterior()[0], randomness.uniform(_generator(), 9, 2)
+        classifier = self.posterior()[0]
+        points = randomness.uniform(_generator(), 9, 2)
         for name, make in (("realise", lambda state: classifier.realise(state, 2**61 + 5)), ("mean", classifier.mean)):
-            function, again = make(self._state(0)), make(self._state(0))
+            function = make(self._state(0))
+            again = make(self._state(0))
             if name == "mean" and type(classifier).mean is Classifier.mean:
                 continue
             assert function is not None and again is not None, f"{name} must return a function"
@@ -163,8 +172,10 @@ class ClassifierContract:
 
     @torch.no_grad()
     def test_the_batched_realisations_are_the_single_ones(self) -> None:
-        (classifier, states), generator = self.posterior(), _generator()
-        seeds, rows = [11, 12, 2**61, 14], [0, 1, 30, 59]
+        (classifier, states) = self.posterior()
+        generator = _generator()
+        seeds = [11, 12, 2**61, 14]
+        rows = [0, 1, 30, 59]
         stored = classifier.precompute({name: value[rows] for name, value in states.items()}, seeds)
         assert all(len(value) == len(seeds) for value in stored.values()), "precompute must give a row for each seed"
         index = host.to_tensor([2, 0, 2], CPU, np.int64)
@@ -182,7 +193,8 @@ class ClassifierContract:
 
     @torch.no_grad()
     def test_it_learns_where_runs_fail(self) -> None:
-        classifier, generator = self.posterior()[0], _generator()
+        classifier = self.posterior()[0]
+        generator = _generator()
         points = host.to_tensor([[0.3, 0.2], [0.6, 0.25], [0.4, 0.9], [0.7, 0.85]], CPU)
         latent = torch.stack([classifier.realise(self._state(row), row)(points) for row in range(60)])
         chances = {"success_probability": classifier.success_probability(latent).mean(0)}
@@ -203,9 +215,11 @@ class ClassifierContract:
     def test_tensors_are_made_on_the_runs_device(self) -> None:
         """With a categorical input, too."""
         with forbid_default_device():
-            classifier, generator = self.fitted(categorical=True), _generator()
+            classifier = self.fitted(categorical=True)
+            generator = _generator()
             state = classifier.advance(classifier.start(2, generator), generator, True)
-            states, points = kept(classifier.paper_step(state, generator, True)), classifier.runs.points
+            states = kept(classifier.paper_step(state, generator, True))
+            points = classifier.runs.points
             one = {name: value[0] for name, value in states.items()}
             classifier.leave_one_out(one, generator)
             classifier.quick_probability(points, generator)

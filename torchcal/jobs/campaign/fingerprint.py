@@ -50,8 +50,10 @@ def of_simulator(simulator: Simulator, study: Study) -> Fingerprint:
 
 
 def of_study(simulator: Simulator, study: Study) -> Fingerprint:
-    own, recipe = of_simulator(simulator, study), study.recipe
-    meaning, settings = dict(own.meaning), dict(own.settings)
+    own = of_simulator(simulator, study)
+    recipe = study.recipe
+    meaning = dict(own.meaning)
+    settings = dict(own.settings)
     for column in study.inputs:
         meaning[f"the range of {column.name}"] = str(list(column.levels or map(float, column.bounds)))
     for column in study.parameters:
@@ -87,7 +89,8 @@ def differences(before: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
     """Each thing that differs, with its old and new value where those are short."""
     found = []
     for name in {**before, **now}:
-        old, new = before.get(name), now.get(name)
+        old = before.get(name)
+        new = now.get(name)
         if old != new:
             texts = [text or "not given" for text in (old, new)]
             short = not any(text.startswith(_DIGEST) or len(text) > 60 for text in texts)

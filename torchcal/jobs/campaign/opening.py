@@ -81,7 +81,8 @@ def _is_false_start(ledger: Ledger, now: Fingerprint, request: Request) -> bool:
 
 
 def _accepted_changes(folder: Path, ledger: Ledger, header: Header, now: Fingerprint, request: Request) -> list[str]:
-    before, made = header.fingerprint, count(len(ledger.ended()), "run")
+    before = header.fingerprint
+    made = count(len(ledger.ended()), "run")
     again = "start again with --force (force=True in Python), which sets the old runs aside"
     if header.kind != request.kind:
         raise InputError(f"{folder} holds the runs of `torchcal {header.kind}`.\nChoose another folder, or {again}.")

@@ -21,9 +21,12 @@ class Watch(Listener):
     """
 
     def __init__(self, terminal: Terminal, ledger: Ledger, goal: int) -> None:
-        self._terminal, self._ledger, self.goal = terminal, ledger, goal
+        self._terminal = terminal
+        self._ledger = ledger
+        self.goal = goal
         self._lock = threading.Lock()
-        self._shown, self._status = 0, ""
+        self._shown = 0
+        self._status = ""
 
     def say(self, text: str) -> None:
         with self._lock:
@@ -49,7 +52,8 @@ class Watch(Listener):
 
     def stands(self, load: Load) -> None:
         ended = self._ledger.ended()
-        spent, failed = sum(run.status != "lost" for run in ended), sum(run.status == "failed" for run in ended)
+        spent = sum(run.status != "lost" for run in ended)
+        failed = sum(run.status == "failed" for run in ended)
         status = f"{spent:,} of {count(self.goal, 'run')} made, {failed:,} failed"
         status += f", {load.running:,} running" if load.running + load.queued else ", planning"
         status += f", {load.queued:,} queued" * bool(load.queued)

@@ -15,8 +15,8 @@ from torchcal.results.stored import FORMAT, read_campaign
 
 
 @dataclass(frozen=True)
-class Conclusion:
-    """The emulator comes along, since a large one takes long to condition again."""
+class FinishedJob:
+    """What a job found. The fitted emulator comes along, since a large one takes long to condition again."""
 
     outcome: Outcome
     emulator: FittedEmulator | None
@@ -28,16 +28,19 @@ def conclude(
     classified: Classified | None = None,
     calibrated: Calibrated | None = None,
     ranking: Ranking | None = None,
-) -> Conclusion:
-    study, verdict = context.study, judge(context, classified, calibrated)
+) -> FinishedJob:
+    study = context.study
+    judgement = judge(context, classified, calibrated)
     remarks = Remarks(found={"sampler.workers": context.job.workers.count, "sampler.device": str(context.device)})
     for stage in (prepared, calibrated, classified, ranking):
-        remarks += stage.remarks if stage else Remarks()
-    faults = [check.message for check in verdict.checks.values() if not check.ok]
-    others = [text for text in study.warnings if not any(text in check.message for check in verdict.checks.values())]
+        if stage is not None:
+            remarks += stage.remarks
+    campaign = read_campaign(context.job.store)
+    faults = [check.message for check in judgement.checks.values() if not check.ok]
+    others = [text for text in study.warnings if not any(text in check.message for check in judgement.checks.values())]
     unjudged = [
         f"The check `{name}` did not pass or fail. {check.message}"
-        for name, check in verdict.checks.items()
+        for name, check in judgement.checks.items()
         if check.judged is False
     ]
     summary = Summary(
@@ -45,21 +48,26 @@ def conclude(
         kind=context.kind,
         torchcal=version("torchcal"),
         trustworthy=not faults,
-        checks=verdict.checks,
-        converged=verdict.converged,
+        checks=judgement.checks,
+        converged=judgement.converged,
         runs=len(study.success),
         failed=int((~study.success).sum()),
         settings=choices.as_settings(study, remarks.chosen | remarks.found),
         automatic=choices.automatic(study, remarks.chosen | remarks.found),
         estimated_memory_gb=(ranking or prepared).memory_gb,
-        campaign=campaign.summary if (campaign := read_campaign(context.job.store)) else None,
-        failed_factorisations=verdict.failed_factorisations or None,
-        notes=[*study.notes, *remarks.notes, *verdict.notes],
+        campaign=None if campaign is None else campaign.summary,
+        failed_factorisations=judgement.failed_factorisations or None,
+        divergences=judgement.divergences or None,
+        notes=[*study.notes, *remarks.notes, *judgement.notes],
         warnings=[*faults, *unjudged, *others, *remarks.warnings],
         seconds=round(context.job.seconds, 1),
     )
     outcome = Outcome(
-        kind=context.kind, revision=context.revision, choices=remarks.chosen, summary=summary, evidence=verdict.evidence
+        kind=context.kind,
+        revision=context.revision,
+        choices=remarks.chosen,
+        summary=summary,
+        evidence=judgement.evidence,
     )
     if ranking is not None:
         best = ClassifierSummary(ranking.entrants[0].classifier, held_out=ranking.best.scores())
@@ -68,8 +76,8 @@ def conclude(
     if classified is not None:
         outcome = _with_classifier(outcome, classified)
     if calibrated is None:
-        return Conclusion(outcome, None)
-    return Conclusion(_with_calibration(outcome, calibrated), calibrated.fitted.model.emulator)
+        return FinishedJob(outcome, None)
+    return FinishedJob(_with_calibration(outcome, calibrated), calibrated.fitted.model.emulator)
 
 
 def _with_classifier(outcome: Outcome, own: Classified) -> Outcome:
@@ -78,7 +86,8 @@ def _with_classifier(outcome: Outcome, own: Classified) -> Outcome:
 
 
 def _with_calibration(outcome: Outcome, own: Calibrated) -> Outcome:
-    rows, parameters = own.coupled.rows, own.fitted.model.theta_space.names
+    rows = own.coupled.rows
+    parameters = own.fitted.model.theta_space.names
     summary = replace(
         outcome.summary,
         parameters={name: rows[name] for name in parameters},

@@ -1,22 +1,22 @@
-"""Run the checks that apply, on what the other stages found."""
+"""Runs the checks that apply, on what the other stages found."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+from torch import Tensor
 
 from torchcal import host, randomness
 from torchcal.analysis.emulator_effect import measure_emulator_effect
 from torchcal.analysis.posterior_residuals import posterior_residuals
 from torchcal.analysis.regression import Regression, misfits
-from torchcal.checks.bounds import check_bounds, find_piles
+from torchcal.checks.bounds import Piles, check_bounds, find_piles
 from torchcal.checks.causes import Ruling, order_causes
 from torchcal.checks.check import Check
 from torchcal.checks.converged import Stage, check_converged, meets_rule
 from torchcal.checks.design import check_design
 from torchcal.checks.emulator import UNTESTED, check_emulator
 from torchcal.checks.failures import FailureEvidence, check_failures
-from torchcal.checks.fit import best_draw, check_fit
+from torchcal.checks.fit import BestDraw, best_draw, check_fit
 from torchcal.checks.identified import check_identified, find_unlearnt
 from torchcal.checks.outliers import check_outliers
 from torchcal.checks.ranges import check_ranges, notes_on_ranges
@@ -28,88 +28,141 @@ from torchcal.mcmc.chains import Chains
 from torchcal.mcmc.diagnostics import Diagnosis
 from torchcal.results.outcome import Evidence
 
-_DRAWS, _MEMBERS = 100, 200  # for p bar over the posterior
+# The mean probability of admissibility over the posterior is taken from so many draws and realisations. Its Monte Carlo
+# error is then a few hundredths, and the limit that it is held to is a half.
+_DRAWS = 100
+_REALISATIONS = 200
+_MENDED = 0.5  # a bound accounts for a misfit only if lifting it would leave less than this share of the sum of squares
+
+Link = tuple[str, str]
+"""The names of two checks, where a fault in the first can cause one in the second."""
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Judgement:
+    """
+    Attributes:
+        failed_factorisations: by the title of each stage that had any.
+        divergences: by the name of each stage that ran chains: "classifier", "ordinary" or "coupled".
+        evidence: what the checks of the posterior saw, for their figures.
+    """
+
     checks: dict[str, Ruling]
     converged: bool
     failed_factorisations: dict[str, int]
+    divergences: dict[str, int]
     evidence: Evidence | None
     notes: list[str]
 
 
 @dataclass(frozen=True)
-class _OfPosterior:
-    """`links` are the pairs of a cause and its consequence that hold in this study."""
+class _PosteriorChecks:
+    """The checks that need a posterior of theta, and the links between them that hold in this study."""
 
-    checks: dict[str, Check]
-    links: list[tuple[str, str]]
-    evidence: Evidence | None
-    notes: list[str]
+    checks: dict[str, Check] = field(default_factory=dict)
+    links: list[Link] = field(default_factory=list)
+    evidence: Evidence | None = None
+    notes: list[str] = field(default_factory=list)
 
 
-def judge(context: Context, classified: Classified | None, calibrated: Calibrated | None) -> Verdict:
-    study, stages = context.study, list(_stages(classified, calibrated))
+def judge(context: Context, classified: Classified | None, calibrated: Calibrated | None) -> Judgement:
+    """Every check that the job's stages allow, each with its cause if another accounts for it."""
+    study = context.study
+    of_posterior = _check_posterior(calibrated) if calibrated else _PosteriorChecks()
+    checks = of_posterior.checks | {"runs": check_runs(study)}
+    links = list(of_posterior.links)
+
+    named_stages = _stages(classified, calibrated)
+    stages = list(named_stages.values())
     bank_error = (classified.summary.p_admissible_error if classified else None) or 0.0
-    own = _judge_posterior(calibrated) if calibrated else _OfPosterior({}, [], None, [])
-    checks, links = own.checks | {"runs": check_runs(study)}, list(own.links)
     if stages:
         checks["converged"] = check_converged(study, stages, bank_error)
     if classified:
-        evidence = _about_failures(classified, calibrated)
+        evidence = _failure_evidence(classified, calibrated)
         checks["failures"] = check_failures(evidence)
         if evidence.best_fit_ruled_out:
             links += [("failures", "fit"), ("failures", "bounds")]
-    failed = {stage.title: stage.failed_factorisations for stage in stages if stage.failed_factorisations}
-    return Verdict(order_causes(checks, links), meets_rule(stages, bank_error), failed, own.evidence, own.notes)
-
-
-def _stages(classified: Classified | None, calibrated: Calibrated | None) -> Iterator[Stage]:
-    def stage(title: str, calibrates: bool, diagnoses: list[Diagnosis], chains: Chains | None) -> Stage:
-        counts = (chains.total("failed_factorisations"), chains.length * len(chains.draws)) if chains else ()
-        return Stage(title, calibrates, diagnoses, *counts)
-
-    if classified:
-        yield stage("the classifier", False, classified.failures.chains.diagnoses, classified.failures.chains)
-    if calibrated:
-        coupled, ordinary = calibrated.coupled.posterior, calibrated.ordinary.posterior
-        if classified:
-            yield stage("the calibration with the failures", True, coupled.verdicts, coupled.chains)
-        title = "the calibration" + " that ignores the failures" * bool(classified)
-        yield stage(title, True, ordinary.verdicts, ordinary.chains)
-
-
-def _about_failures(classified: Classified, calibrated: Calibrated | None) -> FailureEvidence:
-    summary, bank = classified.summary, classified.failures.bank
-    rows = summary.hyperparameters if bank.classifier.deterministic else None
-    evidence = FailureEvidence(
-        summary.held_out, rows or {}, fold_count(classified.failures.classifier.study.success) > 0
+    return Judgement(
+        checks=order_causes(checks, links),
+        converged=meets_rule(stages, bank_error),
+        failed_factorisations={own.title: own.failed_factorisations for own in stages if own.failed_factorisations},
+        divergences={name: stage.divergences for name, stage in named_stages.items() if stage.sweeps},
+        evidence=of_posterior.evidence,
+        notes=of_posterior.notes,
     )
+
+
+def _stages(classified: Classified | None, calibrated: Calibrated | None) -> dict[str, Stage]:
+    stages = {}
+    if classified:
+        chains = classified.failures.chains
+        stages["classifier"] = _stage("the classifier", False, chains.diagnoses, chains)
+    if classified and calibrated:
+        coupled = calibrated.coupled.posterior
+        stages["coupled"] = _stage("the calibration with the failures", True, coupled.verdicts, coupled.chains)
+    if calibrated:
+        ordinary = calibrated.ordinary.posterior
+        title = "the calibration that ignores the failures" if classified else "the calibration"
+        stages["ordinary"] = _stage(title, True, ordinary.verdicts, ordinary.chains)
+    return stages
+
+
+def _stage(title: str, calibrates: bool, diagnoses: list[Diagnosis], chains: Chains | None) -> Stage:
+    """A posterior whose draws were picked from the ordinary chains has no `chains` of its own."""
+    if chains is None:
+        return Stage(title, calibrates, diagnoses)
+    return Stage(
+        title,
+        calibrates,
+        diagnoses,
+        failed_factorisations=chains.total("failed_factorisations"),
+        sweeps=chains.length * len(chains.draws),
+        divergences=chains.total("divergences"),
+    )
+
+
+def _failure_evidence(classified: Classified, calibrated: Calibrated | None) -> FailureEvidence:
+    summary = classified.summary
+    bank = classified.failures.bank
+    hyperparameters = summary.hyperparameters if bank.classifier.deterministic else None
+    validated = fold_count(classified.failures.classifier.study.success) > 0
+    evidence = FailureEvidence(summary.held_out, hyperparameters or {}, validated)
     if calibrated is None:
         return evidence
-    free = calibrated.coupled.posterior.free.flatten(0, 1)
-    theta = calibrated.fitted.model.theta_of(free[randomness.spread(len(free), _DRAWS, free.device)])
-    chance = float(bank.thinned(_MEMBERS).p_admissible(theta).mean())
-    return replace(evidence, matrix=calibrated.informativeness, p_admissible=chance)
+    draws = calibrated.coupled.posterior.free.flatten(0, 1)
+    theta = calibrated.fitted.model.theta_of(draws[randomness.spread(len(draws), _DRAWS, draws.device)])
+    p_admissible = float(bank.thinned(_REALISATIONS).p_admissible(theta).mean())
+    return replace(evidence, matrix=calibrated.informativeness, p_admissible=p_admissible)
 
 
-def _judge_posterior(calibrated: Calibrated) -> _OfPosterior:
-    study, model = calibrated.fitted.study, calibrated.fitted.model
+def _check_posterior(calibrated: Calibrated) -> _PosteriorChecks:
+    """The design, the measurements and any target ranges, against the coupled posterior."""
+    study = calibrated.fitted.study
+    model = calibrated.fitted.model
     values = model.space.values(calibrated.coupled.posterior.free.flatten(0, 1))
-    design = check_design(study, host.to_numpy(model.split(values).theta))
-    ranges = check_ranges(study, model, values)
-    if not model.field.cells:
-        if "emulator" in ranges and ranges["emulator"].ok and not calibrated.emulator.leave_one_out:
-            ranges["emulator"] = UNTESTED
-        return _OfPosterior({"design": design, **ranges}, [], None, notes_on_ranges(model))
+    of_ranges = check_ranges(study, model, values)
+    if "emulator" in of_ranges and of_ranges["emulator"].ok and not calibrated.emulator.leave_one_out:
+        of_ranges["emulator"] = UNTESTED
+    measured = _check_measurements(calibrated, values, bool(of_ranges)) if model.field.cells else _PosteriorChecks()
+
+    checks = measured.checks | {"design": check_design(study, host.to_numpy(model.split(values).theta))}
+    for name, check in of_ranges.items():
+        checks[name] = checks[name].joined(check) if checks.get(name, check) != check else check
+    return replace(measured, checks=checks, notes=measured.notes + notes_on_ranges(model))
+
+
+def _check_measurements(calibrated: Calibrated, values: Tensor, has_ranges: bool) -> _PosteriorChecks:
+    """The checks that read the residuals. `values` are posterior draws of all the model's values."""
+    study = calibrated.fitted.study
+    model = calibrated.fitted.model
     residuals = posterior_residuals(study, model, values, calibrated.left_out)
-    regression, effect = Regression(residuals), measure_emulator_effect(residuals, len(study.outputs))
-    outliers, unlearnt = regression.screen(), find_unlearnt(residuals, bool(ranges))
-    best, piles = best_draw(regression, outliers), find_piles(regression, outliers.fit)
+    regression = Regression(residuals)
+    effect = measure_emulator_effect(residuals, len(study.outputs))
+    outliers = regression.screen()
+    unlearnt = find_unlearnt(residuals, has_ranges)
+    best = best_draw(regression, outliers)
+    piles = find_piles(regression, outliers.fit)
     checks = {
-        "design": design,
         "outliers": check_outliers(study, residuals, outliers, best.errors),
         "emulator": check_emulator(study, model.emulator, residuals, effect, calibrated.emulator.leave_one_out),
         "fit": check_fit(study, regression, outliers, best),
@@ -117,14 +170,8 @@ def _judge_posterior(calibrated: Calibrated) -> _OfPosterior:
         "identified": check_identified(unlearnt),
     }
     if residuals.unjudged is not None:
-        checks |= dict.fromkeys(("outliers", "fit"), Check.not_judged(residuals.unjudged))
-    checks |= {name: checks[name].joined(own) for name, own in ranges.items()}
-    # A bound is the cause of a misfit if lifting it would mend the fit, and a consequence if it would hardly help.
-    links = []
-    if piles.parameters and piles.squares < 0.5 * best.squares:
-        links += [] if misfits(piles.squares, best.freedom) else [("bounds", "fit")]
-    else:
-        links.append(("fit", "bounds"))
+        checks["outliers"] = Check.not_judged(residuals.unjudged)
+        checks["fit"] = Check.not_judged(residuals.unjudged)
     evidence = Evidence(
         errors=best.errors,
         outliers=np.array(outliers.fit.dropped, int),
@@ -135,4 +182,11 @@ def _judge_posterior(calibrated: Calibrated) -> _OfPosterior:
         piled=[pile.name for pile in piles.parameters],
         absorbed=list(unlearnt.absorbed),
     )
-    return _OfPosterior(checks, links, evidence, unlearnt.notes + notes_on_ranges(model))
+    return _PosteriorChecks(checks, _link_bounds_and_fit(piles, best), evidence, unlearnt.notes)
+
+
+def _link_bounds_and_fit(piles: Piles, best: BestDraw) -> list[Link]:
+    """A bound is the cause of a misfit if lifting it would mend the fit, and a consequence if it would hardly help."""
+    if not piles.parameters or piles.squares >= _MENDED * best.squares:
+        return [("fit", "bounds")]
+    return [] if misfits(piles.squares, best.freedom) else [("bounds", "fit")]

@@ -10,20 +10,24 @@ from torch import Tensor
 from torchcal import host
 from torchcal.classifiers.setup import classifier_columns
 from torchcal.report.figures import selection
-from torchcal.report.figures.canvas import BLUE, GREEN, GREY, RED, NothingToDraw, Plate, Sheet, some
+from torchcal.report.figures.canvas import BLUE, GREEN, GREY, RED, CaptionedFigure, NothingToDraw, Sheet, some
 from torchcal.report.figures.design import outcomes, shown_runs
 from torchcal.report.figures.scale import Scale, label
-from torchcal.results.findings import Findings
+from torchcal.results.base import BaseResult
 from torchcal.study import Column
 
-_MEMBERS, _CONTOURS, _SIDE, _STEPS = 60, 10, 36, 60
+_MEMBERS = 60
+_CONTOURS = 10
+_SIDE = 36
+_STEPS = 60
 
 
-class _Cut:
+class _Section:
     """The classifier along one or two columns, with the others held at typical values."""
 
-    def __init__(self, result: Findings) -> None:
-        self.study, self.bank = result.study, result.bank.thinned(_MEMBERS)
+    def __init__(self, result: BaseResult) -> None:
+        self.study = result.study
+        self.bank = result.bank.thinned(_MEMBERS)
         self.runs, self.columns = selection.run_values(self.study), classifier_columns(self.study)
         self.held: dict[str, Any] = {
             c.name: selection.typical(c, self.runs[c.name][self.study.success]) for c in self.columns
@@ -54,7 +58,7 @@ class _Cut:
         return host.to_numpy(self.bank.matrix(theta, self.bank.members()))
 
 
-def _contours(axes: Axes, cut: _Cut, x: Scale, y: Scale) -> bool:
+def _contours(axes: Axes, cut: _Section, x: Scale, y: Scale) -> bool:
     """Returns whether any realisation changes sign in the plane."""
     across, up = np.meshgrid(x.grid(_SIDE), y.grid(_SIDE))
     latent = cut.latent({x.name: across.ravel(), y.name: up.ravel()}).reshape(-1, _SIDE, _SIDE)
@@ -70,8 +74,9 @@ def _contours(axes: Axes, cut: _Cut, x: Scale, y: Scale) -> bool:
     return bool(crossing)
 
 
-def _paths(axes: Axes, cut: _Cut, x: Scale) -> None:
-    latent, kept = cut.latent({x.name: x.grid(_STEPS)}), shown_runs(cut.study, 600)
+def _paths(axes: Axes, cut: _Section, x: Scale) -> None:
+    latent = cut.latent({x.name: x.grid(_STEPS)})
+    kept = shown_runs(cut.study, 600)
     axes.plot(x(x.grid(_STEPS)), latent.T, color=GREY, linewidth=0.8)
     axes.axhline(0, color=RED, linewidth=0.8, label="ζ = 0")
     outcomes(axes, x(cut.runs[x.name][kept]), np.zeros(len(kept)), cut.study.success[kept])
@@ -85,8 +90,8 @@ def _bounds(axes: Axes, y: Scale, admitted: np.ndarray) -> None:
             axes.axhline(grid[edge : edge + 2].mean(), color=GREEN, linewidth=0.8, alpha=0.6, label="admissible bound")
 
 
-def boundary(result: Findings, names: Sequence[str] | None = None) -> Plate:
-    cut = _Cut(result)
+def boundary(result: BaseResult, names: Sequence[str] | None = None) -> CaptionedFigure:
+    cut = _Section(result)
     seen = {column.name for column in cut.columns if column.levels is None}
     ranked = [column for column in selection.by_failure(result) if column.name in seen]
     if not ranked:
@@ -100,7 +105,8 @@ def boundary(result: Findings, names: Sequence[str] | None = None) -> Plate:
     swept = {c.name: cut.scale(c) for c in parameters if c in plane or c.name in causes or c is parameters[0]}
     admitted = {name: cut.admitted(scale) for name, scale in list(swept.items())[:3]}
 
-    sheet, scales = Sheet(1 + len(admitted), 2, 3.3), [cut.scale(column) for column in plane]
+    sheet = Sheet(1 + len(admitted), 2, 3.3)
+    scales = [cut.scale(column) for column in plane]
     axes = sheet.panel()
     if len(plane) == 1:
         _paths(axes, cut, scales[0])
@@ -118,7 +124,8 @@ def boundary(result: Findings, names: Sequence[str] | None = None) -> Plate:
             _bounds(axes, scales[1], admitted[plane[1].name])
             caption += " The green lines bound the values that each one admits, given the whole slice of inputs."
     for name, own in admitted.items():
-        axes, x = sheet.panel(), swept[name]
+        axes = sheet.panel()
+        x = swept[name]
         axes.fill_between(x(x.grid(_STEPS)), own.mean(0), color=BLUE, alpha=0.12, linewidth=0)
         axes.plot(x(x.grid(_STEPS)), own.mean(0), color=BLUE)
         label(axes, x, Scale("probability of being admissible"))
@@ -129,4 +136,4 @@ def boundary(result: Findings, names: Sequence[str] | None = None) -> Plate:
             f" Columns that a panel does not vary are held at typical values (for parameters, their {source}). "
             "The runs are not, so some lie on the wrong side of the edge."
         )
-    return sheet.plate(caption)
+    return sheet.captioned(caption)

@@ -14,12 +14,19 @@ from matplotlib.figure import Figure
 from torchcal.errors import InputError
 
 # From Okabe and Ito's palette, which survives the common kinds of colour blindness.
-BLUE, ORANGE, RED, GREEN, PURPLE = "#0072b2", "#e69f00", "#d55e00", "#009e73", "#cc79a7"
-INK, GREY = "#222222", "#8a8a8a"
-WITH, IGNORING = "with the failures", "ignoring the failures"
+BLUE = "#0072b2"
+ORANGE = "#e69f00"
+RED = "#d55e00"
+GREEN = "#009e73"
+PURPLE = "#cc79a7"
+INK = "#222222"
+GREY = "#8a8a8a"
+WITH = "with the failures"
+IGNORING = "ignoring the failures"
 FONT = 9
 DPI = 110
-_WIDTH, _WIDEST_CELL = 9.0, 4.5
+_WIDTH = 9.0
+_WIDEST_CELL = 4.5
 
 
 class NothingToDraw(InputError):
@@ -27,7 +34,7 @@ class NothingToDraw(InputError):
 
 
 @dataclass(frozen=True)
-class Plate:
+class CaptionedFigure:
     """A figure, and a caption that says what was chosen for it and what was left out."""
 
     figure: Figure
@@ -61,13 +68,17 @@ class Sheet:
         self.across = min(cells, across)
         self.cell = (6.0 if cells == 1 else min(_WIDEST_CELL, _WIDTH / self.across), height)
         self.size = (self.across * self.cell[0], math.ceil(cells / self.across) * height + 0.3)
-        self.figure, self.left = Figure(figsize=self.size, dpi=DPI), left
+        self.figure = Figure(figsize=self.size, dpi=DPI)
+        self.left = left
         self.figure.set_layout_engine("none")
 
     def box(self, cell: int) -> tuple[float, float, float, float]:
         """Where a cell's panel goes, as fractions of the figure."""
-        (row, column), (width, height), (across, down) = divmod(cell, self.across), self.cell, self.size
-        x, y = column * width + self.left, down - 0.3 - (row + 1) * height + 0.52
+        (row, column) = divmod(cell, self.across)
+        (width, height) = self.cell
+        (across, down) = self.size
+        x = column * width + self.left
+        y = down - 0.3 - (row + 1) * height + 0.52
         return x / across, y / down, (width - self.left - 0.22) / across, (height - 0.8) / down
 
     def panel(self, title: str = "", cell: int | None = None) -> Axes:
@@ -78,7 +89,7 @@ class Sheet:
         axes.set_title(shorten(title, int(13 * self.cell[0])), fontsize=FONT, y=1.0, pad=5, parse_math=False)
         return axes
 
-    def plate(self, caption: str) -> Plate:
+    def captioned(self, caption: str) -> CaptionedFigure:
         """Finish with one legend for all panels."""
         entries: dict[str, Artist] = {}
         for axes in self.figure.axes:
@@ -97,7 +108,7 @@ class Sheet:
                 handlelength=1.6,
                 handletextpad=0.5,
             )
-        return Plate(self.figure, caption)
+        return CaptionedFigure(self.figure, caption)
 
 
 def dots(axes: Axes, x: Any, y: Any, colour: str, label: str = "", size: float = 3.0, alpha: float = 1.0) -> None:

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchcal.mcmc.diagnostics import Diagnosis
-from torchcal.report.figures.canvas import BLUE, GREEN, ORANGE, PURPLE, NothingToDraw, Plate, Sheet, some
+from torchcal.report.figures.canvas import BLUE, GREEN, ORANGE, PURPLE, CaptionedFigure, NothingToDraw, Sheet, some
 from torchcal.report.figures.scale import Scale, label
 from torchcal.report.figures.selection import is_coupled
-from torchcal.results.findings import Findings
+from torchcal.results.base import BaseResult
 
 _COLOURS = (BLUE, ORANGE, GREEN, PURPLE)
-_MOST_CHAINS, _MOST_DRAWS = 8, 300
+_MOST_CHAINS = 8
+_MOST_DRAWS = 300
 
 
 @dataclass(frozen=True)
@@ -29,9 +30,11 @@ class Sampled:
         return verdict.progress if not verdict.converged else verdict.ess_bulk / verdict.rule["ess_bulk"]
 
 
-def sampled(result: Findings) -> list[Sampled]:
+def sampled(result: BaseResult) -> list[Sampled]:
     """Everything that the convergence rule judges, slowest first."""
-    outcome, summary, stages = result.outcome, result.outcome.summary, []
+    outcome = result.outcome
+    summary = result.outcome.summary
+    stages = []
     if outcome.coupled:
         stages.append(("with the failures" if is_coupled(result) else "calibration", outcome.coupled, summary.rows))
     if outcome.ordinary and is_coupled(result):
@@ -41,14 +44,15 @@ def sampled(result: Findings) -> list[Sampled]:
     found = []
     for title, chains, rows in stages:
         for i, name in enumerate(chains.names):
-            is_parameter, row = title != "classifier" and name in (summary.parameters or {}), rows[name]
+            is_parameter = title != "classifier" and name in (summary.parameters or {})
+            row = rows[name]
             if is_parameter or np.ptp(chains.draws[..., i]) > 0:
                 verdict = Diagnosis(name, is_parameter, row.r_hat, row.ess_bulk, row.ess_tail)
                 found.append(Sampled(title, verdict, chains.draws[..., i]))
     return sorted(found, key=lambda quantity: quantity.ease)
 
 
-def convergence(result: Findings) -> Plate:
+def convergence(result: BaseResult) -> CaptionedFigure:
     every = sampled(result)
     if not every:
         result.need(result.outcome.classifier, "chains", "classifier")
@@ -59,22 +63,25 @@ def convergence(result: Findings) -> Plate:
         twins = [q for q in shown if not q.verdict.is_parameter and q.stage != "classifier"]
         shown = [q for q in shown if q is not twins[-1]]
     shown += [q for q in every if not any(q is other for other in shown)][: max(0, 2 - len(shown))]
-    sheet, logs = Sheet(len(shown), 2, 2.1), {column.name for column in result.study.parameters if column.log}
+    sheet = Sheet(len(shown), 2, 2.1)
+    logs = {column.name for column in result.study.parameters if column.log}
     for quantity in shown:
-        verdict, draws = quantity.verdict, quantity.draws[:_MOST_CHAINS]
+        verdict = quantity.verdict
+        draws = quantity.draws[:_MOST_CHAINS]
         judged = (
             f"R-hat {verdict.r_hat:.3f} (limit {verdict.rule['r_hat']}), ESS {verdict.ess_bulk:,.0f} "
             f"(needs {verdict.rule['ess_bulk']:.0f})"
             if np.isfinite(verdict.r_hat)
             else "not judged"
         )
-        axes, steps = sheet.panel(f"{verdict.name}, {quantity.stage}"), some(draws.shape[1], _MOST_DRAWS)
+        axes = sheet.panel(f"{verdict.name}, {quantity.stage}")
+        steps = some(draws.shape[1], _MOST_DRAWS)
         y = Scale.covering("", draws, log=verdict.is_parameter and verdict.name in logs)
         for c, chain in enumerate(draws):
             axes.plot(steps, y(chain[steps]), color=_COLOURS[c % len(_COLOURS)], linewidth=0.5, alpha=0.8)
         label(axes, Scale.covering("draw", steps), y)
         axes.xaxis.label.set_text(judged)
-    return sheet.plate(
+    return sheet.captioned(
         "Draws in order, one colour a chain, for the slowest parameters and hyperparameters. Chains that have "
         "converged overlap in one even band; a chain that keeps to its own level suggests several modes."
     )

@@ -13,8 +13,8 @@ from torchcal.report.figures.canvas import (
     GREY,
     INK,
     PURPLE,
+    CaptionedFigure,
     NothingToDraw,
-    Plate,
     Sheet,
     dots,
     scattered,
@@ -22,20 +22,24 @@ from torchcal.report.figures.canvas import (
 )
 from torchcal.report.figures.scale import Scale, label
 from torchcal.report.figures.selection import Series, left_out
-from torchcal.results.findings import Findings
+from torchcal.results.base import BaseResult
 from torchcal.study import Column, Study
 from torchcal.study.columns import native
 
-_MOST_PANELS, _MOST_SETTINGS, _STEPS = 6, 60, 25
+_MOST_PANELS = 6
+_MOST_SETTINGS = 60
+_STEPS = 25
 _Z90 = 1.645
 
 
-def _predict(result: Findings, x: np.ndarray, what: str) -> np.ndarray:
+def _predict(result: BaseResult, x: np.ndarray, what: str) -> np.ndarray:
     """The native mean, 5% and 95% quantiles, `3 x points x outputs`, from a few draws of the coupled posterior.
 
     `x` is on the unit cube, so that a field setting is met exactly.
     """
-    study, values, model = result.study, result.values(), result.model
+    study = result.study
+    values = result.values()
+    model = result.model
     centres, scales = np.array([(output.centre, output.scale) for output in study.outputs]).T
     noise = np.empty((len(x), len(scales)))
     for i, point in enumerate(x):  # a known sd is that of the setting's own rows, or else typical of the field
@@ -74,7 +78,8 @@ def _describe(study: Study, setting: np.ndarray) -> str:
 def _sweep(study: Study, column: Column) -> tuple[Scale, np.ndarray]:
     """Points along one input, with the others typical of the field."""
     field = native(study.inputs, study.field_x)
-    x, held = Scale.of(column, field[column.name]), {c.name: selection.typical(c, field[c.name]) for c in study.inputs}
+    x = Scale.of(column, field[column.name])
+    held = {c.name: selection.typical(c, field[c.name]) for c in study.inputs}
     return x, selection.encode(study.inputs, held | {column.name: x.grid(_STEPS)}, len(x.grid(_STEPS)))
 
 
@@ -125,8 +130,9 @@ def _curve_panels(every: list[Series], settings: int) -> list[tuple[Series, int]
     return [(s, int(i)) for s in shown for i in (some(settings, each) if s.positions is not None else [0])]
 
 
-def fit(result: Findings) -> Plate:
-    study, _ = result.study, result.need(result.outcome.coupled, "fit to the measurements")
+def fit(result: BaseResult) -> CaptionedFigure:
+    study = result.study
+    _ = result.need(result.outcome.coupled, "fit to the measurements")
     ranges = _finite(np.array([output.within or (np.nan, np.nan) for output in study.outputs]))
     judged = ~np.isnan(study.field_y).all(0) | ~np.isnan(ranges).all(1)
     every = [s for s in selection.series(study) if judged[s.outputs].any()]
@@ -144,10 +150,13 @@ def fit(result: Findings) -> Plate:
     panels = _curve_panels(every, len(kept))
     sheet = Sheet(len(panels), 4 if len(panels) == 4 and not study.inputs else 3)
     for series, i in panels:
-        measured, sds = study.field_y[:, series.outputs], study.field_noise[:, series.outputs]
-        band, ends = bands[..., series.outputs], ranges[series.outputs]
+        measured = study.field_y[:, series.outputs]
+        sds = study.field_noise[:, series.outputs]
+        band = bands[..., series.outputs]
+        ends = ranges[series.outputs]
         if series.positions is not None:
-            axes, own = sheet.panel(_describe(study, settings[kept[i]])), which == kept[i]
+            axes = sheet.panel(_describe(study, settings[kept[i]]))
+            own = which == kept[i]
             errors = None if study.inputs else sds[own].ravel()
             x = Scale.covering(series.along, series.positions)
             y = Scale.covering(
@@ -163,23 +172,24 @@ def fit(result: Findings) -> Plate:
             _ranges(axes, y, ends, x(series.positions))
             label(axes, x, y)
         elif not study.inputs:
-            axes, y = (
-                sheet.panel(),
-                Scale.covering(
-                    series.name, band, ends, measured, measured - _Z90 * sds, measured + _Z90 * sds, unit=series.unit
-                ),
+            axes = sheet.panel()
+            y = Scale.covering(
+                series.name, band, ends, measured, measured - _Z90 * sds, measured + _Z90 * sds, unit=series.unit
             )
             _measured(axes, np.linspace(0.6, 1.2, len(measured)), y(measured[:, 0]), sds[:, 0])
             _ranges(axes, y, ends)
             _alone(axes, y, band[:, 0, 0], BLUE)
         elif swept:
-            axes, x, y = sheet.panel(), swept[0], Scale.covering(series.name, band, measured, ends, unit=series.unit)
+            axes = sheet.panel()
+            x = swept[0]
+            y = Scale.covering(series.name, band, measured, ends, unit=series.unit)
             _band(axes, x(x.grid(_STEPS)), y(band[:, len(kept) :, 0]), BLUE, joined=x.levels is None)
             _measured(axes, x.jittered(study.inputs[0].from_unit(study.field_x)), y(measured[:, 0]))
             _ranges(axes, y, ends)
             label(axes, x, y)
         elif not np.isnan(ends).all():
-            axes, y = sheet.panel(), Scale.covering(series.name, band, ends, unit=series.unit)
+            axes = sheet.panel()
+            y = Scale.covering(series.name, band, ends, unit=series.unit)
             _band(axes, kept + 1, y(band[..., 0]), BLUE, joined=False)
             _ranges(axes, y, ends)
             label(axes, Scale.covering("setting of the inputs", kept + 1), y)
@@ -193,7 +203,7 @@ def fit(result: Findings) -> Plate:
     )
     what = ["measurements"] * (not np.isnan(study.field_y).all()) + ["target ranges"] * (not np.isnan(ranges).all())
     meaning = meaning if "measurements" in what else "The intervals are for the simulator's outputs."
-    return sheet.plate(
+    return sheet.captioned(
         f"The calibrated model{', with its discrepancy,' * (study.settings.discrepancy.enabled is True)} "
         f"against the {' and '.join(what)} that it was fitted to. {meaning}{without_noise}"
         + left_out(min(len(every), _MOST_PANELS), len(every), "measured outputs")
@@ -206,15 +216,17 @@ def fit(result: Findings) -> Plate:
 
 def _residuals(axes: Axes, band: np.ndarray, setting: np.ndarray, measured: np.ndarray) -> None:
     """With several inputs, the prediction itself is the axis, and is taken off so that the intervals show."""
-    x, gaps = Scale.covering("predicted", band[0]), measured - band[0, setting]
+    x = Scale.covering("predicted", band[0])
+    gaps = measured - band[0, setting]
     axes.axhline(0, color=GREY, linewidth=0.8)
     axes.vlines(x(band[0]), *(band[1:] - band[0]), color=BLUE, alpha=0.35, linewidth=2.5, label="90% interval")
     _measured(axes, x(band[0, setting]), gaps)
     label(axes, x, Scale.covering("measured − predicted", gaps, band - band[0]))
 
 
-def discrepancy(result: Findings) -> Plate:
-    study, _ = result.study, result.need(result.outcome.coupled, "discrepancy")
+def discrepancy(result: BaseResult) -> CaptionedFigure:
+    study = result.study
+    _ = result.need(result.outcome.coupled, "discrepancy")
     if study.settings.discrepancy.enabled is not True:
         raise NothingToDraw("This calibration has no discrepancy. Set discrepancy.enabled = true for one.")
     every = [series for series in selection.series(study) if study.outputs[series.outputs[0]].within is None]
@@ -252,7 +264,7 @@ def discrepancy(result: Findings) -> Plate:
         else:
             label(axes, x, y)
     sweeps = any(x is not None for _, x, _ in panels)
-    return sheet.plate(
+    return sheet.captioned(
         "What must be added to the calibrated simulator to match reality. Where the interval leaves out zero, no value "
         "of the parameters that the posterior favours closes the gap."
         + (sweeps and len(study.inputs) > 1) * " The other inputs are held at values typical of the field."

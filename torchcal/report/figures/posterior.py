@@ -11,21 +11,24 @@ from torchcal.priors.distributions import distribution
 from torchcal.priors.general import CPU
 from torchcal.priors.space import parameter_space
 from torchcal.report.figures import canvas, selection
-from torchcal.report.figures.canvas import BLUE, GREY, IGNORING, ORANGE, WITH, NothingToDraw, Plate, Sheet
+from torchcal.report.figures.canvas import BLUE, GREY, IGNORING, ORANGE, WITH, CaptionedFigure, NothingToDraw, Sheet
 from torchcal.report.figures.scale import Scale, label
 from torchcal.report.figures.selection import left_out
-from torchcal.results.findings import Findings
+from torchcal.results.base import BaseResult
 from torchcal.study import Column, Prior, Study
 from torchcal.study.priors import masses
 
-MOST_PARAMETERS, _MOST_PAIRED, _BINS = 8, 4, 160
-_MOST_BARS, _PRIOR_DRAWS = 30, 50_000
+MOST_PARAMETERS = 8
+_MOST_PAIRED = 4
+_BINS = 160
+_MOST_BARS = 30
+_PRIOR_DRAWS = 50_000
 
 
 class _Posteriors:
     """The one or two posteriors of a result, the coupled one last."""
 
-    def __init__(self, result: Findings) -> None:
+    def __init__(self, result: BaseResult) -> None:
         self.layers = [(result.draws, BLUE, "posterior")]
         if selection.is_coupled(result):
             self.layers = [(result.ignoring_failures, ORANGE, IGNORING), (result.draws, BLUE, WITH)]
@@ -39,7 +42,8 @@ class _Posteriors:
             ends = values[[0, -1]] * np.exp(margin) if column.log else values[[0, -1]] + margin
             return Scale(column.name, ends[0], ends[1], column.log, unit=column.unit, ticks=tuple(values.tolist()))
         draws = np.concatenate([frame[column.name] for frame, _, _ in self.layers])
-        unit, prior = column.to_unit(draws), column.prior
+        unit = column.to_unit(draws)
+        prior = column.prior
         assert prior is not None
         reach = column.from_unit(np.array([unit.min(), unit.max()]) + np.ptp(unit) * np.array([-0.4, 0.4]))
         return Scale.covering(column.name, reach.clip(prior.low, prior.high), draws, log=column.log, unit=column.unit)
@@ -64,7 +68,8 @@ def _few_values(column: Column) -> np.ndarray:
 
 def _smoothed(x: Scale, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A kernel estimate of each bin's probability, reflected at the ends so that a pile against a bound looks it."""
-    edges, values = x.grid(_BINS + 1), np.log(draws) if x.log else x(draws)
+    edges = x.grid(_BINS + 1)
+    values = np.log(draws) if x.log else x(draws)
     ends = np.log([x.low, x.high]) if x.log else x([x.low, x.high])
     place = (values - ends[0]) / (ends[1] - ends[0])
     shares = np.histogram(place, _BINS, (-1e-9, 1 + 1e-9))[0] / len(place)
@@ -91,17 +96,19 @@ def _draw_prior(axes: Axes, study: Study, prior: Prior, x: Scale) -> None:
     axes.plot(x(centres[inside]), shares, color=GREY, linestyle="--", linewidth=1.2, label="prior")
 
 
-def posteriors(result: Findings, names: Sequence[str] | None = None) -> Plate:
-    columns, both = selection.leading(result, names, MOST_PARAMETERS), _Posteriors(result)
+def posteriors(result: BaseResult, names: Sequence[str] | None = None) -> CaptionedFigure:
+    columns = selection.leading(result, names, MOST_PARAMETERS)
+    both = _Posteriors(result)
     result.study.require_objects("parameters.")
     sheet = Sheet(len(columns), 3 if len(columns) in (5, 6) else 4, 2.8 if len(columns) < 3 else 2.0, left=0.22)
     for column in columns:
         assert column.prior is not None
-        axes, x = sheet.panel(), both.scale(column)
+        axes = sheet.panel()
+        x = both.scale(column)
         _draw_prior(axes, result.study, column.prior, x)
         both.draw_densities(axes, x)
         label(axes, x, None)
-    return sheet.plate(
+    return sheet.captioned(
         "The density of each parameter before and after calibration."
         + (result.study.weight is not None) * " The prior is drawn without the study's own weight."
         + left_out(len(columns), len(result.outcome.summary.parameters or ()), "parameters, in the table's order")
@@ -115,18 +122,21 @@ def _correlation(first: np.ndarray, second: np.ndarray) -> str:
     return f"{np.corrcoef(first.T, second.T)[0, 1]:+z.2f}".replace("-", "\N{MINUS SIGN}")
 
 
-def pairs(result: Findings, names: Sequence[str] | None = None) -> Plate:
-    columns, both = selection.leading(result, names, _MOST_PAIRED), _Posteriors(result)
+def pairs(result: BaseResult, names: Sequence[str] | None = None) -> CaptionedFigure:
+    columns = selection.leading(result, names, _MOST_PAIRED)
+    both = _Posteriors(result)
     if len(columns) < 2:
         raise NothingToDraw("A pair plot needs two sampled parameters.")
-    size, scales = len(columns), [both.scale(column) for column in columns]
+    size = len(columns)
+    scales = [both.scale(column) for column in columns]
     sheet = Sheet(size * size, size, 2.0 if size > 2 else 2.8, left=0.72)
     for i, y in enumerate(scales):
         axes = sheet.panel(cell=i * size + i)
         both.draw_densities(axes, y)
         label(axes, y, None)
         for j, x in enumerate(scales[:i]):
-            axes, (left, bottom, width, height) = sheet.panel(cell=i * size + j), sheet.box(j * size + i)
+            axes = sheet.panel(cell=i * size + j)
+            (left, bottom, width, height) = sheet.box(j * size + i)
             pair = f"{canvas.shorten(x.name, 20)} and\n{canvas.shorten(y.name, 20)}"
             lines = [(pair, GREY, canvas.FONT)]
             for frame, colour, _ in both.layers:
@@ -137,7 +147,7 @@ def pairs(result: Findings, names: Sequence[str] | None = None) -> Plate:
                 place = (left + width / 2, bottom + height * (0.7 - 0.25 * k))
                 sheet.figure.text(*place, text, color=colour, fontsize=points, ha="center", parse_math=False)
             label(axes, x, y)
-    return sheet.plate(
+    return sheet.captioned(
         "Draws of each pair of parameters, with their correlation across the diagonal."
         + selection.is_coupled(result) * " A region with only orange points is one that the failures rule out."
         + left_out(size, len(result.outcome.summary.parameters or ()), "parameters")

@@ -80,7 +80,9 @@ class Scale:
 
     def apply(self, axes: Axes, side: str, margin: float = 0.04) -> None:
         """Set the limits, ticks and label of the side "x" or "y"."""
-        axis, low, high = getattr(axes, f"{side}axis"), self.low - self.offset, self.high - self.offset
+        axis = getattr(axes, f"{side}axis")
+        low = self.low - self.offset
+        high = self.high - self.offset
         limits = (low - margin * (high - low), high + margin * (high - low))
         if self.levels is not None:
             shown = some(len(self.levels), 6)

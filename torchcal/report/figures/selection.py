@@ -9,7 +9,7 @@ import numpy as np
 from torchcal import host, randomness
 from torchcal.errors import InputError
 from torchcal.priors.space import parameter_space
-from torchcal.results.findings import Findings
+from torchcal.results.base import BaseResult
 from torchcal.results.outcome import Sensitivity
 from torchcal.study import Column, Study
 from torchcal.study.columns import native
@@ -24,7 +24,7 @@ def is_free(column: Column) -> bool:
     return column.prior is None or column.prior.kind != "fixed"
 
 
-def is_coupled(result: Findings) -> bool:
+def is_coupled(result: BaseResult) -> bool:
     """Whether the result has two different posteriors."""
     return result.outcome.informativeness is not None
 
@@ -54,7 +54,8 @@ def encode(columns: Sequence[Column], values: dict[str, Any], count: int) -> np.
 
 def named(names: Sequence[str], columns: Sequence[Column]) -> list[Column]:
     """The columns that a user asked for."""
-    known, names = {column.name: column for column in columns}, [names] if isinstance(names, str) else list(names)
+    known = {column.name: column for column in columns}
+    names = [names] if isinstance(names, str) else list(names)
     for name in names:
         if name not in known:
             raise InputError(f"This figure cannot show {quote(name)}.\n{suggest(str(name), known, 'columns')}")
@@ -63,11 +64,11 @@ def named(names: Sequence[str], columns: Sequence[Column]) -> list[Column]:
     return [known[name] for name in dict.fromkeys(names)]
 
 
-def sensitivity(result: Findings) -> Sensitivity:
+def sensitivity(result: BaseResult) -> Sensitivity:
     return result.outcome.summary.sensitivity or Sensitivity()
 
 
-def by_failure(result: Findings) -> list[Column]:
+def by_failure(result: BaseResult) -> list[Column]:
     """All columns, with the strongest cause of failure first. With no classifier, by how the outcomes differ."""
     study = result.study
     columns = [*study.parameters, *study.inputs]
@@ -79,7 +80,7 @@ def by_failure(result: Findings) -> list[Column]:
     return sorted(columns, key=lambda c: -_distance(values[c.name][study.success], values[c.name][~study.success]))
 
 
-def by_effect(result: Findings, columns: Sequence[Column], outputs: Sequence[int]) -> list[Column]:
+def by_effect(result: BaseResult, columns: Sequence[Column], outputs: Sequence[int]) -> list[Column]:
     """The columns, with the largest total Sobol index on these outputs first, if the result has indices."""
     indices = sensitivity(result).outputs
     tables = [indices[result.study.outputs[j].name] for j in outputs] if indices else []
@@ -118,23 +119,29 @@ def _width(column: Column, values: np.ndarray) -> float:
     return float(np.ptp(np.quantile(column.to_unit(values), [0.05, 0.95])))
 
 
-def standings(result: Findings) -> list[Standing]:
+def standings(result: BaseResult) -> list[Standing]:
     """The sampled parameters. Those that the failures move come first, then those that the data inform."""
-    draws, ordinary, summary = result.draws, result.ignoring_failures, result.outcome.summary
+    draws = result.draws
+    ordinary = result.ignoring_failures
+    summary = result.outcome.summary
     result.study.require_objects("parameters.")
-    columns, device = [c for c in result.study.parameters if is_free(c)], result.device
+    columns = [c for c in result.study.parameters if is_free(c)]
+    device = result.device
     space = parameter_space(columns, device)
     priors = host.to_numpy(space.report(space.sample(4000, randomness.stream(device, 0, "report"))))
-    weighted, found = result.weights if is_coupled(result) else None, []
+    weighted = result.weights if is_coupled(result) else None
+    found = []
     for column, prior in zip(columns, priors.T, strict=True):
-        own, moved = numbers(column, draws[column.name]), 0.0
+        own = numbers(column, draws[column.name])
+        moved = 0.0
         if weighted is not None:
             sizes = np.array([rows[column.name].ess_bulk for rows in (summary.rows, summary.ignoring_failures or {})])
             direct = _distance(own, numbers(column, ordinary[column.name]))
             moved = direct if direct > _NOISE * np.sqrt((1 / sizes).sum()) else 0.0
             # Reweighting the same draws cancels most of their noise, and so sees smaller shifts.
             ordered = weighted.sort_values(column.name)
-            weights, ends = np.asarray(ordered["p_admissible"]), ~ordered[column.name].duplicated("last").to_numpy()
+            weights = np.asarray(ordered["p_admissible"])
+            ends = ~ordered[column.name].duplicated("last").to_numpy()
             if weights.sum() > 0:
                 excess = weights / weights.mean() - 1
                 paired = float(np.abs(excess.cumsum()[ends]).max() / len(excess))
@@ -149,7 +156,7 @@ def standings(result: Findings) -> list[Standing]:
     return sorted(found, key=lambda standing: (-standing.moved, -standing.learned))
 
 
-def leading(result: Findings, names: Sequence[str] | None, most: int) -> list[Column]:
+def leading(result: BaseResult, names: Sequence[str] | None, most: int) -> list[Column]:
     """The sampled parameters with these names, or else the `most` that matter most."""
     result.need(result.outcome.coupled, "posterior of the parameters")
     if names is not None:
@@ -178,7 +185,8 @@ def series(study: Study) -> list[Series]:
     groups: dict[str, list[int]] = {}
     for j, output in enumerate(study.outputs):
         groups.setdefault(output.group, []).append(j)
-    curves, singles = [], []
+    curves = []
+    singles = []
     for name, members in groups.items():
         first = study.outputs[members[0]]
         if first.position is not None:

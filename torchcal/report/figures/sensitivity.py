@@ -3,17 +3,19 @@
 import numpy as np
 
 from torchcal.report.figures import canvas, selection
-from torchcal.report.figures.canvas import BLUE, INK, Plate, Sheet
+from torchcal.report.figures.canvas import BLUE, INK, CaptionedFigure, Sheet
 from torchcal.report.figures.scale import Scale
-from torchcal.results.findings import Findings
+from torchcal.results.base import BaseResult
 
-_MOST_COLUMNS, _MOST_PANELS = 8, 6
+_MOST_COLUMNS = 8
+_MOST_PANELS = 6
 _KEYS = ("first", "total", "total_q05", "total_q95")
 
 
-def sensitivity(result: Findings) -> Plate:
+def sensitivity(result: BaseResult) -> CaptionedFigure:
     found = result.need(result.outcome.summary.sensitivity, "Sobol indices", "classifier")
-    targets, outputs = [("probability of failure", [found.failure])] if found.failure else [], found.outputs or {}
+    targets = [("probability of failure", [found.failure])] if found.failure else []
+    outputs = found.outputs or {}
     for series in selection.series(result.study) if outputs else ():
         tables = [outputs[result.study.outputs[j].name] for j in series.outputs]
         targets.append((series.name + (len(tables) > 1) * f", mean of {len(tables)} outputs", tables))
@@ -33,7 +35,7 @@ def sensitivity(result: Findings) -> Plate:
         axes.hlines(heights, low, high, color=INK, linewidth=1, label="90% interval of the total")
         Scale("share of variance").apply(axes, "x", margin=0)
     columns = max(len(tables[0]) for _, tables in targets)
-    return sheet.plate(
+    return sheet.captioned(
         "Sobol indices, with every column uniform on its bounds. The first-order index is the share of variance that a "
         "column explains alone, and the total adds its interactions."
         + (columns > _MOST_COLUMNS) * f" Each panel has its {_MOST_COLUMNS} strongest columns."

@@ -7,7 +7,7 @@ from pathlib import Path
 from torchcal.simulators.process import ticket as tickets
 from torchcal.simulators.process.logs import tail
 from torchcal.simulators.process.ticket import Ended
-from torchcal.simulators.verdict import Verdict
+from torchcal.simulators.verdict import RunVerdict
 
 
 class Engine(ABC):
@@ -32,7 +32,7 @@ class Engine(ABC):
         """Have the supervisor run on this ticket."""
 
     @abstractmethod
-    def poll(self, control: Path) -> Ended | Verdict | None:
+    def poll(self, control: Path) -> Ended | RunVerdict | None:
         """None while the try is queued or running. Then its report, or the engine's own verdict if it knows better."""
 
     @abstractmethod
@@ -47,7 +47,7 @@ class Engine(ABC):
         return ""
 
 
-def silent_end(control: Path) -> Verdict:
+def silent_end(control: Path) -> RunVerdict:
     """A supervisor that left no report was killed, or could not work."""
     said = tail(str(control / tickets.ERRORS), 1)
-    return Verdict("lost", "the process that watched it " + (f"failed: {said[0]}" if said else "was killed"))
+    return RunVerdict("lost", "the process that watched it " + (f"failed: {said[0]}" if said else "was killed"))

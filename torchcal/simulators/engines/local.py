@@ -16,7 +16,7 @@ from torchcal.simulators.engines.engine import Engine, silent_end
 from torchcal.simulators.process import supervisor, tree
 from torchcal.simulators.process import ticket as tickets
 from torchcal.simulators.process.ticket import Ended
-from torchcal.simulators.verdict import Verdict
+from torchcal.simulators.verdict import RunVerdict
 
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _SECONDS_TO_STOP = 15.0
@@ -39,7 +39,8 @@ class _Warm:
 
     def fork(self, control: Path) -> int | None:
         """A new supervisor's pid, or None if the process is still importing, or has died."""
-        requests, replies = self._process.stdin, self._process.stdout
+        requests = self._process.stdin
+        replies = self._process.stdout
         assert requests and replies
         self._ready = self._ready or bool(select.select([replies], [], [], 0)[0] and replies.readline())
         with suppress(OSError, ValueError):
@@ -77,7 +78,7 @@ class LocalEngine(Engine):
         with suppress(psutil.NoSuchProcess):
             self._supervisors[control] = psutil.Process(pid)
 
-    def poll(self, control: Path) -> Ended | Verdict | None:
+    def poll(self, control: Path) -> Ended | RunVerdict | None:
         if self._is_running(control):
             return None
         del self._supervisors[control]
@@ -108,7 +109,8 @@ class LocalEngine(Engine):
 
     def _warm_up(self, control: Path) -> None:
         """Later runs of a function get the libraries that this one imported."""
-        answer, ticket = tickets.read_answer(str(control)), tickets.read_ticket(str(control))
+        answer = tickets.read_answer(str(control))
+        ticket = tickets.read_ticket(str(control))
         if answer and answer.libraries and ticket and ticket.call and not ticket.command:
             with suppress(OSError):
                 self._warm = _Warm(ticket.call.path, answer.libraries, ticket.environment, ticket.token)

@@ -10,7 +10,7 @@ from torchcal.simulators.engines.engine import Engine, silent_end
 from torchcal.simulators.process import supervisor
 from torchcal.simulators.process import ticket as tickets
 from torchcal.simulators.process.ticket import Ended
-from torchcal.simulators.verdict import Verdict
+from torchcal.simulators.verdict import RunVerdict
 
 _SECONDS_TO_STOP = 15.0
 
@@ -26,7 +26,8 @@ class PoolEngine(Engine):
                 f"executor is a {type(executor).__name__}, and not a concurrent.futures.Executor.\n"
                 "Pass one such as ProcessPoolExecutor(8), or Dask's client.get_executor()."
             )
-        self._executor, self.slots = executor, parallel
+        self._executor = executor
+        self.slots = parallel
         self._futures: dict[Path, Future[bool]] = {}
 
     def start(self, control: Path, run: int) -> None:
@@ -38,21 +39,21 @@ class PoolEngine(Engine):
                 "Every run that has ended is safe. Call again with a new executor and the same folder."
             ) from error
 
-    def poll(self, control: Path) -> Ended | Verdict | None:
+    def poll(self, control: Path) -> Ended | RunVerdict | None:
         if not self._futures[control].done():
             return None
         future = self._futures.pop(control)
         if ended := tickets.read_ended(str(control)):
             return ended
         if future.cancelled():
-            return Verdict("lost", "the executor cancelled it")
+            return RunVerdict("lost", "the executor cancelled it")
         try:
             seen = future.result()
         except BaseException as error:
-            return Verdict("lost", f"the executor lost it: {type(error).__name__}: {error}"[:300])
+            return RunVerdict("lost", f"the executor lost it: {type(error).__name__}: {error}"[:300])
         if not seen:
             advice = "Give `out` a folder that every worker sees at the same path."
-            return Verdict("broken", f"the executor's worker cannot see {control.parents[2]}", advice=advice)
+            return RunVerdict("broken", f"the executor's worker cannot see {control.parents[2]}", advice=advice)
         return silent_end(control)
 
     def stop(self, controls: Sequence[Path]) -> None:

@@ -21,7 +21,7 @@ from torchcal.simulators.process import supervisor
 from torchcal.simulators.process import ticket as tickets
 from torchcal.simulators.process.logs import tail
 from torchcal.simulators.process.ticket import Ended
-from torchcal.simulators.verdict import TIMEOUT, Verdict
+from torchcal.simulators.verdict import TIMEOUT, RunVerdict
 
 _LOST = {
     "CANCELLED": "its Slurm job was cancelled",
@@ -57,11 +57,14 @@ class SlurmEngine(Engine):
                     f'engine = "slurm" needs `{program}`, which is not on the PATH.\n'
                     "Run this on the cluster, or try the set-up here with --set simulator.engine=local."
                 )
-        self._submitit, self.slots = submitit, parallel
+        self._submitit = submitit
+        self.slots = parallel
         self._options, self._setup = sbatch_options(options, timeout)
         self._prefix = str(self._options.pop("job_name", "torchcal"))
         self._jobs: dict[str, tuple[str, str]] = {}
-        self._asked, self._changed, self._trouble = -math.inf, time.monotonic(), ""
+        self._asked = -math.inf
+        self._changed = time.monotonic()
+        self._trouble = ""
         self._known: dict[Path, float] = {}
         self._over: dict[Path, float] = {}
 
@@ -87,7 +90,7 @@ class SlurmEngine(Engine):
             ) from None
         self._known[control] = self._changed = time.monotonic()
 
-    def poll(self, control: Path) -> Ended | Verdict | None:
+    def poll(self, control: Path) -> Ended | RunVerdict | None:
         ended = tickets.read_ended(str(control))
         # An outside signal and a kill need Slurm's word: they may be a cancellation, a limit or a lack of memory.
         if ended and ended.how != "stopped" and ended.status not in (-9, -15, 137, 143):
@@ -106,22 +109,22 @@ class SlurmEngine(Engine):
             advice = f"Raise simulator.slurm.{'time' if state == 'TIMEOUT' else 'mem'}."
             return self._forget(
                 control,
-                Verdict(
+                RunVerdict(
                     "failed", _FAILED[state], seconds, symptom=TIMEOUT if state == "TIMEOUT" else state, advice=advice
                 ),
             )
         if state in _LOST:
-            return self._forget(control, Verdict("lost", _LOST[state], seconds))
+            return self._forget(control, RunVerdict("lost", _LOST[state], seconds))
         if ended:
             return self._forget(control, ended)
         waited = time.monotonic() - self._over.setdefault(control, time.monotonic())
         if waited < {"COMPLETED": _SECONDS_FOR_FILES, "FAILED": _SECONDS_FOR_FILES / 12}.get(state, 0):
             return None
         if state == _FORGOTTEN or tickets.read_started(str(control)):
-            return self._forget(control, Verdict("lost", "its Slurm job ended without a report"))
+            return self._forget(control, RunVerdict("lost", "its Slurm job ended without a report"))
         advice = "The nodes must see this folder and this Python at the same paths. Check simulator.slurm.setup too."
         reason = "its Slurm job could not start the run" + (f": {log[-1]}" if log else "")
-        return self._forget(control, Verdict("broken", reason, advice=advice))
+        return self._forget(control, RunVerdict("broken", reason, advice=advice))
 
     def stop(self, controls: Sequence[Path]) -> None:
         """A job that cannot be cancelled now still stops, once it sees that its ticket is gone."""
@@ -133,7 +136,7 @@ class SlurmEngine(Engine):
     def trouble(self) -> str:
         return self._trouble
 
-    def _forget(self, control: Path, end: Ended | Verdict) -> Ended | Verdict:
+    def _forget(self, control: Path, end: Ended | RunVerdict) -> Ended | RunVerdict:
         self._known.pop(control, None)
         self._over.pop(control, None)
         self._changed = time.monotonic()

@@ -96,7 +96,8 @@ class _Names:
     """What a run gave, found by the exact name, or else in another case or spacing."""
 
     def __init__(self, given: Given, claimed: set[str]) -> None:
-        self.given, self._spare = given, [name for name in given if name and name not in claimed]
+        self.given = given
+        self._spare = [name for name in given if name and name not in claimed]
         self._folded = {fold(name): name for name in self._spare}
 
     def find(self, name: str) -> str | None:
@@ -155,7 +156,8 @@ class Expected:
                 raise Fault(f"gave {what}", "names", given[""] is not None, advice)
             given = {self.entries[0].name: given[""]}
         exact = {*self.design, *(name for entry in self.entries for name in (entry.name, *entry.columns, *entry.along))}
-        names, outputs = _Names(given, exact), Outputs()
+        names = _Names(given, exact)
+        outputs = Outputs()
         gaps: list[Fault] = []
         for entry in self.entries:
             if entry.along:
@@ -214,7 +216,8 @@ class Expected:
             amounts = _numbers(entry.name, list(value.values()))
             own = [entry.name.replace("*", key.removesuffix(".0")) for key in value]
             return dict.fromkeys(entry.columns, math.nan) | dict(zip(own, amounts, strict=False))
-        amounts, size = _numbers(entry.name, value), len(entry.columns) or entry.size
+        amounts = _numbers(entry.name, value)
+        size = len(entry.columns) or entry.size
         if size not in (None, len(amounts)) or not amounts:
             raise Fault(f"gave {count(len(amounts), 'value')} of {entry.name} in place of {size or 'some'}", entry.name)
         numbered = (entry.name.replace("*", str(index + 1)) for index in range(len(amounts)))
@@ -225,7 +228,8 @@ class Expected:
             raise names.absent(entry.name)
         value = names.given[key]
         if isinstance(value, dict) and len(entry.along) == 1:
-            axes, value = [list(value)], list(value.values())
+            axes = [list(value)]
+            value = list(value.values())
         else:
             axes = []
             for name in entry.along:

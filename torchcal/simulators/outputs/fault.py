@@ -12,4 +12,6 @@ class Fault(Exception):
 
     def __init__(self, reason: str, absent: str = "", blatant: bool = False, advice: str = "") -> None:
         super().__init__(reason)
-        self.absent, self.blatant, self.advice = absent, blatant, advice
+        self.absent = absent
+        self.blatant = blatant
+        self.advice = advice

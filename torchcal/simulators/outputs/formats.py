@@ -89,7 +89,10 @@ def _json_lines(text: str) -> Given:
 def _json_within(text: str, wanted: Wanted) -> Given:
     """The objects that begin a line. A later value replaces an earlier one."""
     given: Given = {}
-    end, decoder, broken, failures = 0, json.JSONDecoder(), False, 0
+    end = 0
+    decoder = json.JSONDecoder()
+    broken = False
+    failures = 0
     for start in _JSON_START.finditer(text):
         if start.end() < end or failures > _MOST_BROKEN:
             continue
@@ -97,7 +100,8 @@ def _json_within(text: str, wanted: Wanted) -> Given:
             value, end = decoder.raw_decode(text, start.end())
         except (ValueError, RecursionError):
             names = re.findall(r'"([^"]+)"\s*:', text[start.end() : start.end() + 1000])
-            broken, failures = broken or any(map(wanted, names)), failures + 1
+            broken = broken or any(map(wanted, names))
+            failures = failures + 1
             continue
         given |= flatten(value)
         broken = broken and not any(map(wanted, flatten(value)))
@@ -179,7 +183,8 @@ def _pairs(text: str) -> Given:
                 continue
             if values:
                 given[" ".join(words)] = values if len(values) > 1 else values[0]
-                words, values = [], []
+                words = []
+                values = []
             if token in ("=", ":"):
                 closed = True
             elif token.strip("[]#"):

@@ -16,7 +16,8 @@ from typing import Any
 from torchcal.simulators.process import ticket as tickets
 from torchcal.simulators.process.ticket import Answer, Call, Ticket
 
-_DEEPEST, _MOST_VALUES = 6, 2_000_000
+_DEEPEST = 6
+_MOST_VALUES = 2_000_000
 _FORK_SAFE = ("numpy", "scipy", "pandas", "xarray", "sympy", "sklearn", "numba", "torch")
 _SET_BY_LIBRARIES = ("KMP_", "TORCHINDUCTOR_")
 
@@ -55,10 +56,12 @@ def _answer(ticket: Ticket, call: Call) -> Answer:
     if ticket.command:
         from pathlib import Path
 
-        arguments, keywords = [Path(ticket.folder)], {}
+        arguments = [Path(ticket.folder)]
+        keywords = {}
     else:
         with open(tickets.PARAMETERS, encoding="utf-8") as file:
-            arguments, keywords = [], json.load(file)
+            arguments = []
+            keywords = json.load(file)
     if problem := _mismatch(function, arguments, keywords):
         print(problem, file=sys.stderr)
         return Answer("mismatch", problem)
@@ -90,7 +93,8 @@ def _execute(path: str) -> ModuleType:
     sys.path.insert(0, os.path.dirname(path))
     name = os.path.splitext(os.path.basename(path))[0].replace(".", "_")
     module = ModuleType(f"_{name}_simulator" if name in sys.modules or name in sys.stdlib_module_names else name)
-    module.__file__, sys.modules[module.__name__] = path, module
+    module.__file__ = path
+    sys.modules[module.__name__] = module
     with open(path, "rb") as file:
         exec(compile(file.read(), path, "exec", dont_inherit=True), vars(module))
     return module
@@ -157,7 +161,8 @@ def _within_reach(function: Any) -> list[Any]:
     """The function's globals, defaults and closure, or the attributes of the object that it belongs to."""
     found: list[Any] = []
     while isinstance(function, partial):
-        found, function = [*found, *function.args, *function.keywords.values()], function.func
+        found = [*found, *function.args, *function.keywords.values()]
+        function = function.func
     for holder in (getattr(function, "__self__", function), function):
         found += getattr(holder, "__dict__", {}).values()
     found += [*getattr(function, "__globals__", {}).values(), *(getattr(function, "__defaults__", None) or ())]

@@ -25,7 +25,8 @@ class Log:
             self._held += len(rest)
             while self._held - len(self._end[0]) >= KEPT_BYTES:
                 size = len(self._end.popleft())
-                self._held, self._dropped = self._held - size, self._dropped + size
+                self._held = self._held - size
+                self._dropped = self._dropped + size
 
     def close(self) -> None:
         with self._file:

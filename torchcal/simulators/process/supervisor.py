@@ -40,10 +40,15 @@ class _Cut(Exception):
 
 class _Supervisor:
     def __init__(self, control: str, ticket: Ticket, forked: Child | None) -> None:
-        self.control, self.ticket, self.forked = control, ticket, forked
-        self.parent, self.adopts = os.getppid(), tree.adopt_orphans()
+        self.control = control
+        self.ticket = ticket
+        self.forked = forked
+        self.parent = os.getppid()
+        self.adopts = tree.adopt_orphans()
         self.start = self.looked = time.monotonic()
-        self.signal, self.strays, self.in_call = 0, 0, False
+        self.signal = 0
+        self.strays = 0
+        self.in_call = False
         self.logs: list[Log] = []
         # A signal, and so a child's end, wakes `select` through this pipe.
         self.alarm, wake = os.pipe()
@@ -54,7 +59,9 @@ class _Supervisor:
             signal.signal(number, lambda number, _: setattr(self, "signal", number))
 
     def run(self) -> Ended:
-        how, status, detail = "exited", 0, ""
+        how = "exited"
+        status = 0
+        detail = ""
         try:
             with ExitStack() as stack:
                 for name in (tickets.STDOUT, tickets.STDERR):
@@ -67,13 +74,15 @@ class _Supervisor:
         except _Cut as cut:
             how, detail = cut.args
         except OSError as error:
-            how, detail = "unwritable", error.strerror or str(error)
+            how = "unwritable"
+            detail = error.strerror or str(error)
         seconds = time.monotonic() - self.start
         full = tickets.disk_is_full(self.ticket.folder)
         return Ended(how, status, self.in_call, seconds, detail, full, self.strays)
 
     def _step(self, command: list[str], stdin: str | None) -> int:
-        began, child = time.monotonic(), self.forked or self._launch(command, stdin)
+        began = time.monotonic()
+        child = self.forked or self._launch(command, stdin)
         streams = dict(zip((child.stdout.fileno(), child.stderr.fileno()), self.logs, strict=True))
         try:
             while child.poll() is None:
@@ -172,7 +181,8 @@ def main(control: str, forked: Child | None = None) -> None:
     ticket = tickets.read_ticket(control)
     if ticket is None:
         return
-    supervisor, reserve = _Supervisor(control, ticket, forked), os.path.join(control, _RESERVE)
+    supervisor = _Supervisor(control, ticket, forked)
+    reserve = os.path.join(control, _RESERVE)
     with suppress(OSError):
         tickets.write(control, tickets.STARTED, tickets.Started(os.uname().nodename, os.getpid()))
         with open(reserve, "wb") as file:  # room for the report, should the disk fill

@@ -10,8 +10,14 @@ import sys
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-TICKET, STARTED, ENDED, ANSWER, ERRORS = "ticket.json", "started.json", "ended.json", "answer.json", "errors.log"
-STDOUT, STDERR, PARAMETERS = "stdout.log", "stderr.log", "parameters.json"
+TICKET = "ticket.json"
+STARTED = "started.json"
+ENDED = "ended.json"
+ANSWER = "answer.json"
+ERRORS = "errors.log"
+STDOUT = "stdout.log"
+STDERR = "stderr.log"
+PARAMETERS = "parameters.json"
 ENGINE_LOG = "slurm.log"
 TOKEN = "TORCHCAL_TRY"
 """The environment variable by which a run's processes are found, however they have left their parent."""

@@ -22,7 +22,9 @@ class _Forked:
     """As much of `subprocess.Popen` as a supervisor uses."""
 
     def __init__(self, pid: int, stdout: int, stderr: int) -> None:
-        self.pid, self.stdout, self.stderr = pid, open(stdout, "rb"), open(stderr, "rb")
+        self.pid = pid
+        self.stdout = open(stdout, "rb")
+        self.stderr = open(stderr, "rb")
         self.returncode: int | None = None
 
     def poll(self) -> int | None:

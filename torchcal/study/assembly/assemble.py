@@ -16,7 +16,7 @@ from torchcal.study.assembly.outputs import check_entries, expand_outputs, field
 from torchcal.study.assembly.runs import merge_copies, no_runs, set_aside_far
 from torchcal.study.data import StudyData
 from torchcal.study.joint import with_joint_priors
-from torchcal.study.recipe import Recipe
+from torchcal.study.recipe import StudyRecipe
 from torchcal.study.schema.entries import InputEntry, LostEntry, OutputEntry, ParameterEntry, RunsEntry, parse_entries
 from torchcal.study.schema.validation import validate
 from torchcal.tables.raw import RawTable
@@ -61,7 +61,7 @@ def assemble(
         )
     along = [name for entry in output_entries.values() for name in entry.along or ()]
     field = None if field is None else as_table(field, "field", [*input_entries, *output_entries, *along]).copy()
-    recipe = Recipe(
+    recipe = StudyRecipe(
         runs=no_runs(design_names, output_entries),
         outputs=output_entries,
         max_missing=keys.max_missing,
@@ -87,8 +87,12 @@ def assemble(
 
 
 def _read_runs(
-    recipe: Recipe, given: Any, keys: RunsEntry, inputs: dict[str, InputEntry], parameters: dict[str, ParameterEntry]
-) -> tuple[Recipe, Design]:
+    recipe: StudyRecipe,
+    given: Any,
+    keys: RunsEntry,
+    inputs: dict[str, InputEntry],
+    parameters: dict[str, ParameterEntry],
+) -> tuple[StudyRecipe, Design]:
     names = [*inputs, *parameters]
     categorical = [name for name, entry in inputs.items() if entry.levels or entry.categorical]
     categorical += [name for name, entry in parameters.items() if entry.is_category]
@@ -104,7 +108,8 @@ def _read_runs(
     if lost and layout.status and lost.column == layout.status.column:
         for word in sorted(lost.words & (layout.status.good or layout.status.failed or frozenset()))[:1]:
             raise InputError(f"runs.lost and runs.success both list {quote(word)}.\nKeep it in one of them.")
-    warnings, notes = [*(note for table in tables for note in table.notes), *recipe.warnings], list(recipe.notes)
+    warnings = [*(note for table in tables for note in table.notes), *recipe.warnings]
+    notes = list(recipe.notes)
     runs = gather(tables, layout, warnings)
     table = runs.table
     if len(table) < 2:
@@ -130,7 +135,7 @@ def _read_runs(
     return replace(recipe, runs=runs, warnings=tuple(warnings), notes=tuple(notes)), design
 
 
-def _measured_rows(recipe: Recipe, design_names: list[str]) -> RawTable | None:
+def _measured_rows(recipe: StudyRecipe, design_names: list[str]) -> RawTable | None:
     """The rows of the field that hold a measurement. Only their inputs count."""
     requests = expand_outputs(recipe.outputs, recipe.runs.table, design_names, [], recipe.field)
     return read_measurements(

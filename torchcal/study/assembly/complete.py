@@ -10,12 +10,17 @@ from torchcal.errors import InputError
 from torchcal.study import cautions
 from torchcal.study.assembly.curves import align
 from torchcal.study.assembly.design import is_constant
-from torchcal.study.assembly.measurements import Measurements, read_covariance, read_measurements, unmatched_columns
+from torchcal.study.assembly.measurements import (
+    FieldMeasurements,
+    read_covariance,
+    read_measurements,
+    unmatched_columns,
+)
 from torchcal.study.assembly.outcomes import judge, read_outputs
 from torchcal.study.assembly.outputs import OutputRequest, centre_and_scale, expand_outputs, field_outputs
 from torchcal.study.columns import Column, encode
 from torchcal.study.data import MIN_SUCCESSES, StudyData
-from torchcal.study.recipe import Recipe
+from torchcal.study.recipe import StudyRecipe
 from torchcal.study.schema.settings import Settings
 from torchcal.tables.raw import TEXT
 from torchcal.wording import count, listing, quote
@@ -51,10 +56,12 @@ class Design:
         return [*(column.name for column in self.columns), *self.constants]
 
 
-def complete(recipe: Recipe, design: Design) -> StudyData:
+def complete(recipe: StudyRecipe, design: Design) -> StudyData:
     """The study's data, with default settings and priors on the hyperparameters."""
-    runs, table = recipe.runs, recipe.runs.table
-    warnings, notes = list(recipe.warnings), list(recipe.notes)
+    runs = recipe.runs
+    table = recipe.runs.table
+    warnings = list(recipe.warnings)
+    notes = list(recipe.notes)
     requests = expand_outputs(recipe.outputs, table, design.names, [], recipe.field)
     written = read_outputs(table, [request.name for request in requests], runs.passed)
     succeeded, causes = judge(written, requests, runs.passed, recipe.max_missing)
@@ -89,7 +96,8 @@ def complete(recipe: Recipe, design: Design) -> StudyData:
     kept = _varying(requests, run_y, measured, warnings, notes)
     if not kept.all():
         requests = [request for request, keep in zip(requests, kept, strict=True) if keep]
-        run_y, measured = run_y[:, kept], measured.of_outputs(kept)
+        run_y = run_y[:, kept]
+        measured = measured.of_outputs(kept)
         covariance = None if covariance is None else covariance[np.ix_(kept, kept)]
 
     data = StudyData(
@@ -135,7 +143,7 @@ def complete(recipe: Recipe, design: Design) -> StudyData:
 
 
 def _varying(
-    requests: list[OutputRequest], run_y: np.ndarray, measured: Measurements, warnings: list[str], notes: list[str]
+    requests: list[OutputRequest], run_y: np.ndarray, measured: FieldMeasurements, warnings: list[str], notes: list[str]
 ) -> np.ndarray:
     """Which outputs to keep. One that no run moves has the same likelihood at every theta, and no emulator fits it."""
     values = [column[~np.isnan(column)] for column in run_y.T]
@@ -178,7 +186,7 @@ def _varying(
     return ~flat
 
 
-def _field_inputs(measured: Measurements, inputs: Sequence[Column], requests: list[OutputRequest]) -> np.ndarray:
+def _field_inputs(measured: FieldMeasurements, inputs: Sequence[Column], requests: list[OutputRequest]) -> np.ndarray:
     if measured.table is None:
         field_x = np.empty((0 if inputs else len(measured.values), sum(column.width for column in inputs)))
     else:

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchcal.errors import InputError
 from torchcal.study.assembly.interpolation import interpolate, is_within
-from torchcal.study.assembly.measurements import Measurements
+from torchcal.study.assembly.measurements import FieldMeasurements
 from torchcal.study.assembly.outputs import OutputRequest, place_requests
 from torchcal.study.assembly.positions import column_name, read_labels
 from torchcal.study.columns import Column, encode
@@ -33,17 +33,18 @@ def align(
     entries: dict[str, OutputEntry],
     inputs: Sequence[Column],
     simulated: tuple[list[OutputRequest], np.ndarray],
-    field: tuple[list[OutputRequest], Measurements],
+    field: tuple[list[OutputRequest], FieldMeasurements],
     warnings: list[str],
     notes: list[str],
-) -> tuple[list[OutputRequest], np.ndarray, Measurements]:
+) -> tuple[list[OutputRequest], np.ndarray, FieldMeasurements]:
     """The outputs, with one more for each measured position that the runs lack, and their runs and measurements.
 
     Args:
         simulated: The runs' outputs, and their `runs x outputs` values.
         field: What the field's columns hold, and their measurements. A curve in long format is one column.
     """
-    (requests, run_y), (columns, measured) = simulated, field
+    (requests, run_y) = simulated
+    (columns, measured) = field
     if requests == columns:
         return requests, run_y, measured
     absent = np.full(len(run_y), np.nan)
@@ -65,10 +66,11 @@ def align(
 
 
 def _measured(
-    request: OutputRequest, entry: OutputEntry, measured: Measurements, k: int, absent: np.ndarray
+    request: OutputRequest, entry: OutputEntry, measured: FieldMeasurements, k: int, absent: np.ndarray
 ) -> list[_Series]:
     index = np.flatnonzero(~np.isnan(measured.values[:, k]))
-    values, noise = measured.values[:, k], measured.noise[:, k]
+    values = measured.values[:, k]
+    noise = measured.noise[:, k]
     if not entry.along or not request.in_field or measured.table is None:
         return [_Series(request, absent, index, values[index], noise[index])]
     table = measured.table.take(index)
@@ -91,22 +93,26 @@ def _on_grid(
     entry: OutputEntry,
     own: list[_Series],
     found: list[_Series],
-    measured: Measurements,
+    measured: FieldMeasurements,
     warnings: list[str],
     notes: list[str],
 ) -> list[_Series]:
     """The runs' positions with their measurements, and those in between. With no runs yet, the measured ones."""
-    group, source = found[0].request.group, measured.table
+    group = found[0].request.group
+    source = measured.table
     requests, points = place_requests([s.request for s in own + found], entry)
     for each, request in zip(own + found, requests, strict=True):
         each.request = request
     if not own:
         return sorted(found, key=lambda s: s.request.position or 0)
-    grid, values = points[: len(own)], np.column_stack([s.simulated for s in own])
+    grid = points[: len(own)]
+    values = np.column_stack([s.simulated for s in own])
     # Closer than this to one of the runs' positions, a measurement is at it.
     tolerance = 1e-6 * np.array([np.diff(np.unique(column)).min(initial=np.ptp(column)) for column in grid.T])
     exact = {point.tobytes(): j for j, point in enumerate(grid)}
-    between, outside, cells = [], [], []
+    between = []
+    outside = []
+    cells = []
     for each, point in zip(found, points[len(own) :], strict=True):
         j = exact.get(point.tobytes())
         if j is None and (near := (np.abs(grid - point) <= tolerance).all(axis=1)).any():
@@ -159,8 +165,8 @@ def _count_errors(group: str, between: list[_Series], cells: np.ndarray, warning
 
 
 def _tabulate(
-    series: list[_Series], measured: Measurements, inputs: Sequence[Column], is_long: bool, notes: list[str]
-) -> Measurements:
+    series: list[_Series], measured: FieldMeasurements, inputs: Sequence[Column], is_long: bool, notes: list[str]
+) -> FieldMeasurements:
     """A long field gets a row for each setting of the inputs, and more for repeats at one position."""
     source = measured.table
     if is_long and source is not None:
@@ -186,9 +192,10 @@ def _tabulate(
         at = np.searchsorted(distinct, key)
         # Where nothing was measured the sd is a typical one, so that an output's noise is known in all rows or in none.
         noise[:, j] = np.median(each.noise) if len(at) else typical[each.request.group]
-        values[at, j], noise[at, j] = each.values, each.noise
+        values[at, j] = each.values
+        noise[at, j] = each.noise
         rows[at, j] = each.index + 1 if source is None else source.rows[each.index]
-    return Measurements(source and source.take(origin[first]), values, noise, rows)
+    return FieldMeasurements(source and source.take(origin[first]), values, noise, rows)
 
 
 def _repeat_number(setting: np.ndarray) -> np.ndarray:
@@ -203,5 +210,7 @@ def _once(each: _Series, setting: np.ndarray, notes: list[str]) -> None:
     """A single value that is copied down the rows of a curve is one measurement."""
     first = first_identical(np.column_stack([setting[each.index], each.values])) == np.arange(len(each.index))
     if len(first) > 2 * first.sum():
-        each.index, each.values, each.noise = each.index[first], each.values[first], each.noise[first]
+        each.index = each.index[first]
+        each.values = each.values[first]
+        each.noise = each.noise[first]
         notes.append(f"{quote(each.request.name)} is repeated down the field's rows, and each value counts once.")

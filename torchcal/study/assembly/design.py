@@ -34,7 +34,8 @@ def build_input(
         return float(simulated[0])
 
     measured = np.empty(0) if field is None else field.complete_numbers(name)
-    low, high = simulated.min(), simulated.max()
+    low = simulated.min()
+    high = simulated.max()
     # A space-filling design stops about one spacing short of its box.
     slack = (high - low) * max(0.05, min(0.2, 2 / len(simulated)))
     outside = (measured < low - slack) | (measured > high + slack)
@@ -59,7 +60,8 @@ def parameter_range(name: str, entry: ParameterEntry, runs: RawTable) -> Extent:
     if entry.takes_range_of_runs:
         return Extent(name, log=entry.logarithmic or is_log_spaced(values))
     prior = build_prior(entry, f"parameters.{name}")
-    span, log = central_range(prior), on_log_scale(prior, values)
+    span = central_range(prior)
+    log = on_log_scale(prior, values)
     return Extent(name, (min(values.min(), span[1] / 2), span[1]) if log and span and span[0] == 0 else span, log)
 
 
@@ -146,7 +148,8 @@ def ranges(
     """The smallest range that holds the data and the finite bounds; and the bounds, completed from the data."""
     lower, upper = declared or (-math.inf, math.inf)
     ends = [float(end) for end in (np.min(values), np.max(values), lower, upper) if math.isfinite(end)]
-    low, high = min(ends), max(ends)
+    low = min(ends)
+    high = max(ends)
     return low, high, (lower if math.isfinite(lower) else low, upper if math.isfinite(upper) else high)
 
 

@@ -14,7 +14,7 @@ from torchcal.study.assembly.outcomes import Status, status_words
 from torchcal.study.assembly.runs import set_aside_far
 from torchcal.study.columns import Column
 from torchcal.study.data import StudyData
-from torchcal.study.recipe import Runs
+from torchcal.study.recipe import RunRecords
 from torchcal.study.schema.entries import LostEntry
 from torchcal.tables import cells
 from torchcal.tables.raw import TEXT, RawTable
@@ -27,7 +27,8 @@ _STATUSES = ("ok", "failed", "lost")
 
 def extend(data: StudyData, given: Any) -> StudyData:
     """Add a campaign's table of runs. Without a `status` column, each run is judged by its outputs."""
-    recipe, design = data.recipe, Design(data.inputs, data.parameters, data.constants)
+    recipe = data.recipe
+    design = Design(data.inputs, data.parameters, data.constants)
     table = as_table(given, "runs", [*design.names, *recipe.outputs])
     warnings = [*recipe.warnings, *table.notes]
     runs = _stacked(recipe.runs, _new_runs(data, design, table, warnings)) if len(table) else recipe.runs
@@ -43,7 +44,7 @@ def extend(data: StudyData, given: Any) -> StudyData:
     return replace(more, **{name: getattr(data, name) for name in kept})
 
 
-def _new_runs(data: StudyData, design: Design, table: RawTable, warnings: list[str]) -> Runs:
+def _new_runs(data: StudyData, design: Design, table: RawTable, warnings: list[str]) -> RunRecords:
     declared = [*design.names, *data.recipe.outputs]
     own = [name for name in _BOOKKEEPING if name in table.headers and name not in declared]
     if "status" in own:
@@ -91,9 +92,10 @@ def _with_constants(table: RawTable, design: Design) -> RawTable:
     return replace(table, headers=[*table.headers, *absent], columns=[*table.columns, *added])
 
 
-def _stacked(earlier: Runs, later: Runs) -> Runs:
+def _stacked(earlier: RunRecords, later: RunRecords) -> RunRecords:
     """The later runs' rows are numbered on from the earlier ones'. An output that one table lacks is missing there."""
-    first, second = earlier.table, later.table
+    first = earlier.table
+    second = later.table
     headers = list(dict.fromkeys(first.headers + second.headers))
     tables = [dict(zip(table.headers, table.columns, strict=True)) for table in (first, second) if len(table)]
     sizes = [len(table) for table in (first, second) if len(table)]
@@ -104,7 +106,8 @@ def _stacked(earlier: Runs, later: Runs) -> Runs:
         for name in headers
     ]
     offset = int(first.rows.max(initial=0))
-    rows, parts = np.concatenate([first.rows, second.rows + offset]), (first.parts or ((first.name, 0),)) * bool(offset)
+    rows = np.concatenate([first.rows, second.rows + offset])
+    parts = (first.parts or ((first.name, 0),)) * bool(offset)
     # Waves that come under one name are one table.
     parts += ((second.name, offset),) * (not parts or parts[-1][0] != second.name)
     reasons = [np.full(len(own.table), "", object) if own.reasons is None else own.reasons for own in (earlier, later)]

@@ -48,13 +48,15 @@ def far_values(
         held: Further values that join the rest.
         few: Whether only a few may stand apart, however far.
     """
-    distinct, none = np.unique(values), np.zeros(len(values), dtype=bool)
+    distinct = np.unique(values)
+    none = np.zeros(len(values), dtype=bool)
     trimmed = max(1, int(_MOST_FAR * len(distinct)))
     middle = distinct[trimmed:-trimmed] if len(distinct) >= _FEWEST_VALUES else distinct[:0]
     if bounds is None and not len(middle):
         return none
     core = [*middle[:1], *middle[-1:], *(bounds or ()), *held]
-    low, high = min(core), max(core)
+    low = min(core)
+    high = max(core)
     factor = 1.0 if bounds else _GAP_WITHOUT_BOUNDS
     while True:
         reach = factor * (high - low)
@@ -63,7 +65,8 @@ def far_values(
             near = np.concatenate([near, _logarithmic(distinct, low, high), -_logarithmic(-distinct, -high, -low)])
         if not len(near) or (near.min() >= low and near.max() <= high):
             break
-        low, high = min(low, near.min()), max(high, near.max())
+        low = min(low, near.min())
+        high = max(high, near.max())
     far = (values < low) | (values > high)
     # Runs that close in on a point leave many of the first ones behind, on every side. A slip of the unit has one side.
     if bounds is None and len(np.unique(values[far])) > max(2, 0.02 * len(distinct)):

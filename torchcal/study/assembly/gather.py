@@ -9,9 +9,9 @@ import numpy as np
 from torchcal.errors import InputError
 from torchcal.study.assembly.outcomes import Status, read_output, status_words
 from torchcal.study.assembly.outputs import columns_of, no_column
-from torchcal.study.assembly.pivot import Cells, pivot
+from torchcal.study.assembly.pivot import LongCells, pivot
 from torchcal.study.assembly.positions import read_labels
-from torchcal.study.recipe import Runs
+from torchcal.study.recipe import RunRecords
 from torchcal.study.schema.entries import LostEntry, OutputEntry, as_status
 from torchcal.tables import cells
 from torchcal.tables.keys import as_id, distinct_cells, factorise_together
@@ -65,10 +65,11 @@ class _Part:
 
     def keep(self, rows: np.ndarray) -> None:
         if not rows.all():
-            self.table, self.run = self.table.take(rows), self.run[rows]
+            self.table = self.table.take(rows)
+            self.run = self.run[rows]
 
 
-def gather(tables: Sequence[RawTable], layout: Layout, warnings: list[str]) -> Runs:
+def gather(tables: Sequence[RawTable], layout: Layout, warnings: list[str]) -> RunRecords:
     """Only the study's columns, under the study's names, and as numbers unless they hold categories."""
     parts = _parts(tables, layout)
     name = listing((part.table.name for part in parts), 3)
@@ -92,13 +93,14 @@ def gather(tables: Sequence[RawTable], layout: Layout, warnings: list[str]) -> R
                 columns[column] = np.where(np.isnan(values), columns.get(column, np.nan), values)
     used = tuple(own for own in sources.parts if own[1] < rows.max(initial=1))
     table = RawTable(listing((own for own, _ in used), 3), list(columns), list(columns.values()), rows, parts=used)
-    runs = Runs(table, passed, statuses, lost, sources=name, reasons=_read_reasons(parts, layout, passed))
+    runs = RunRecords(table, passed, statuses, lost, sources=name, reasons=_read_reasons(parts, layout, passed))
     return runs if (np.diff(rows) > 0).all() else runs.take(np.argsort(rows))
 
 
 def _parts(tables: Sequence[RawTable], layout: Layout) -> list[_Part]:
     """Those with the most of the design come first, since messages cite a run by its first row."""
-    named, parts = layout.named, []
+    named = layout.named
+    parts = []
     everything = {*named, *layout.outputs}
     for table in tables:
         # A header may differ in case, but `T` does not stand for `t` in a study that has both.
@@ -188,7 +190,8 @@ def _read_status(
     """In a long table a run has failed if any of its rows says so, and most of its rows may leave the status empty."""
     if status is None:
         return np.ones(len(ids), dtype=bool), {}
-    said, row = np.full(len(ids), None, dtype=object), np.zeros(len(ids), dtype=np.int64)
+    said = np.full(len(ids), None, dtype=object)
+    row = np.zeros(len(ids), dtype=np.int64)
     for part in parts:
         if status.column not in part.names:
             continue
@@ -197,11 +200,13 @@ def _read_status(
         for run, word, own in zip(
             part.run[first].tolist(), codes[first].tolist(), part.rows[first].tolist(), strict=True
         ):
-            before, word = said[run], words[word]
+            before = said[run]
+            word = words[word]
             if before and word and before != word and not (part.curves and row[run] > part.offset):
                 raise _repeated(sources, [row[run], own], ids[run], status.column, before, word, False)
             if before is None or (word and (not before or status.passes(before))):
-                said[run], row[run] = word, own
+                said[run] = word
+                row[run] = own
     listed = np.array([word is not None for word in said], dtype=bool)
     tally = Counter(said[listed].tolist())
     status.check(tally, lambda word: sources.cite(row[said == word]), sources.name, warnings)
@@ -284,7 +289,8 @@ def _per_run(
     holders = [part for part in parts if name in part.names or name in part.outputs]
     levels: dict[str, int] = {}
     values = np.concatenate([_values(part, name, layout, passed, levels) for part in holders])
-    run, result = np.concatenate([part.run for part in holders]), np.full(len(ids), np.nan)
+    run = np.concatenate([part.run for part in holders])
+    result = np.full(len(ids), np.nan)
     present = np.flatnonzero(~np.isnan(values))[::-1]
     result[run[present]] = values[present]
     if len(present) > np.isfinite(result).sum():
@@ -294,7 +300,8 @@ def _per_run(
         if len(holders) > 1 and rtol:
             differs &= np.abs(values - result[run]) > 1e-4 * np.ptp(values[present])
         for clash in np.flatnonzero(differs)[:1]:
-            first, rows = present[run[present] == run[clash]][-1], np.concatenate([part.rows for part in holders])
+            first = present[run[present] == run[clash]][-1]
+            rows = np.concatenate([part.rows for part in holders])
             shown = [list(levels)[int(values[i])] if levels else f"{values[i]:.10g}" for i in (first, clash)]
             raise _repeated(
                 sources,
@@ -329,7 +336,7 @@ def _values(part: _Part, name: str, layout: Layout, passed: np.ndarray, levels: 
     return table.numbers(name, advice=advice)
 
 
-def _cells(part: _Part, name: str, along: Sequence[str], passed: np.ndarray) -> Cells:
+def _cells(part: _Part, name: str, along: Sequence[str], passed: np.ndarray) -> LongCells:
     values = read_output(part.table, name, passed[part.run])
     kept = ~np.isnan(values)
     table = (
@@ -346,7 +353,7 @@ def _cells(part: _Part, name: str, along: Sequence[str], passed: np.ndarray) -> 
             f"Fill in {listing(map(quote, along))}, or remove the row."
         )
     placed = codes >= 0
-    return Cells(part.run[kept][placed], codes[placed], values[kept][placed], part.rows[kept][placed], labels)
+    return LongCells(part.run[kept][placed], codes[placed], values[kept][placed], part.rows[kept][placed], labels)
 
 
 def _repeated(

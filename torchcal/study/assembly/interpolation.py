@@ -58,7 +58,8 @@ def _along(grid: np.ndarray, point: float) -> tuple[np.ndarray, np.ndarray]:
         return np.arange(2), np.array([[1 - u, u], [1 - u * u, u * u]])
     start = max(0, min(int(np.searchsorted(grid, point)) - 2, len(grid) - 4))
     near = np.arange(max(0, start - 1), min(start + 5, len(grid)))
-    x, cubic = grid[near], np.flatnonzero((near >= start) & (near < start + 4))
+    x = grid[near]
+    cubic = np.flatnonzero((near >= start) & (near < start + 4))
     rivals = [own for own in (cubic[:-1], cubic[1:]) if x[own[0]] <= point <= x[own[-1]]]
     rivals += [np.append(cubic, extra) for extra in range(len(near)) if extra not in cubic]
     rules = np.zeros((1 + len(rivals), len(near)))
@@ -87,12 +88,14 @@ def _around(grid: np.ndarray, point: np.ndarray) -> tuple[np.ndarray, np.ndarray
     # In steps of the grid, so that a coordinate with few values is not swamped by one with many.
     steps = np.array([np.ptp(column) / max(1, len(np.unique(column)) - 1) for column in grid.T])
     offsets = (grid - point)[:, steps > 0] / steps[steps > 0]
-    k, distances = offsets.shape[1], np.linalg.norm(offsets, axis=1)
+    k = offsets.shape[1]
+    distances = np.linalg.norm(offsets, axis=1)
     order = np.argsort(distances, kind="stable")
     for degree in (3, 2, 1, 0):
         count = 2 * math.comb(k + degree, k) + 4
         near = order[:count]
-        z, weights = offsets[near] / distances[near].max(), (distances[near] / distances[near].max() + 1e-6) ** -1.5
+        z = offsets[near] / distances[near].max()
+        weights = (distances[near] / distances[near].max() + 1e-6) ** -1.5
         bases = [_terms(z, own) for own in (degree, max(degree - 1, 0))]
         if (degree < 3 or len(near) == count) and np.linalg.matrix_rank(bases[0]) == bases[0].shape[1]:
             break

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchcal.errors import InputError
 from torchcal.study.assembly.outputs import OutputRequest, free_matches
-from torchcal.study.recipe import Recipe
+from torchcal.study.recipe import StudyRecipe
 from torchcal.tables import cells
 from torchcal.tables.names import is_label
 from torchcal.tables.raw import RawTable
@@ -19,7 +19,7 @@ _COVARIANCE = "field.noise_covariance"
 
 
 @dataclass
-class Measurements:
+class FieldMeasurements:
     """`values` and `noise` are `N x outputs`, native. `table` holds the same N rows, if they come from one.
 
     `cells` has each value's own row in that table, where the rows were rearranged.
@@ -30,15 +30,17 @@ class Measurements:
     noise: np.ndarray
     cells: np.ndarray | None = None
 
-    def of_outputs(self, kept: np.ndarray) -> "Measurements":
+    def of_outputs(self, kept: np.ndarray) -> "FieldMeasurements":
         """Those of some outputs, without the rows that then hold none."""
         rows = ~np.isnan(self.values[:, kept]).all(axis=1)
         rows |= not rows.any()  # they are then the settings at which target ranges hold
         parts = (part[rows][:, kept] for part in (self.values, self.noise, self.cells) if part is not None)
-        return Measurements(self.table and self.table.take(rows), *parts)
+        return FieldMeasurements(self.table and self.table.take(rows), *parts)
 
 
-def read_measurements(field: RawTable | None, requests: Sequence[OutputRequest], warnings: list[str]) -> Measurements:
+def read_measurements(
+    field: RawTable | None, requests: Sequence[OutputRequest], warnings: list[str]
+) -> FieldMeasurements:
     """The field table's measurements, with any `observed` values in the first row."""
     read = [index for index, request in enumerate(requests) if request.in_field]
     observed = [index for index, request in enumerate(requests) if request.observed is not None]
@@ -70,10 +72,10 @@ def read_measurements(field: RawTable | None, requests: Sequence[OutputRequest],
             noise[:, index] = _relative_noise(field, request, request.relative_noise, values[:, index])
         elif request.noise_sd is not None:
             noise[:, index] = request.noise_sd
-    return Measurements(field, values, noise)
+    return FieldMeasurements(field, values, noise)
 
 
-def unmatched_columns(recipe: Recipe, requests: Sequence[OutputRequest], design: list[str]) -> list[str]:
+def unmatched_columns(recipe: StudyRecipe, requests: Sequence[OutputRequest], design: list[str]) -> list[str]:
     """Warnings on the field's columns that a pattern matches, and that no run has."""
     if (field := recipe.field) is None:
         return []
@@ -87,7 +89,7 @@ def unmatched_columns(recipe: Recipe, requests: Sequence[OutputRequest], design:
     ]
 
 
-def unused_columns(recipe: Recipe, runs: RawTable, used: list[str]) -> list[str]:
+def unused_columns(recipe: StudyRecipe, runs: RawTable, used: list[str]) -> list[str]:
     """A note on the columns that vary in the runs, are in the field too, and have no role."""
     if (field := recipe.field) is None:
         return []

@@ -58,7 +58,8 @@ class Status:
 
     def check(self, tally: Counter[str], cite: Callable[[str], str], name: str, warnings: list[str]) -> None:
         """Refuse or doubt the words that the runs have. `cite` gives the rows that hold one."""
-        listed, column = self.good or self.failed, quote(self.column)
+        listed = self.good or self.failed
+        column = quote(self.column)
         if self.trusted:
             return
         if listed is None:

@@ -49,7 +49,8 @@ class OutputRequest:
 
     def output(self, simulated: np.ndarray, measured: np.ndarray) -> Output:
         if self.noise != "normal" and not np.isnan(simulated).all():  # a wild measurement must not set the scale
-            low, high = np.nanmin(simulated), np.nanmax(simulated)
+            low = np.nanmin(simulated)
+            high = np.nanmax(simulated)
             measured = measured.clip(2 * low - high, 2 * high - low) if low < high else measured
         centre, scale = centre_and_scale(np.append(simulated, measured))
         kept = ("transform", "relative_noise", "unit", "along", "coordinates", "noise", "within")
@@ -129,7 +130,8 @@ def place_requests(requests: list[OutputRequest], entry: OutputEntry) -> tuple[l
         return requests, np.array([[request.position] for request in requests], dtype=float) + 0.0
     places = places_of([request.place or "" for request in requests], requests[0].group, entry.along)
     points = np.array([place.coordinates for place in places]) + 0.0
-    positions, along = points[:, 0], entry.along[0]
+    positions = points[:, 0]
+    along = entry.along[0]
     if len(entry.along) > 1:
         positions = 1.0 + np.unique(points, axis=0, return_inverse=True)[1].reshape(-1)
         along = f"place, in the order of {listing(entry.along)}"
@@ -172,7 +174,8 @@ def _field_matches(
 def _requests(
     group: str, entry: OutputEntry, matches: list[tuple[str, str]], field: RawTable | None, fewest: int = 2
 ) -> list[OutputRequest]:
-    key, relative = f"outputs.{group}", share(entry.noise_sd)
+    key = f"outputs.{group}"
+    relative = share(entry.noise_sd)
     if relative and field is not None and entry.noise_sd in field.headers:
         relative = None
     positions: Any = entry.positions

@@ -12,7 +12,7 @@ from torchcal.tables.raw import RawTable
 from torchcal.wording import count, listing, quote
 
 
-class Cells(NamedTuple):
+class LongCells(NamedTuple):
     """One table's values of a curve: for each, its run, its code into `labels`, and its row in `sources`."""
 
     run: np.ndarray
@@ -25,7 +25,7 @@ class Cells(NamedTuple):
 def pivot(
     name: str,
     along: Sequence[str],
-    parts: Sequence[Cells],
+    parts: Sequence[LongCells],
     passed: np.ndarray,
     sources: RawTable,
     warnings: list[str],
@@ -61,7 +61,9 @@ def pivot(
         )
     limits.check_shape(f"{sources.name}, with a column for each position,", len(passed), int(common.sum()))
     kept = common[position]
-    cell, value, row = (np.cumsum(common) - 1)[position[kept]] * len(passed) + run[kept], value[kept], row[kept]
+    cell = (np.cumsum(common) - 1)[position[kept]] * len(passed) + run[kept]
+    value = value[kept]
+    row = row[kept]
     grid = np.full(common.sum() * len(passed), np.nan)
     grid[cell] = value
     for clash in np.flatnonzero((grid[cell] != value) & passed[run[kept]])[:1]:

@@ -15,7 +15,8 @@ from torchcal.tables.keys import distinct_cells, factorise_together
 from torchcal.tables.raw import RawTable
 from torchcal.wording import quote
 
-_EPOCH, _DAY = datetime(1970, 1, 1), timedelta(days=1)
+_EPOCH = datetime(1970, 1, 1)
+_DAY = timedelta(days=1)
 
 
 class Place(NamedTuple):
@@ -77,7 +78,8 @@ def _read_coordinate(table: RawTable, name: str) -> tuple[np.ndarray, list[str]]
     codes, distinct = distinct_cells(table, name)
     texts = distinct.texts(name)
     filled = np.array([not cells.is_missing(text) and text != "NaT" for text in texts], dtype=bool)
-    present, labels = distinct.take(filled), np.full(len(texts), "", dtype=object)
+    present = distinct.take(filled)
+    labels = np.full(len(texts), "", dtype=object)
     if not filled.any() or cells.is_number(texts[filled.argmax()]):
         values = present.complete_numbers(name)
         # Sums of steps differ in their last digits from run to run, and float32 has few.

@@ -10,23 +10,24 @@ from torchcal.study.assembly.outcomes import judge, read_outputs
 from torchcal.study.assembly.outputs import expand_outputs
 from torchcal.study.columns import Column, encode
 from torchcal.study.neighbours import first_identical
-from torchcal.study.recipe import Recipe, Runs
+from torchcal.study.recipe import RunRecords, StudyRecipe
 from torchcal.study.schema.entries import OutputEntry
 from torchcal.tables.raw import RawTable
 from torchcal.wording import count, listing, quote
 
 
-def no_runs(design: Sequence[str], outputs: dict[str, OutputEntry]) -> Runs:
+def no_runs(design: Sequence[str], outputs: dict[str, OutputEntry]) -> RunRecords:
     names = [*design, *(name for name, entry in outputs.items() if "*" not in name and not entry.along)]
     headers = list(dict.fromkeys(names))
     table = RawTable("runs", headers, [np.empty(0) for _ in headers], np.empty(0, dtype=np.int64))
     table.require_distinct(names)
-    return Runs(table, np.empty(0, dtype=bool))
+    return RunRecords(table, np.empty(0, dtype=bool))
 
 
-def set_aside_far(runs: Runs, extents: Sequence[Extent]) -> Runs:
+def set_aside_far(runs: RunRecords, extents: Sequence[Extent]) -> RunRecords:
     """Without the runs that lie far outside both the others and the range that the study is about."""
-    far, findings = np.zeros(len(runs.table), dtype=bool), list(runs.far_findings)
+    far = np.zeros(len(runs.table), dtype=bool)
+    findings = list(runs.far_findings)
     for extent in extents:
         values = runs.table.numbers(extent.name)
         if (own := extent.far(values)).any() and (far | own).sum() <= len(far) - 2:
@@ -42,13 +43,14 @@ def set_aside_far(runs: Runs, extents: Sequence[Extent]) -> Runs:
 
 
 def merge_copies(
-    recipe: Recipe, columns: Sequence[Column], design: list[str], warnings: list[str], notes: list[str]
-) -> Runs:
+    recipe: StudyRecipe, columns: Sequence[Column], design: list[str], warnings: list[str], notes: list[str]
+) -> RunRecords:
     """Keep the first of the runs that agree in everything, unless other repeats show that the simulator is random.
 
     Two failures at one point always agree. For a random simulator each is evidence, and so is each equal success.
     """
-    runs, table = recipe.runs, recipe.runs.table
+    runs = recipe.runs
+    table = recipe.runs.table
     points = encode(table, columns)
     same_point = first_identical(points)
     if (same_point == np.arange(len(table))).all():

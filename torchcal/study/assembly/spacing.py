@@ -22,7 +22,8 @@ def is_log_spaced(values: np.ndarray) -> bool:
     if len(ordered) < 5 or ordered[0] <= 0:
         return False
     low, high = np.quantile(ordered, [0.2, 0.8])
-    linear, chance = _unevenness(ordered), _KOLMOGOROV_99 / math.sqrt(len(ordered))
+    linear = _unevenness(ordered)
+    chance = _KOLMOGOROV_99 / math.sqrt(len(ordered))
     return bool(high > _LEAST_RATIO * low and linear > min(chance, 0.5) and _unevenness(np.log(ordered)) < linear / 2)
 
 

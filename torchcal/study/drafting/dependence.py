@@ -22,7 +22,8 @@ def unevenness(values: np.ndarray) -> float:
 def explained(values: np.ndarray, others: list[np.ndarray]) -> float:
     """The share of the ranks' variance that the other columns explain, or 0 if chance could account for it."""
     step = -(-len(values) // 2000)
-    y, n = as_ranks(values[::step]), len(values[::step])
+    y = as_ranks(values[::step])
+    n = len(values[::step])
     if not others or not y.var() or n < 6:
         return 0.0
     x = np.column_stack([as_ranks(own[::step]) - 0.5 for own in others])

@@ -8,7 +8,7 @@ import numpy as np
 from torchcal.study.assembly.design import is_constant, is_reserved
 from torchcal.study.drafting.dependence import explained, unevenness
 from torchcal.study.drafting.status import MOST_WORDS, StatusGuess
-from torchcal.study.drafting.survey import Seen, Survey
+from torchcal.study.drafting.survey import Seen, TableSurvey
 from torchcal.tables.names import fold, is_label
 from torchcal.tables.raw import RawTable
 
@@ -30,8 +30,9 @@ class Roles:
     remarks: dict[str, str] = field(default_factory=dict)
 
 
-def assign(found: Survey, status: StatusGuess | None, measured: RawTable | None) -> Roles:
-    roles, columns = Roles(), [c for c in found.columns.values() if status is None or c is not status.column]
+def assign(found: TableSurvey, status: StatusGuess | None, measured: RawTable | None) -> Roles:
+    roles = Roles()
+    columns = [c for c in found.columns.values() if status is None or c is not status.column]
     size = len(columns[0].texts) if columns else 0
     live = np.ones(size, dtype=bool) if status is None else ~np.isin(status.words, status.lost)
     good = live if status is None else np.isin(status.words, status.good)
@@ -70,7 +71,8 @@ def assign(found: Survey, status: StatusGuess | None, measured: RawTable | None)
 
     past_outputs = False
     for column in (c for c in columns if c.name not in roles.unused):
-        name, share = column.name, shares.get(column.name, 0.0)
+        name = column.name
+        share = shares.get(column.name, 0.0)
         if column.values is None:
             roles.inputs.append(column)
         elif measured is not None and not in_field(column):

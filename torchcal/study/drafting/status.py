@@ -20,7 +20,8 @@ _BAD_WORDS = re.compile(r"fail(ed|ure)?|crash(ed)?|diverged|error|died|time ?out
 _GOOD_FLAG = re.compile(r"(is)?(success(ful)?|succeeded|converged|completed?|ok|valid|finished)")
 _BAD_FLAG = re.compile(r"(is)?(fail(ed|ure)?|crash(ed)?|diverged|error|(exit|return|error)(code|status))|ierr|rc")
 _EITHER_FLAG = re.compile(r"(run|job|sim)?(status|outcome|state|flag)")
-_TRUE, _FALSE = ("1", "true", "yes", "y"), ("0", "false", "no", "n")
+_TRUE = ("1", "true", "yes", "y")
+_FALSE = ("0", "false", "no", "n")
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,8 @@ def find_status(columns: Sequence[Seen]) -> StatusGuess | None:
             continue
         spelled = {text: as_status(text) for text in spellings}
         words = np.array([spelled[text] for text in column.texts], dtype=object)
-        tally, name = Counter(words.tolist()), fold(column.name)
+        tally = Counter(words.tolist())
+        name = fold(column.name)
         lost = [word for word in tally if UNFINISHED.fullmatch(word)]
         rest = [word for word, _ in tally.most_common() if word not in lost]
         whole = column.values is None or all(re.fullmatch(r"-?\d*", word) for word in tally)

@@ -31,7 +31,7 @@ class Seen:
 
 
 @dataclass
-class Survey:
+class TableSurvey:
     """`curves` gives the position's columns for each column that varies within a run."""
 
     id: str | None
@@ -44,7 +44,7 @@ def holds_runs(table: RawTable, others: Sequence[RawTable]) -> bool:
     return any(_headers(table) == _headers(other) for other in others) or _shared_id([others[0], table]) is not None
 
 
-def survey(tables: Sequence[RawTable]) -> Survey:
+def survey(tables: Sequence[RawTable]) -> TableSurvey:
     joined = any(_headers(table) != _headers(tables[0]) for table in tables)
     name = _shared_id(tables) if joined else _own_id(tables)
     if joined and name is None:
@@ -58,7 +58,8 @@ def survey(tables: Sequence[RawTable]) -> Survey:
         _number(table, name, known) if name else start + np.arange(len(table))
         for table, start in zip(tables, starts, strict=False)
     ]
-    size, found = len(known) or int(starts[-1]), Survey(name)
+    size = len(known) or int(starts[-1])
+    found = TableSurvey(name)
     spelling: dict[str, str] = {}
     for number, (table, run) in enumerate(zip(tables, runs, strict=True)):
         first = factorise(run)[1]
@@ -77,7 +78,9 @@ def survey(tables: Sequence[RawTable]) -> Survey:
     return found
 
 
-def _record(found: Survey, name: str, table: RawTable, header: str, run: np.ndarray, size: int, number: int) -> None:
+def _record(
+    found: TableSurvey, name: str, table: RawTable, header: str, run: np.ndarray, size: int, number: int
+) -> None:
     numeric = _is_numeric(table, header)
     seen = Seen(name, np.full(size, "", dtype=object), np.full(size, np.nan) if numeric else None, number)
     seen = found.columns.setdefault(name, seen)
@@ -137,7 +140,8 @@ def _own_id(tables: Sequence[RawTable]) -> str | None:
             continue
         if all(len(ids) == len(table) for ids, table in zip(own, tables, strict=True)):
             return name
-        table, run = tables[0], _number(tables[0], name, {})
+        table = tables[0]
+        run = _number(tables[0], name, {})
         others = [header for header in table.headers if header and header != name and _is_numeric(table, header)]
         shared = [header for header in others if not _varies(table, header, run)]
         if any(len(_ids(table, header)) > 1 or len(tables) > 1 for header in shared) and _positions(
@@ -149,7 +153,8 @@ def _own_id(tables: Sequence[RawTable]) -> str | None:
 
 def _varies(table: RawTable, name: str, run: np.ndarray) -> bool:
     """Whether some run has two values. The first rows of a large table are enough to tell."""
-    column, run = table.columns[table.index(name)][:200_000], run[:200_000]
+    column = table.columns[table.index(name)][:200_000]
+    run = run[:200_000]
     filled = column != "" if column.dtype.kind == "T" else ~np.isnan(column)
     return bool(filled.any()) and len(factorise_together([run[filled], column[filled]])[1]) > len(
         np.unique(run[filled])
@@ -158,7 +163,8 @@ def _varies(table: RawTable, name: str, run: np.ndarray) -> bool:
 
 def _positions(table: RawTable, varying: list[str], run: np.ndarray) -> list[str]:
     """The columns with the fewest values that tell a run's rows apart."""
-    table, run = table.take(np.arange(min(len(table), 200_000))), run[:200_000]
+    table = table.take(np.arange(min(len(table), 200_000)))
+    run = run[:200_000]
     usable = [
         name
         for name in varying
@@ -170,7 +176,8 @@ def _positions(table: RawTable, varying: list[str], run: np.ndarray) -> list[str
     for name in usable[:-1]:
         keys = [run, *(table.columns[table.index(own)] for own in [*along, name])]
         if (more := len(factorise_together(keys)[1])) > 1.2 * distinct:
-            along, distinct = [*along, name], more
+            along = [*along, name]
+            distinct = more
         if distinct > 0.99 * len(table) and len(along) <= _MOST_COORDINATES:
             return sorted(along, key=table.index)
     return []

@@ -10,26 +10,30 @@ from torchcal.study.cautions import uncovered_priors
 from torchcal.study.columns import Column, coordinates
 from torchcal.study.data import StudyData
 from torchcal.study.screening.reach import stranded
-from torchcal.study.screening.verdict import Verdict, verdict
+from torchcal.study.screening.verdict import ScreeningVerdict, verdict
 from torchcal.wording import listing, quote
 
 _CHANCE = 1e-4
-_TIED, _UNTRIED = 0.1, 0.05
+_TIED = 0.1
+_UNTRIED = 0.05
 _MOST_POINTS = 5000
 _REMEDY = "Add runs that vary them together over their priors: `torchcal design` proposes some."
 
 
-def screen_design(data: StudyData, theta: np.ndarray | None = None) -> Verdict:
+def screen_design(data: StudyData, theta: np.ndarray | None = None) -> ScreeningVerdict:
     """The first cause that is found. With `theta`, a prior that reaches beyond the runs matters only if that does."""
     free = np.array([_is_free(column) for column in data.parameters], dtype=bool)
-    found, places = list(_structure(data, free))[:1], [own.start for own in coordinates(data.parameters)]
+    found = list(_structure(data, free))[:1]
+    places = [own.start for own in coordinates(data.parameters)]
     if theta is not None and theta.shape[1] != data.run_t.shape[1]:
         theta, given = np.tile(data.run_t[0], (len(theta), 1)), theta
         sampled = [column.prior is not None and column.prior.kind != "fixed" for column in data.parameters]
         theta[:, np.repeat(sampled, [column.width for column in data.parameters])] = given
-    runs, beyond = data.run_t[:, places], np.ones(len(free))
+    runs = data.run_t[:, places]
+    beyond = np.ones(len(free))
     if theta is not None:
-        found, theta = found or list(_untried(data, theta))[:1], theta[:, places]
+        found = found or list(_untried(data, theta))[:1]
+        theta = theta[:, places]
         beyond = np.where(free, ((theta < runs.min(axis=0)) | (theta > runs.max(axis=0))).mean(axis=0), 1)
     uncovered = [prior for prior in uncovered_priors(data) if prior.beyond_chance]
     if not found and any(beyond[prior.parameter] > 0.2 for prior in uncovered):
@@ -60,7 +64,8 @@ def _is_implied(column: Column) -> bool:
 
 def _untried(data: StudyData, theta: np.ndarray) -> Iterator[str]:
     for column, own in zip(data.parameters, coordinates(data.parameters), strict=True):
-        shares, tried = (theta[:, own] > 0).mean(0), (data.run_t[:, own] > 0).any(0)
+        shares = (theta[:, own] > 0).mean(0)
+        tried = (data.run_t[:, own] > 0).any(0)
         if column.levels is not None and shares[~tried].sum() > _UNTRIED:
             levels = listing(quote(column.levels[i]) for i in np.flatnonzero(~tried))
             yield (
@@ -81,7 +86,8 @@ def _structure(data: StudyData, free: np.ndarray) -> Iterator[str]:
         varied = np.ptp(points, axis=0) > 0
         if varied.sum() < 2:
             continue
-        names, points = [c.name for c, keep in zip(columns, varied, strict=True) if keep], points[:, varied]
+        names = [c.name for c, keep in zip(columns, varied, strict=True) if keep]
+        points = points[:, varied]
         count = int(varied[: len(parameters)].sum())
         if (apart := _one_at_a_time(points)) and min(apart) < count:
             yield (
@@ -108,16 +114,19 @@ def _structure(data: StudyData, free: np.ndarray) -> Iterator[str]:
 def _one_at_a_time(points: np.ndarray) -> list[int]:
     """The columns that never move together: away from their baseline, or else to values of their own."""
     n, d = points.shape
-    moved, single = np.empty((n, d), dtype=bool), np.empty((n, d), dtype=bool)
+    moved = np.empty((n, d), dtype=bool)
+    single = np.empty((n, d), dtype=bool)
     for j, column in enumerate(points.T):
         _, codes, counts = np.unique(column, return_inverse=True, return_counts=True)
-        moved[:, j], single[:, j] = codes != counts.argmax(), counts[codes] == 1
+        moved[:, j] = codes != counts.argmax()
+        single[:, j] = counts[codes] == 1
     if n > d and (moved.sum(axis=1) <= 1).mean() >= 0.9:
         return list(range(d))
     swept = np.flatnonzero(single.sum(axis=0) >= 2)
     if n >= 8 and len(swept) >= max(2, 0.75 * d) and single.sum(axis=1).max() == 1 and single.sum() >= 2 * n / 3:
         return swept.tolist()
-    together, times = moved.T.astype(float) @ moved, moved.sum(axis=0)
+    together = moved.T.astype(float) @ moved
+    times = moved.sum(axis=0)
     apart = [
         (i, j)
         for i, j in combinations(range(d), 2)
@@ -145,7 +154,8 @@ def _constraint(points: np.ndarray, parameters: int) -> list[int]:
     for view, degree in [*((view, 1) for view in views), (points, 3)]:
         z = (view - view.mean(axis=0)) / view.std(axis=0).clip(1e-300)
         features = np.hstack([z**power - (z**power).mean(axis=0) for power in range(1, degree + 1)])
-        gram, owner = features.T @ features, np.tile(np.arange(z.shape[1]), degree)
+        gram = features.T @ features
+        owner = np.tile(np.arange(z.shape[1]), degree)
         for j in reversed(range(parameters)):
             others = np.flatnonzero(owner != j)
             spare = min(settings, len(z)) - 1 - len(others)
@@ -168,5 +178,6 @@ def _constraint(points: np.ndarray, parameters: int) -> list[int]:
 
 def _log_chance(unexplained: float, spare: int, terms: int) -> float:
     """That a regression on unrelated columns leaves so small a share: the leading term of a beta distribution."""
-    a, b = spare / 2, terms / 2
+    a = spare / 2
+    b = terms / 2
     return a * math.log(unexplained) - math.log(a) + math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b)

@@ -38,11 +38,13 @@ class _Suspect:
 def fill_values(data: StudyData) -> Iterator[str]:
     if not data.outputs or not data.success.any():
         return
-    points, y = np.hstack([data.run_x, data.run_t])[data.success], data.run_y[data.success]
+    points = np.hstack([data.run_x, data.run_t])[data.success]
+    y = data.run_y[data.success]
     found = {(j, value) for j, column in enumerate(y.T) for value in likely_sentinels(column[~np.isnan(column)])}
     # Repeats of one run agree for a good reason.
     once = first_identical(np.hstack([points, y])) == np.arange(len(y))
-    points, y = points[once], y[once]
+    points = points[once]
+    y = y[once]
     suspects = [suspect for j in range(y.shape[1]) for suspect in _suspects(data, points, y[:, j], j)]
     groups: dict[bytes, list[_Suspect]] = {}
     for suspect in suspects:
@@ -76,14 +78,16 @@ def _suspects(data: StudyData, points: np.ndarray, y: np.ndarray, output: int) -
     if len(values) <= _FEWEST_OTHERS:
         return
     for index in {0, int(counts.argmax()), len(values) - 1}:
-        value, inside = float(values[index]), 0 < index < len(values) - 1
+        value = float(values[index])
+        inside = 0 < index < len(values) - 1
         if counts[index] == 1 and _step(value) < 0.01 * abs(value):
             continue
         # Runs that agree in some coordinates may differ only in a parameter that has no effect.
         alike = counts[index] < 4 or (np.ptp(points[y == value], axis=0) == 0).any()
         if inside and alike and _step(value) < 0.01 * abs(value):
             continue
-        rest, times = np.delete(values, index), np.delete(counts, index)
+        rest = np.delete(values, index)
+        times = np.delete(counts, index)
         tied = np.flatnonzero(y == value)
         tied = tied[~_structural(data, points, y, tied)]
         if not len(tied) or (inside and len(tied) < 2 * times.max()):
@@ -107,7 +111,8 @@ def _step(value: float) -> float:
 
 def _structural(data: StudyData, points: np.ndarray, y: np.ndarray, tied: np.ndarray) -> np.ndarray:
     """The tied runs that a boundary condition explains: all agree at an end of an input, or with something at 0."""
-    explained, start = np.zeros(len(tied), dtype=bool), 0
+    explained = np.zeros(len(tied), dtype=bool)
+    start = 0
     for column in data.inputs + data.parameters:
         zero = math.nan if column.log or column.levels else column.to_unit([0.0])[0, 0]
         for unit in points[:, start : start + column.width].T:
@@ -121,11 +126,13 @@ def _structural(data: StudyData, points: np.ndarray, y: np.ndarray, tied: np.nda
 
 def _is_fill(points: np.ndarray, y: np.ndarray, suspect: _Suspect, tests: int, fits: bool) -> bool:
     """A wide gap settles it, unless a grid's own steps could make one. If it `fits`, the trend is then asked."""
-    others, present = y[suspect.others], ~np.isnan(y)
+    others = y[suspect.others]
+    present = ~np.isnan(y)
     if others.min() < suspect.value < others.max():
         return fits and _breaks_trend(points, y, suspect)
     distances = np.unique(np.abs(others - suspect.value))
-    gap, span = distances[0], np.ptp(distances)
+    gap = distances[0]
+    span = np.ptp(distances)
     if (chance := _gap_chance(distances, len(distances)) * tests) < 0.1:
         levels = levels_that_matter(points[present], y[present])
         if (chance < _CHANCE and gap > 3 * span) or _gap_chance(

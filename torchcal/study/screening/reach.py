@@ -13,7 +13,8 @@ from torchcal.study.columns import Column
 from torchcal.wording import listing, quote
 
 _CHANCE = 2e-3
-_SMALLEST_END, _SMALLEST_HOLE = 0.12, 0.25
+_SMALLEST_END = 0.12
+_SMALLEST_HOLE = 0.25
 _MOST_DRAWS = 1000
 _REMEDY = "The answer rests on the emulator's guess. Add runs there: `torchcal suggest --for posterior` proposes some."
 
@@ -36,7 +37,9 @@ def _unlikely(share: np.ndarray, runs: int, regions: int) -> np.ndarray:
 
 
 def _along(column: Column, runs: np.ndarray, theta: np.ndarray, j: int) -> str | None:
-    values, draws, (n, d) = np.unique(runs[:, j]), theta[:, j], runs.shape
+    values = np.unique(runs[:, j])
+    draws = theta[:, j]
+    (n, d) = runs.shape
     span = np.ptp(values)
     if not span:
         return None
@@ -61,15 +64,19 @@ def _along(column: Column, runs: np.ndarray, theta: np.ndarray, j: int) -> str |
 def _across(runs: np.ndarray, theta: np.ndarray) -> list[int]:
     """The columns of a sum or a difference that the posterior takes beyond every run."""
     n, d = runs.shape
-    low, span = runs.min(axis=0), np.ptp(runs, axis=0).clip(1e-12)
-    runs, theta, unit = (runs - low) / span, (theta - low) / span, np.eye(d)
+    low = runs.min(axis=0)
+    span = np.ptp(runs, axis=0).clip(1e-12)
+    runs = (runs - low) / span
+    theta = (theta - low) / span
+    unit = np.eye(d)
     box = np.random.default_rng(0).uniform(size=(2000, d))
     directions = [unit[i] + sign * unit[j] for i, j in combinations(range(d), 2) for sign in (1, -1)]
     directions += [span / span.max()] * (d > 2)
     if n > 10 * d > 10:  # the direction in which the runs are thinnest
         directions.append(np.linalg.eigh(np.cov(runs.T))[1][:, 0])
     for direction in directions:
-        heights, draws = runs @ direction, theta @ direction
+        heights = runs @ direction
+        draws = theta @ direction
         if ((draws > heights.max()) | (draws < heights.min())).mean() <= 0.5:
             continue
         filling = np.sort(box @ direction)

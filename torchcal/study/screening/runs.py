@@ -6,11 +6,11 @@ from torchcal.study.assembly.far import far_values
 from torchcal.study.data import StudyData
 from torchcal.study.screening.fills import fill_values
 from torchcal.study.screening.sweeps import short_curves, short_sweeps
-from torchcal.study.screening.verdict import Verdict, verdict
+from torchcal.study.screening.verdict import ScreeningVerdict, verdict
 from torchcal.wording import quote
 
 
-def screen_runs(data: StudyData) -> Verdict:
+def screen_runs(data: StudyData) -> ScreeningVerdict:
     found = [*fill_values(data), *short_sweeps(data), *short_curves(data), *_far_runs(data)]
     clear = "No output has a fill value, no run seems to have stopped early, and none lies far outside the rest."
     return verdict([*data.recipe.runs.far_findings, *found], clear)
@@ -20,7 +20,8 @@ def _far_runs(data: StudyData) -> Iterator[str]:
     """Those that the bounds kept from being set aside."""
     start = 0
     for column in data.inputs + data.parameters:
-        measured, start = data.field_x[:, start : start + 1], start + column.width
+        measured = data.field_x[:, start : start + 1]
+        start = start + column.width
         if column.levels is not None:
             continue
         values = data.recipe.runs.table.numbers(column.name)

@@ -66,22 +66,26 @@ def _short(sweep: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, int, floa
     """The last row of each sweep that ends early, the number of sweeps, and the value that the others reach."""
     order = np.lexsort((values, sweep))
     order = order[np.r_[True, (np.diff(sweep[order]) != 0) | (np.diff(values[order]) != 0)]]
-    x, starts = values[order], np.flatnonzero(np.r_[True, np.diff(sweep[order]) != 0])
+    x = values[order]
+    starts = np.flatnonzero(np.r_[True, np.diff(sweep[order]) != 0])
     sizes = np.diff(np.r_[starts, len(x)])
     steps = np.r_[0, np.diff(x)]
     steps[starts] = 0
-    widest, from_start = np.maximum.reduceat(steps, starts), x[starts] == x.min()
+    widest = np.maximum.reduceat(steps, starts)
+    from_start = x[starts] == x.min()
     counted = (sizes > 1) | from_start
     members = np.repeat(counted, sizes)
     starts, sizes, widest, from_start = (part[counted] for part in (starts, sizes, widest, from_start))
-    levels, ends = np.unique(x[members]), starts + sizes - 1
+    levels = np.unique(x[members])
+    ends = starts + sizes - 1
     none = order[:0], 0, 0.0
     if np.median(sizes) < 2 or sizes.max() < 3 or from_start.mean() < 0.9:
         return none
     if len(levels) <= 1.5 * sizes.max():
         # On a common grid, rows that are left out at random leave holes as well as short ends.
         reached = np.searchsorted(levels, x[ends]) + 1
-        short, holes = reached < len(levels), (reached - sizes).sum() / max(1, (reached - 1).sum())
+        short = reached < len(levels)
+        holes = (reached - sizes).sum() / max(1, (reached - 1).sum())
         if len(sizes) * holes ** (len(levels) - reached.min()) > _CHANCE and short.sum() < 5 + 3 * len(sizes) * holes:
             return none
     else:

@@ -31,7 +31,9 @@ def predict(points: np.ndarray, y: np.ndarray, at: np.ndarray) -> Fit:
     generator = np.random.default_rng(0)
     kept = generator.permutation(len(y))[:_MOST_POINTS]
     at = at[generator.permutation(len(at))[:_MOST_POINTS]]
-    z, y, n = np.vstack([points[kept], at]), y[kept], len(kept)
+    z = np.vstack([points[kept], at])
+    y = y[kept]
+    n = len(kept)
     z = (z - z.mean(axis=0)) / np.maximum(z.std(axis=0), 1e-12)
     # Each coordinate counts by how much it explains alone, so that idle ones do not hide the trend.
     weights = np.array([_explained(column, y) for column in z[:n].T])
@@ -42,7 +44,9 @@ def predict(points: np.ndarray, y: np.ndarray, at: np.ndarray) -> Fit:
         for length, nugget in ((0.7, 1e-3), (2.0, 1e-4), (6.0, 1e-5), (2.0, 0.1), (20.0, 0.1)):
             kernel = 1 + linear + (1 + distance / length) * np.exp(-distance / length)
             inverse = np.linalg.inv(kernel[:n, :n] + nugget * np.eye(n))
-            alpha, precision, cross = inverse @ (y - 0.5), np.diag(inverse), kernel[n:, :n]
+            alpha = inverse @ (y - 0.5)
+            precision = np.diag(inverse)
+            cross = kernel[n:, :n]
             variance = np.diag(kernel)[n:] + nugget - ((cross @ inverse) * cross).sum(axis=1)
             sd = np.sqrt(np.maximum(variance, 0) * np.mean(alpha**2 / precision))
             error = float(np.sqrt(np.mean((alpha / precision) ** 2)))
@@ -52,7 +56,8 @@ def predict(points: np.ndarray, y: np.ndarray, at: np.ndarray) -> Fit:
 
 def levels_that_matter(points: np.ndarray, y: np.ndarray) -> int:
     """How many values the runs give the coordinate that explains most. On a grid, the output moves in as few steps."""
-    points, y = points[:: -(-len(y) // 2000)], y[:: -(-len(y) // 2000)]
+    points = points[:: -(-len(y) // 2000)]
+    y = y[:: -(-len(y) // 2000)]
     ranks = as_ranks(y)
     return len(np.unique(max(points.T, key=lambda column: _explained(column, ranks))))
 

@@ -7,17 +7,17 @@ from typing import NamedTuple
 _MOST_FINDINGS = 3
 
 
-class Verdict(NamedTuple):
+class ScreeningVerdict(NamedTuple):
     ok: bool
     message: str
 
 
-def verdict(findings: Iterable[str], all_clear: str) -> Verdict:
+def verdict(findings: Iterable[str], all_clear: str) -> ScreeningVerdict:
     found = list(findings)
     more = [f"There are {len(found) - _MOST_FINDINGS:,} more findings of this kind."] * (
         len(found) > _MOST_FINDINGS + 1
     )
-    return Verdict(not found, " ".join(found[:_MOST_FINDINGS] + more if more else found) or all_clear)
+    return ScreeningVerdict(not found, " ".join(found[:_MOST_FINDINGS] + more if more else found) or all_clear)
 
 
 def poisson_tail(least: int, mean: float) -> float:

@@ -44,7 +44,7 @@ def _table(rows: Mapping[str, Row] | None) -> pd.DataFrame:
     return pd.DataFrame.from_dict(to_tree(rows or {}), orient="index")
 
 
-class Findings:
+class BaseResult:
     """Everything is in native units. Members that are marked internal are for the report and the exports.
 
     Args:
@@ -58,7 +58,9 @@ class Findings:
     def __init__(
         self, store: Store, objects: Mapping[str, Any] | None = None, emulator: FittedEmulator | None = None
     ) -> None:
-        self._store, self._emulator, self.outcome = store, emulator, stored.read_outcome(store)
+        self._store = store
+        self._emulator = emulator
+        self.outcome = stored.read_outcome(store)
         self.study: Study = stored.read_job(store).open(objects).with_settings(self.outcome.choices)
 
     def __repr__(self) -> str:
@@ -228,7 +230,8 @@ class Findings:
 
         A sparse emulator predicts a random sample of them, and the rest get NaN.
         """
-        predicted, study = self.need(self.outcome.emulator_check, "emulator"), self.study
+        predicted = self.need(self.outcome.emulator_check, "emulator")
+        study = self.study
         columns = {"row": study.run_rows[study.success]}
         for j, output in enumerate(study.outputs):
             columns[output.name] = study.run_y[study.success, j]
@@ -268,9 +271,11 @@ class Findings:
             plugins.require_plugins(self._store, self.study, [*plugins.OF_MODEL, ACQUISITIONS])
             study = self.study.with_settings({"sampler.device": str(self.device)})
             return next_wave(study, queries.require_suggestions(runs), seed)
-        bank, theta = self.bank, None
+        bank = self.bank
+        theta = None
         if self.outcome.ordinary is not None:
-            draws, study = self.ignoring_failures, self.study
+            draws = self.ignoring_failures
+            study = self.study
             fixed = {c.name: c.prior.value for c in study.parameters if c.prior and c.prior.kind == "fixed"}
             theta = host.to_tensor(
                 np.hstack([c.to_unit(draws.assign(**fixed)[c.name]) for c in study.parameters]), bank.x.device
