@@ -1,6 +1,7 @@
 """The kernels and priors that a result hands out, and `model = "paper"`."""
 
 import gpytorch
+import numpy as np
 import pyro.distributions as dist
 import pytest
 import torch
@@ -10,6 +11,7 @@ from support.dense import product, tensor
 from torch.testing import assert_close
 
 import torchcal
+from torchcal.classifiers.setup import Recipe
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcal.TorchcalWarning")
 
@@ -67,6 +69,22 @@ PAPER = {
 def setting(study, dotted):
     section, key = dotted.split(".")
     return getattr(getattr(study.settings, section), key)
+
+
+@pytest.mark.parametrize(("model", "lengths"), [("auto", "scaled"), ("paper", "paper")])
+def test_the_papers_classifier_keeps_its_priors_with_many_columns(model, lengths):
+    names = [f"t{i}" for i in range(9)]
+    design = np.random.default_rng(0).uniform(size=(9, 40))
+    study = torchcal.Study(
+        runs=dict(zip(names, design, strict=True)) | {"y": np.where(design[0] < 0.7, design.sum(0), np.nan)},
+        field={"y": [4.0]},
+        parameters={name: [0, 1] for name in names},
+        outputs={"y": {"noise_sd": 0.1}},
+        classifier={"name": "clipped_gp"},
+        model=model,
+    )
+    classifier = Recipe.of(study, False, torch.device("cpu")).build()
+    assert classifier.options["lengths"] == lengths
 
 
 def test_the_papers_model_is_one_key_and_a_key_that_is_set_wins(tmp_path):

@@ -21,6 +21,10 @@ from torchcal.study import Column
 
 REPLICATES = 24  # about the fewest that have a 5% and a 95% quantile
 _BASE_POINTS = 512  # a power of two, as a Sobol sequence needs. A replicate evaluates (columns + 2) times as many.
+# Above this many multiplications for each point, the full designs take minutes. They then get a quarter of the points,
+# which shows in the indices' intervals, since each replicate has a design of its own.
+_COSTLY_DRAW = 10**6
+_FEWER_BASE_POINTS = 128
 _KNOTS = 100  # at which the emulator is drawn jointly. Between them the draw is interpolated.
 
 # A column is a cause of the failures if its total index is at least this, and at least this share of the largest.
@@ -45,6 +49,7 @@ def sobol_indices(
     columns: Sequence[Column],
     generator: Generator,
     loadings: Tensor | None = None,
+    base_points: int = _BASE_POINTS,
 ) -> Tensor:
     """The first-order and total indices, `2 x columns x outputs`, of a function from n points to `n x outputs` values.
 
@@ -55,10 +60,11 @@ def sobol_indices(
 
     Args:
         loadings: `outputs x components`. With them the function gives the components, and the outputs are never formed.
+        base_points: the rows of A and of B.
     """
     size = len(columns)
     seed = int(randomness.integers(generator, 2**31))
-    halves = np.hsplit(qmc.Sobol(2 * size, seed=seed).random(_BASE_POINTS), 2)
+    halves = np.hsplit(qmc.Sobol(2 * size, seed=seed).random(base_points), 2)
     a, b = (host.to_tensor(spread_over(list(columns), half), generator.device) for half in halves)
     widths = [column.width for column in columns]  # a category has a coordinate for each level
     column_of_coordinate = host.to_tensor(np.repeat(np.arange(size), widths), a.device, np.int64)
@@ -80,7 +86,7 @@ def sobol_indices(
 
     first = centred_b.T @ change
     total = 0.5 * change.mT @ change
-    return per_output(torch.stack([first, total])) / _BASE_POINTS / per_output(torch.atleast_2d(both.T.cov()))
+    return per_output(torch.stack([first, total])) / base_points / per_output(torch.atleast_2d(both.T.cov()))
 
 
 @torch.no_grad()
@@ -91,14 +97,15 @@ def _emulator_replicate(model: Model, columns: Sequence[Column], values: Tensor,
     fractions = host.to_numpy(randomness.uniform(generator, _KNOTS, len(columns)))
     knots = host.to_tensor(spread_over(list(columns), fractions), model.device)
     draw = emulator.posterior(model.split(values).hyper).draw_function(knots, generator)
+    base_points = _FEWER_BASE_POINTS if emulator.series * emulator.draw_cost > _COSTLY_DRAW else _BASE_POINTS
     if emulator.basis.truncation is not None:
-        return sobol_indices(lambda points: draw(points).T, columns, generator, emulator.basis.loadings)
+        return sobol_indices(lambda points: draw(points).T, columns, generator, emulator.basis.loadings, base_points)
 
     def outputs(points: Tensor) -> Tensor:
         series = draw(points)
         return emulator.to_outputs(series, 0 * series).mean
 
-    return sobol_indices(outputs, columns, generator)
+    return sobol_indices(outputs, columns, generator, base_points=base_points)
 
 
 def _failure_replicate(bank: Bank, columns: Sequence[Column], member: Tensor, seed: int) -> Tensor:

@@ -17,6 +17,7 @@ from torchcal.classifiers.kinds import ByKind
 from torchcal.errors import InputError, TorchcalError, is_out_of_memory
 from torchcal.mcmc.types import State
 from torchcal.study import Column, Prior, Study
+from torchcal.study.schema.settings import ClassifierSettings
 
 SHARED_OPTIONS = ("kernel", "basis", "approximation", "rank", "lengths", "warp")
 """The keys of [classifier] that the study itself validates. A plugin gets those that are among its `defaults`."""
@@ -39,6 +40,16 @@ def blame(plugin: str) -> Iterator[None]:
 def classifier_columns(study: Study) -> list[Column]:
     """The columns that the classifier of a study with resolved settings sees."""
     return [*(study.inputs if study.settings.classifier.depends_on_x is True else ()), *study.parameters]
+
+
+def _shared_options(settings: ClassifierSettings) -> dict[str, Any]:
+    """Those that the study or its `model` has set. For the others, each plugin has defaults of its own."""
+    fields = type(settings).model_fields
+    return {
+        key: getattr(settings, key)
+        for key in SHARED_OPTIONS
+        if key in settings.model_fields_set or getattr(settings, key) != fields[key].default
+    }
 
 
 @dataclass(frozen=True)
@@ -66,7 +77,7 @@ class Recipe:
             if name is None and key not in plugin.defaults:
                 known = ", ".join(plugin.defaults) or "none"
                 raise InputError(f'classifier.{key}: "{plugin.name}" has no such option. Its options: {known}.')
-        given = {key: getattr(settings, key) for key in SHARED_OPTIONS if key in settings.model_fields_set} | extra
+        given = _shared_options(settings) | extra
         columns = [*(study.inputs if depends_on_x else ()), *study.parameters]
         points = np.hstack([study.run_x, study.run_t]) if depends_on_x else study.run_t
         runs = Runs(

@@ -23,6 +23,8 @@ from torchcal.study import Choices, Study
 
 # The default methods take joint normals of this many points at a time, since their cost is quadratic in that number.
 _CHUNK = 128
+# Beside other points, which every chunk predicts again, a chunk is larger so that they are a small share of the work.
+_LARGE_CHUNK = 512
 # Relative to the prior variance. It lets a joint draw be factorised where the emulator is all but certain.
 _DRAW_JITTER = 1e-8
 
@@ -96,10 +98,23 @@ class EmulatorPosterior(ABC):
     def beside(self, others: Tensor) -> Marginals:
         """`marginals` together with `covariance` against `others`, for callers that ask about many sets of points."""
 
+        def of_chunk(chunk: Tensor) -> Tensor:
+            """`series x len(chunk) x (2 + len(others))`: the mean, the variance and then the covariances."""
+            size = len(chunk)
+            mean, covariance = self.joint(torch.cat([chunk, others]))
+            moments = torch.stack([mean[:, :size], linalg.diagonal(covariance)[:, :size]], -1)
+            return torch.cat([moments, covariance[:, :size, size:]], -1)
+
         def at(points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            mean, variance = self.marginals(points)
-            chunks = (self.covariance(chunk, others) for chunk in points.split(_CHUNK))
-            return mean, variance, gathered(chunks, len(points), 1)
+            if points is others:
+                mean, covariance = self.joint(points)
+                variance = linalg.diagonal(covariance)
+            else:
+                packed = gathered(map(of_chunk, points.split(_LARGE_CHUNK)), len(points), 1)
+                mean = packed[..., 0]
+                variance = packed[..., 1]
+                covariance = packed[..., 2:]
+            return mean, variance.clamp(min=0) + self.nugget.unsqueeze(-1), covariance
 
         return at
 
@@ -134,7 +149,7 @@ class EmulatorPosterior(ABC):
             size = len(chunk)
             return mean[:, :size] + (covariance[:, :size, size:] @ weights)[..., 0]
 
-        return lambda points: gathered(map(of_chunk, points.split(_CHUNK)), len(points), 1)
+        return lambda points: gathered(map(of_chunk, points.split(_LARGE_CHUNK)), len(points), 1)
 
     def _draw_weights(self, covariance: Tensor, generator: Generator) -> Tensor:
         """C^-1 e for a draw e ~ N(0, C), where C is this `series x n x n` covariance plus the nugget."""
@@ -231,6 +246,11 @@ class FittedEmulator(ABC):
     def series(self) -> int:
         """How many series it models."""
         return self.basis.loadings.shape[1]
+
+    @property
+    def draw_cost(self) -> int:
+        """About how many multiplications a drawn function of one series takes at one point."""
+        return self.rank
 
     @abstractmethod
     def posterior(self, values: Tensor | None = None) -> EmulatorPosterior:

@@ -163,6 +163,11 @@ class PluginEmulator(FittedEmulator):
         self._setup = setup
         self._fit = fit
 
+    @property
+    def draw_cost(self) -> int:
+        """A plugin gives no mean without a covariance, which costs an exact GP the square of its runs."""
+        return self.rank**2
+
     @classmethod
     @torch.no_grad()
     def fit(
