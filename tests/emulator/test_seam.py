@@ -250,3 +250,15 @@ class Unbatched(Polynomial):
 def test_a_bad_emulator_is_refused_by_its_cause(emulator, words):
     with pytest.raises(torchcal.InputError, match=words):
         torchcal.calibrate(decay_study(), emulator=emulator, **BRIEF)
+
+
+@pytest.mark.parametrize("far", [torch.inf, torch.nan, 1e300])
+def test_a_proposal_that_has_diverged_never_reaches_a_users_code(far):
+    def careful(x, t):
+        assert t.square().isfinite().all()
+        return {"y": torch.exp(-t * x)}
+
+    emulator = fit_emulator(decay_study(emulator={"function": careful}), CPU)
+    theta = torch.tensor([[0.3], [far]], dtype=torch.float64)
+    mean = emulator.posterior().on_slice(torch.full((1, 1), 0.5, dtype=torch.float64))(theta, False).mean
+    assert mean[0].abs() < 10 and not mean[1].abs() < 1e100

@@ -11,6 +11,7 @@ from torchcal import randomness
 from torchcal.calibration.model import Model
 from torchcal.classifiers.admissibility import Bank
 from torchcal.errors import InputError
+from torchcal.gp.reach import is_within_reach
 from torchcal.mcmc.types import LogWeight
 from torchcal.priors.space import Space
 
@@ -31,7 +32,7 @@ def call_weight(weight: Weight, space: Space, theta: Tensor) -> Tensor:
     if values.shape not in ((), (len(theta),)):
         raise InputError(f"The weight function returned shape {tuple(values.shape)} for {len(theta)} values of theta.")
     valid = (values >= 0) & values.isfinite()
-    lost = ~theta.isfinite().all(-1)  # the end of a divergent trajectory, which is rejected whatever its weight
+    lost = ~is_within_reach(theta)  # the end of a divergent trajectory, which is rejected whatever its weight
     if not (valid | lost).all():
         raise InputError(
             "The weight function returned a negative, infinite or NaN weight. Return 0 to rule a value out."
@@ -62,7 +63,7 @@ class Gate:
         rows, count = self.members.shape
         _, tries, size = theta.shape
         for_each_member = theta.reshape(rows, 1, -1, size).expand(-1, count, -1, -1).flatten(0, 1)
-        admitted = self._test(for_each_member.nan_to_num(0.5))
+        admitted = self._test(for_each_member)
         return admitted.view(rows, count, -1, tries).transpose(1, 2).flatten(0, 1)
 
     def __call__(self, free: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ from torchcal.classifiers.interface import Classifier, OnSlice, check_numbers, c
 from torchcal.classifiers.kinds import ByKind, entries_of, lowest, provides, seeds_of
 from torchcal.classifiers.setup import blame
 from torchcal.classifiers.slices import make_slice, slice_size, spread_over
+from torchcal.gp.reach import brought_within_reach
 from torchcal.mcmc.types import State
 from torchcal.mcmc.workers import Workers
 
@@ -178,7 +179,7 @@ class Bank:
     def tester(self, index: Tensor) -> Callable[[Tensor], Tensor]:
         """A map from `len(index) x points x t` values of theta to whether each row's realisation admits them."""
         latent = self._on_slice(index, self.x, self.rule)
-        return lambda theta: admissible(latent(theta), self.weights, self.p_tol)
+        return lambda theta: admissible(latent(brought_within_reach(theta)), self.weights, self.p_tol)
 
     def _chunk_shape(self, realisations: int, theta: Tensor, settings: int) -> tuple[int, int]:
         """How many realisations, and how many values of theta, to evaluate at once."""
@@ -200,7 +201,7 @@ class Bank:
             theta: `points x t`, or `len(index) x points x t` for different points under each realisation.
             reduce: acts on the last dimension.
         """
-        theta = theta.expand(len(index), -1, -1)
+        theta = brought_within_reach(theta).expand(len(index), -1, -1)
         height, width = self._chunk_shape(len(index), theta, len(x))
         # Nothing made inside the loop outlives it, for the reason that `chunks.gathered` gives.
         empty = reduce(theta.new_empty(0, 0, len(x)))

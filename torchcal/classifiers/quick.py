@@ -10,6 +10,7 @@ from torchcal.classifiers.admissibility import POINTS_AT_ONCE, Bank, fill_bank
 from torchcal.classifiers.interface import check_numbers, check_shape
 from torchcal.classifiers.sampler import ClassifierSampler
 from torchcal.classifiers.setup import Recipe, blame
+from torchcal.gp.reach import brought_within_reach
 from torchcal.mcmc.workers import Workers
 
 REALISATIONS = 400
@@ -49,6 +50,7 @@ class QuickFit:
         Without an approximation, it is the mean over some of the short chain's `realisations`.
         """
         name = self.classifier.name
+        points = brought_within_reach(points)
         with blame(name):
             probability = self.classifier.quick_probability(points, self.generator) if self.approximate else None
         if probability is None:

@@ -18,6 +18,7 @@ from torchcal.chunks import gathered
 from torchcal.emulator.basis import Basis
 from torchcal.gp import linalg
 from torchcal.gp.correlation import join
+from torchcal.gp.reach import is_within_reach
 from torchcal.priors.space import Space
 from torchcal.study import Choices, Study
 
@@ -123,8 +124,8 @@ class EmulatorPosterior(ABC):
 
         def at(theta: Tensor, gradient: bool) -> Moments:
             # A trajectory that has diverged must not reach a user's code. Its NaN is put back afterwards.
-            finite = theta.isfinite().all(-1)
-            theta = torch.where(finite.unsqueeze(-1), theta.detach(), 0.5).requires_grad_(gradient)
+            sound = is_within_reach(theta)
+            theta = torch.where(sound.unsqueeze(-1), theta.detach(), 0.5).requires_grad_(gradient)
             with torch.set_grad_enabled(gradient):
                 mean, covariance = self.joint(join(x, theta))
 
@@ -132,7 +133,7 @@ class EmulatorPosterior(ABC):
                 return _vector_jacobian_product([(mean, by_mean), (covariance, by_covariance)], theta)
 
             nuggets = self.nugget.view(-1, 1, 1) * linalg.identity(len(x), x)
-            shown = torch.where(finite.view(-1, 1, 1), mean.detach(), torch.nan)
+            shown = torch.where(sound.view(-1, 1, 1), mean.detach(), torch.nan)
             return Moments(shown, covariance.detach() + nuggets, backward)
 
         return at

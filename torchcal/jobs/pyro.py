@@ -59,4 +59,4 @@ def _admissibility(result: Result, study: Study) -> Weight:
 def _p_bar(bank: Bank, space: Space, theta: dict[str, Tensor]) -> Tensor:
     with torch.no_grad():
         native = torch.stack([theta[quantity.name].double() for quantity in space.quantities], -1).to(bank.x)
-        return bank.p_admissible(space.from_native(native).nan_to_num(0.5))
+        return bank.p_admissible(space.from_native(native))

@@ -165,7 +165,7 @@ class ParticlePosterior:
 
     def _log_prior_weight(self, unconstrained: Tensor) -> Tensor:
         """The log of the user's weight times the probability of admissibility, at `batch x tries x size` positions."""
-        theta = self.model.theta_of(unconstrained).nan_to_num(0.5).flatten(0, 1)
+        theta = self.model.theta_of(unconstrained).flatten(0, 1)
         own_weight = Gate(self.model)(unconstrained)
         p_admissible = self.success.admissibility(theta).probability.clamp(min=1e-12)
         return own_weight + p_admissible.log().view(unconstrained.shape[:2])
