@@ -1,6 +1,7 @@
 """The whole of `torchcal run`, from the command to a converged result with its report, against another checkout.
 
-Both get default settings, and take turns in one sitting. Run it on an idle machine. For the other checkout:
+Both get default settings, and take turns in one sitting. Run it on an idle machine. It also compares their posterior
+means, in Monte Carlo standard errors. For the other checkout:
 
     git worktree add ../released a7979b0
 """
@@ -33,13 +34,21 @@ def environment(checkout: Path, links: Path) -> dict[str, str]:
     return os.environ | {"PYTHONPATH": str(links), "PYTHONSAFEPATH": "1"}
 
 
+def differences(one: measure.Measured, other: measure.Measured) -> pd.Series:
+    """Each parameter's difference of posterior means, in standard errors of that difference."""
+    first, second = (pd.DataFrame(job.summary["parameters"]).T for job in (one, other))
+    variance = first["sd"] ** 2 / first["ess_bulk"] + second["sd"] ** 2 / second["ess_bulk"]
+    return ((first["mean"] - second["mean"]) / variance**0.5).astype(float)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("checkout", type=Path)
     parser.add_argument("--studies", nargs="+", default=["toy", "mfix_shaped"], help="these two, or study files")
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     parser.add_argument("--out", type=Path, default=Path("runs/speed"))
-    options, rows = parser.parse_args(), []
+    options = parser.parse_args()
+    rows = []
     studies = {"toy": TOY, "mfix_shaped": write_mfix(options.out / "study")}
     with tempfile.TemporaryDirectory() as links:
         checkouts = {"other": options.checkout, "this": Path(__file__).parents[2]}
@@ -48,12 +57,16 @@ def main() -> None:
             measure.run(TOY, options.out / "first", ["sampler.draws=20", "sampler.warmup=80"], own)
         for number, study in enumerate(options.studies):
             for seed in options.seeds:
+                jobs = []
                 for version, own in versions.items():
                     folder = options.out / f"{number}.{seed}.{version}"
                     job = measure.run(studies.get(study, Path(study)), folder, [f"sampler.seed={seed}"], own)
                     figures = {"seconds": job.seconds, "total_gb": job.total_gb, "process_gb": job.process_gb}
                     rows.append({"study": study, "version": version, "converged": job.summary["converged"]} | figures)
                     print(rows[-1], flush=True)
+                    jobs.append(job)
+                apart = differences(*jobs)
+                print(f"Means apart: root mean square {(apart**2).mean() ** 0.5:.2f}, largest {apart.abs().max():.2f}")
     table = pd.DataFrame(rows).groupby(["study", "version"], sort=False).mean()
     print(table.round(2).to_string())
     seconds = table["seconds"].unstack()

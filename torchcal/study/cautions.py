@@ -49,7 +49,9 @@ def simulated_range(data: StudyData, index: int) -> tuple[float, float]:
         return 0.0, column.width - 1.0
     low, high = column.from_unit([own.min(), own.max()])
     if column.stepped:  # rounding must not leave an end's value out
-        low, high = low - 1e-9 * (high - low), high + 1e-9 * (high - low)
+        margin = 1e-9 * (high - low)
+        low -= margin
+        high += margin
     return float(low), float(high)
 
 

@@ -91,7 +91,8 @@ def log_density(distribution: Any, value: Any) -> Any:
     if not _is_mixture(distribution):
         stretch = 0.0
         for transform in reversed(distribution.transforms):
-            value, image = transform.inv(value), value
+            image = value
+            value = transform.inv(image)
             stretch = stretch + transform.log_abs_det_jacobian(value, image)
         return log_density(distribution.base_dist, value) - stretch
     components = distribution.component_distribution

@@ -28,7 +28,8 @@ class _Section:
     def __init__(self, result: BaseResult) -> None:
         self.study = result.study
         self.bank = result.bank.thinned(_MEMBERS)
-        self.runs, self.columns = selection.run_values(self.study), classifier_columns(self.study)
+        self.runs = selection.run_values(self.study)
+        self.columns = classifier_columns(self.study)
         self.held: dict[str, Any] = {
             c.name: selection.typical(c, self.runs[c.name][self.study.success]) for c in self.columns
         }

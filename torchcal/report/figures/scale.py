@@ -44,7 +44,9 @@ class Scale:
         joined = joined[np.isfinite(joined)]
         low, high = (float(joined.min()), float(joined.max())) if len(joined) else (0.0, 1.0)
         if low == high:
-            low, high = low - 0.1 * (abs(low) or 1), high + 0.1 * (abs(low) or 1)
+            margin = 0.1 * (abs(low) or 1)
+            low -= margin
+            high += margin
         return cls(name, low, high, log and low > 0 and high > 10 * low, unit=unit)
 
     @classmethod

@@ -89,7 +89,9 @@ def by_effect(result: BaseResult, columns: Sequence[Column], outputs: Sequence[i
 
 def _distance(first: np.ndarray, second: np.ndarray) -> float:
     """Kolmogorov's distance between two samples."""
-    first, second, both = np.sort(first), np.sort(second), np.concatenate([first, second])
+    both = np.concatenate([first, second])
+    first = np.sort(first)
+    second = np.sort(second)
     return float(
         np.abs(first.searchsorted(both, "right") / len(first) - second.searchsorted(both, "right") / len(second)).max()
     )

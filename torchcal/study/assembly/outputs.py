@@ -136,7 +136,8 @@ def place_requests(requests: list[OutputRequest], entry: OutputEntry) -> tuple[l
         positions = 1.0 + np.unique(points, axis=0, return_inverse=True)[1].reshape(-1)
         along = f"place, in the order of {listing(entry.along)}"
     elif places[0].dated[0]:
-        positions, along = positions - positions.min(), f"days from {date_label(positions.min())}"
+        along = f"days from {date_label(positions.min())}"
+        positions = positions - positions.min()
     return [
         replace(
             request, position=position, along=along, coordinates=place.coordinates if len(entry.along) > 1 else None

@@ -26,7 +26,8 @@ def screen_design(data: StudyData, theta: np.ndarray | None = None) -> Screening
     found = list(_structure(data, free))[:1]
     places = [own.start for own in coordinates(data.parameters)]
     if theta is not None and theta.shape[1] != data.run_t.shape[1]:
-        theta, given = np.tile(data.run_t[0], (len(theta), 1)), theta
+        given = theta
+        theta = np.tile(data.run_t[0], (len(given), 1))
         sampled = [column.prior is not None and column.prior.kind != "fixed" for column in data.parameters]
         theta[:, np.repeat(sampled, [column.width for column in data.parameters])] = given
     runs = data.run_t[:, places]
