@@ -148,3 +148,8 @@ def test_many_divergences_fail_the_check(make, draws, count, ok):
     check = check_converged(make(), stages, 0.0)
     assert check.ok == meets_rule(stages, 0.0) == ok
     assert ok or ("60 times in 1,000 draws" in check.message and "resume" not in check.message)
+
+
+@pytest.mark.parametrize(("count", "ok"), [(60, True), (200, False)])
+def test_a_classifier_may_have_more(count, ok):
+    assert meets_rule([Stage("the classifier", False, [], 0, 1000, count)], 0.0) == ok

@@ -8,10 +8,11 @@ from torchcal.classifiers.admissibility import MOST_ERROR
 from torchcal.mcmc.diagnostics import Diagnosis, describe_slowest
 from torchcal.study import Study
 
+# For each draw. A divergent move is rejected, and other moves go where it could not, so a few are harmless. Many mean
+# that a part of the posterior is hard to enter. The sound test studies have up to 0.003 in the calibration. A GP
+# classifier makes two moves a draw, on a density that changes between them, and has up to 0.04.
 MOST_DIVERGENCES = 0.05
-"""For each draw. A divergent move is rejected, so the chains stay exact, and other moves go where it could not. A few
-are therefore harmless, and sound studies have them. Many mean that a part of the posterior is hard to enter."""
-
+MOST_CLASSIFIER_DIVERGENCES = 0.15
 _FEWEST_DIVERGENCES = 10  # fewer give no rate to speak of, however short the chains are
 
 
@@ -41,7 +42,8 @@ class Stage:
     @property
     def diverged(self) -> bool:
         """Whether so many trajectories diverged that the draws may be biased."""
-        return self.divergences >= _FEWEST_DIVERGENCES and self.divergences > MOST_DIVERGENCES * self.sweeps
+        most = MOST_DIVERGENCES if self.calibrates else MOST_CLASSIFIER_DIVERGENCES
+        return self.divergences >= _FEWEST_DIVERGENCES and self.divergences > most * self.sweeps
 
 
 def meets_rule(stages: Sequence[Stage], bank_error: float) -> bool:
