@@ -41,7 +41,9 @@ def test_each_kind_of_prediction(name, monkeypatch):
         assert_close(found, (mean, variance), **CLOSE)
 
     points = 0.9 * twin.design[:3] + 0.02
-    monkeypatch.setattr(own.model.emulator, "_widened", False)  # the twin has the likelihood's variance
+    # The twin has the likelihood's variance, which is not recalibrated.
+    monkeypatch.setattr(own.model.emulator, "_recalibrates", False)
+    monkeypatch.setattr(own.model.emulator, "_misfit", None)
     found = native(study, predict.emulate(own.model, values, points))
     assert_close(found, twin.predict(points, discrepancy=False, field=False), **CLOSE)
 

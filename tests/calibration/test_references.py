@@ -94,7 +94,7 @@ def test_auto_chooses_whether_failures_depend_on_x(name, depends, tmp_path, monk
     class Chosen(Exception):
         pass
 
-    def stop(context, classifier, *rest):
+    def stop(context, classifier, **rest):
         raise Chosen(classifier.study.settings.classifier.depends_on_x)
 
     monkeypatch.setattr("torchcal.jobs.pipelines.sample_failures", stop)

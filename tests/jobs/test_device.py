@@ -143,7 +143,7 @@ def test_transfers_per_iteration(plugin, monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_shortcut_crosses_to_the_host_and_back_once(as_on_a_gpu):
+def test_a_surrogate_transition_crosses_to_the_host_and_back_once(as_on_a_gpu):
     sampler = SurrogateSampler(case("one_output").model)
     generator = randomness.stream(torch.device("cpu"), 0)
     with torch.no_grad(), forbid_default_device():
