@@ -50,7 +50,7 @@ def test_data_goes_to_standard_output_and_the_rest_to_standard_error(first_run):
 def test_what_auto_became_is_said_before_sampling_and_stored(first_run):
     folder, ended = first_run
     early = ended.err.partition("Sampling the classifier")[0]
-    assert '"auto" in [emulator]: fit = "joint"' in early and 'rule = "mean"' in early
+    assert '"auto" in [emulator]: name = "gp", fit = "joint"' in early and 'rule = "mean"' in early
     found = summary(folder)
     assert found["automatic"]["emulator.fit"] == found["settings"]["emulator"]["fit"] == "joint"
 
