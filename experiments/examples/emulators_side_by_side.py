@@ -63,19 +63,19 @@ class Network(torch.nn.Module):
 
 
 def trained_network(parameters: Tensor, outputs: Tensor, steps: int = 4000) -> Network:
-    """A tenth of the runs are kept back, and their root-mean-square errors become its sds."""
+    """Every tenth run is kept back, since a design may be sorted. Their root-mean-square errors become its sds."""
     torch.manual_seed(0)
     network = Network(parameters, outputs)
-    kept = len(parameters) // 10
+    kept = torch.arange(len(parameters)) % 10 == 9
     optimiser = torch.optim.AdamW(network.parameters(), lr=0.01, weight_decay=0.3)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
     for _ in range(steps):
         optimiser.zero_grad()
-        ((network(parameters[kept:])[0] - outputs[kept:]) / network.sd).square().mean().backward()
+        ((network(parameters[~kept])[0] - outputs[~kept]) / network.sd).square().mean().backward()
         optimiser.step()
         schedule.step()
     with torch.no_grad():
-        network.sd = (network(parameters[:kept])[0] - outputs[:kept]).square().mean(0).sqrt()
+        network.sd = (network(parameters[kept])[0] - outputs[kept]).square().mean(0).sqrt()
     return network
 
 
