@@ -70,7 +70,9 @@ def test_the_emulators_error_is_integrated_out_of_counts():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("emulator", [{"function": decay}, {"name": "gp"}, {"fit": "runs_only"}], ids=str)
+@pytest.mark.parametrize(
+    "emulator", [{"function": decay}, {"name": "gp"}, {"fit": "runs_only"}], ids=["function", "joint", "runs_only"]
+)
 def test_a_likelihoods_own_parameter_is_calibrated(emulator):
     shapes = np.exp(np.linspace(0, 6, 301))
     density = stats.gamma.logpdf(SKEWED, shapes[:, None, None], scale=TRUE[::6] / shapes[:, None, None]).sum(-1)
