@@ -24,6 +24,7 @@ from torchcal.gp.paths import Paths, Waves
 from torchcal.host import from_numpy, to_numpy
 from torchcal.likelihoods.interface import Likelihood
 from torchcal.mcmc.hamiltonian import Hamiltonian
+from torchcal.mcmc.host_hamiltonian import HostHamiltonian
 from torchcal.mcmc.metric import find_mode, fisher_root, laplace_root
 from torchcal.mcmc.metropolis import RandomWalk, accept
 from torchcal.mcmc.types import State, part, prefixed
@@ -43,6 +44,7 @@ __all__ = [
     "GPyTorchClassifier",
     "Hamiltonian",
     "HostCorrelation",
+    "HostHamiltonian",
     "InputError",
     "JointNormal",
     "Likelihood",

@@ -39,7 +39,9 @@ from torchcal.plugin import (
 from .latent.sweeps import positive_normal
 
 PRIOR_SD = 5.0  # wide: on the probit scale, a term of this size takes a run from sure failure to sure success
-COEFFICIENT_PRIOR = dist.Normal(*torch.tensor([0.0, PRIOR_SD], device="cpu"), validate_args=False)
+COEFFICIENT_PRIOR = dist.Normal(
+    torch.tensor(0.0, device="cpu"), torch.tensor(PRIOR_SD, device="cpu"), validate_args=False
+)
 
 
 def point_noise(points: Tensor, seeds: Tensor) -> Tensor:

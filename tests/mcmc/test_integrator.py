@@ -11,6 +11,7 @@ from torchcal import randomness
 from torchcal.checks.converged import Stage, check_converged, meets_rule
 from torchcal.mcmc.chains import Chains
 from torchcal.mcmc.hamiltonian import Hamiltonian
+from torchcal.mcmc.host_hamiltonian import HostHamiltonian
 from torchcal.mcmc.integrator import PhasePoint, leapfrog
 from torchcal.mcmc.reflective import ReflectiveHamiltonian
 
@@ -119,7 +120,7 @@ def test_the_hosts_kernel_samples_and_counts_alike(log_density, diverges):
         return tuple(part.numpy() for part in log_density(torch.from_numpy(position), gradient))
 
     random = np.random.default_rng(0)
-    kernel = Hamiltonian.on_host(Hamiltonian.on_host.initial_state(1000, 0.1 * np.eye(3)))
+    kernel = HostHamiltonian(HostHamiltonian.initial_state(1000, 0.1 * np.eye(3)))
     position = np.zeros((1000, 3))
     for i in range(70):
         transition = kernel.move(on_arrays, position, on_arrays(position, False)[0], random, i < 40)

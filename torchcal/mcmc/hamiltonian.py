@@ -11,7 +11,6 @@ from torch import Generator, Tensor
 
 from torchcal import randomness
 from torchcal.mcmc.adaptation import PATH_LENGTH, Schedule, Tuning, adapt, jittered
-from torchcal.mcmc.host_hamiltonian import HostHamiltonian
 from torchcal.mcmc.integrator import (
     Drift,
     PhasePoint,
@@ -124,9 +123,6 @@ class Hamiltonian:
     def initial_state(chains: int, root: Tensor) -> State:
         """The state before warm-up, from a rough `size x size` square root of the target's covariance."""
         return Tuning.initial(chains, root).to_state()
-
-    on_host = HostHamiltonian
-    """The same kernel on NumPy arrays, for a density whose steps are too small to be worth a device."""
 
     def move(
         self,

@@ -75,7 +75,7 @@ class HostHamiltonian:
             last = trajectory.points[-1]
             self._adapt(
                 finite_or_zero(np.exp(log_ratio.clip(max=0))).mean(keepdims=True),
-                np.where(moved, last.position, first.position),
+                np.asarray(np.where(moved, last.position, first.position)),
                 finite_or_zero(np.where(moved, last.gradient, first.gradient)),
             )
         return HostTransition(np.where(moved, trajectory.position, position), accepted, is_divergent(start, trajectory))

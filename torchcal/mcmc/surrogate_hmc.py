@@ -57,7 +57,7 @@ def _evaluate(surrogate: Surrogate, position: Array, layer: Array, slope: Array,
     for i in range(count):
         log_density -= 0.5 * residuals[i] ** 2
         residuals[i] = -residuals[i]
-    log_density += residuals[count]
+    log_density += float(residuals[count])
     residuals[count] = 1.0
     for j in range(units):
         by_hidden = output_weights[j]

@@ -1,12 +1,13 @@
 """The types that every kernel is written in terms of."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 from numpy.typing import NDArray
 from torch import Tensor
 
 Array = NDArray[Any]
+_Values = TypeVar("_Values", Tensor, Array)
 
 State = dict[str, Tensor]
 """Plain tensors by name: the form in which a sampler's state is checkpointed, and sent to workers."""
@@ -22,11 +23,11 @@ LogWeight = Callable[[Tensor], Tensor]
 """A factor of the target with no gradient, perhaps zero: `chains x tries x size` to its `chains x tries` log."""
 
 
-def part(state: State, prefix: str) -> State:
+def part(state: dict[str, _Values], prefix: str) -> dict[str, _Values]:
     """The entries whose names start with `prefix`, without it."""
     return {name.removeprefix(prefix): value for name, value in state.items() if name.startswith(prefix)}
 
 
-def prefixed(state: State, prefix: str) -> State:
+def prefixed(state: dict[str, _Values], prefix: str) -> dict[str, _Values]:
     """The same entries, with `prefix` before each name. It is the inverse of `part`."""
     return {prefix + name: value for name, value in state.items()}

@@ -23,7 +23,7 @@ import math
 import numpy as np
 from torch import Generator, Tensor
 
-from torchcal.plugin import Hamiltonian, State, draw_uniform, from_numpy, linalg, part, prefixed, to_numpy
+from torchcal.plugin import HostHamiltonian, State, draw_uniform, from_numpy, linalg, part, prefixed, to_numpy
 
 from . import sweeps
 from .hosted import Arrays, to_device, to_host
@@ -55,7 +55,7 @@ class LatentMoves:
         state["latent"] = np.empty((chains, len(self.signs)))
         state["_log_masses"] = self._complete(state["values"], state["latent"], 0, random)
         state["_duration"] = np.full(chains, 0.3)
-        state |= prefixed(Hamiltonian.on_host.initial_state(chains, _INITIAL_SD * np.eye(size)), "_hmc.")
+        state |= prefixed(HostHamiltonian.initial_state(chains, _INITIAL_SD * np.eye(size)), "_hmc.")
         return to_device(state, free.device)
 
     def advance(self, given: State, generator: Generator, tuning: bool) -> State:
@@ -147,7 +147,7 @@ class _HeadMoves:
         self._draw_mean()
         self._move_latent_values(tuning)
         if self.model.space.size:
-            kernel = Hamiltonian.on_host(part(self.state, "_hmc."))
+            kernel = HostHamiltonian(part(self.state, "_hmc."))
             for _ in range(SWEEPS):
                 self._move_hyperparameters(kernel, tuning)
                 self._move_latent_values(tuning)
@@ -194,7 +194,7 @@ class _HeadMoves:
             factor = (budget / (1 + reflections)).clip(0.1, 4) ** 0.4
             self.state["_duration"] = (self.state["_duration"] * factor).clip(max=math.pi / 2)
 
-    def _move_hyperparameters(self, kernel: Hamiltonian.on_host, tuning: bool) -> None:
+    def _move_hyperparameters(self, kernel: HostHamiltonian, tuning: bool) -> None:
         """Hamiltonian Monte Carlo with the quantiles held, in the coordinates of `Bend`.
 
         Single-precision gradients may steer it. It stays exact, since both ends are in double precision.
