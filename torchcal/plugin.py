@@ -21,7 +21,7 @@ from torchcal.gp.correlation import Correlation, ProductCorrelation, join
 from torchcal.gp.custom import make_correlation
 from torchcal.gp.numpy_backend import HostCorrelation
 from torchcal.gp.paths import Paths, Waves
-from torchcal.host import from_numpy, to_numpy
+from torchcal.host import from_numpy, one_thread, to_numpy
 from torchcal.likelihoods.interface import Likelihood
 from torchcal.mcmc.hamiltonian import Hamiltonian
 from torchcal.mcmc.host_hamiltonian import HostHamiltonian
@@ -77,6 +77,7 @@ __all__ = [
     "laplace_root",
     "linalg",
     "make_correlation",
+    "one_thread",
     "part",
     "prefixed",
     "to_numpy",

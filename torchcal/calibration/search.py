@@ -1,6 +1,7 @@
 """Before any chain starts: look for the places where the weighted prior is not zero, then for the modes."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -9,6 +10,7 @@ from torch import Generator, Tensor
 from torchcal import randomness
 from torchcal.calibration.blocks import Block, ErrorBlock, FieldEmulator, MainBlock, redraw_auxiliary
 from torchcal.calibration.model import Model
+from torchcal.calibration.reference import Reference, near_positions, reference_for
 from torchcal.calibration.weight import Gate
 from torchcal.classifiers.admissibility import Bank
 from torchcal.errors import InputError
@@ -40,6 +42,26 @@ def search_points(model: Model, generator: Generator, count: int = _PRIOR_DRAWS)
     points = model.main_space.sample(count + len(runs), generator)
     points[count:, model.theta] = model.theta_space.to_free(runs).clamp(-6, 6)
     return points
+
+
+def _candidates(model: Model, count: int, generator: Generator) -> Tensor:
+    """Positions to look for a mode from: draws from the prior, half of them moved to a local emulator's near runs."""
+    points = model.main_space.sample(count, generator)
+    if model.emulator.near_runs is not None:
+        near = near_positions(model, model.emulator.near_runs)
+        points[: count // 2, model.theta] = near[randomness.spread(len(near), count // 2, near.device)]
+    return points
+
+
+def starting_points(model: Model, generator: Generator) -> tuple[Reference, Tensor]:
+    """The distribution that tempering starts from, and positions that stand for it and have positive weight."""
+    reference = reference_for(model)
+    if model.emulator.near_runs is not None:
+        points = reference.sample(_PRIOR_DRAWS, generator)
+        points = points[Gate(model)(points[None])[0] > -math.inf]
+        if len(points) > _ENOUGH_POINTS:
+            return reference, points
+    return Reference(model), allowed_by_user(model, generator)
 
 
 def check_weight(model: Model, generator: Generator) -> None:
@@ -77,7 +99,7 @@ def settle_errors(model: Model, free: Tensor, count: int, generator: Generator) 
     """
     free[:, model.error] = _SMALL_ERRORS
     emulator = FieldEmulator(model, model.at(free[:1]).hyper)
-    candidates = model.main_space.sample(count, generator)
+    candidates = _candidates(model, count, generator)
     for _ in range(2):
         main = MainBlock(model, model.space.values(free[:1]), emulator)
         free[:, model.main] = _mode_from_best(main, candidates, 30)
@@ -96,7 +118,7 @@ def settle_auxiliary(model: Model, free: Tensor, count: int, generator: Generato
     row = free[:1].clone()
     row[:, model.error] = _SMALL_ERRORS
     emulator = FieldEmulator(model, model.at(row).hyper)
-    candidates = model.main_space.sample(count, generator)
+    candidates = _candidates(model, count, generator)
     start = model.likelihood.robust_start(emulator(model.theta_of(candidates)).mean, model.at(row).errors)
     if start is None:
         return
@@ -120,7 +142,7 @@ def typical_position(model: Model, count: int, generator: Generator) -> Tensor:
         settle_errors(model, free, count, generator)
     elif model.error_space.size:
         main = MainBlock(model, model.space.values(free))
-        candidates = model.main_space.sample(count, generator)
+        candidates = _candidates(model, count, generator)
         free[:, model.main] = _mode_from_best(main, candidates, 40)
     return free
 
@@ -137,7 +159,7 @@ def good_fit(model: Model, start: Tensor, count: int, generator: Generator) -> T
         settle_errors(model, free, count, generator)
     else:
         main = MainBlock(model, model.space.values(free))
-        free[:, model.main] = _mode_from_best(main, model.main_space.sample(count, generator), 40)
+        free[:, model.main] = _mode_from_best(main, _candidates(model, count, generator), 40)
     return free
 
 
@@ -160,7 +182,7 @@ def survey(
 
     `hints` are further positions to try, such as draws that ignore the failures, if the prior's give nothing.
     """
-    points = allowed_by_user(model, generator)
+    reference, points = starting_points(model, generator)
     gate = Gate(model)
     if bank is not None:
         members = randomness.permutation(generator, len(bank))[:_SURVEY_MEMBERS]
@@ -174,18 +196,15 @@ def survey(
         gate = Gate(model, bank, members[None])
     log_weights = torch.cat([gate(part[None])[0] for part in points.split(count)])
     block = MainBlock(model, values)
-
-    def log_likelihood(free: Tensor) -> Tensor:
-        return block.log_likelihood(block.space.values(free), False)[0]
-
+    log_ratio = partial(reference.log_ratio, block)
     particles = points[tempering.resample(log_weights, count, generator)]
-    if not log_likelihood(particles).isfinite().any():
+    if not log_ratio(particles).isfinite().any():
         raise InputError(
             "The likelihood cannot be computed anywhere in the prior: a covariance matrix is singular. Set "
             'emulator.nugget = "estimate", and check any noise_sd or fixed hyperparameter that is nearly zero.'
         )
     particles, scale = tempering.temper(
-        block.tempered, log_likelihood, particles, generator, gate.log_weight, block.space.stairs
+        partial(reference.path, block), log_ratio, particles, generator, gate.log_weight, block.space.stairs
     )
     return Survey(block.space.shaken(particles, generator), scale, gate)
 

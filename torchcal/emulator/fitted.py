@@ -226,6 +226,7 @@ class FittedEmulator(ABC):
         learns: whether more runs would improve it. A user's own function does not learn.
         estimates_nugget: whether it could take a stochastic simulator's scatter for a nugget.
         certain: whether it claims to have no error, so that the likelihood need not carry its covariance.
+        near_runs: the points of the runs around the posterior, if it is accurate only there.
     """
 
     rank: int
@@ -234,6 +235,7 @@ class FittedEmulator(ABC):
     learns = True
     estimates_nugget = False
     certain = False
+    near_runs: Tensor | None = None
 
     def __init__(self, basis: Basis, points: Tensor) -> None:
         self.basis = basis

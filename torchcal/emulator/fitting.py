@@ -13,6 +13,7 @@ from torchcal.emulator.builtin.emulator import EmulatorFit, GPEmulator
 from torchcal.emulator.builtin.fitting import fit_gp
 from torchcal.emulator.fitted import FittedEmulator
 from torchcal.emulator.interface import Emulator
+from torchcal.emulator.local import LocalEmulator, fit_local
 from torchcal.emulator.plugged import PluginEmulator, PluginFit, PluginSetup
 from torchcal.errors import InputError
 from torchcal.mcmc.workers import Workers
@@ -34,7 +35,11 @@ def fit_emulator(
     study = study.with_settings(choices.resolve(study))
     if source == "function":
         return FunctionEmulator(study, device)
-    return PluginEmulator.fit(study, *find_plugin(study), device, seed, workers or Workers(), validate)
+    plugin, options = find_plugin(study)
+    if plugin.local:
+        return fit_local(study, plugin, options, device, seed, workers or Workers())
+    basis = make_basis(study, device)
+    return PluginEmulator.fit(PluginSetup.of(study, plugin, options, basis), basis, seed, workers or Workers(), validate)
 
 
 def unfitted_emulator(study: Study, device: torch.device) -> FittedEmulator:
@@ -59,7 +64,9 @@ def restore_emulator(study: Study, device: torch.device, read: Callable[[type], 
     if source == "gp":
         fit = read(EmulatorFit)
         return GPEmulator(study, fit.basis, fit.fitted, fit.form)
-    return PluginEmulator.restore(study, *find_plugin(study), read(PluginFit))
+    plugin, options = find_plugin(study)
+    kind = LocalEmulator if plugin.local else PluginEmulator
+    return kind.restore(study, plugin, options, read(PluginFit))
 
 
 def find_plugin(study: Study) -> tuple[type[Emulator], dict[str, Any]]:

@@ -21,12 +21,18 @@ class TrainingRuns:
             or, among many outputs, a principal component of them.
         columns: the columns' names.
         widths: how many coordinates each column has: one, or one for each level of a category.
+        remoteness: only for a `local` emulator. For each run, how badly its parameters fit the measurements. It is 0
+            for the best, at most 1 where the posterior may lie, and grows as the square of the residuals. The series'
+            means and sds are then those of the runs that are not remote, so a remote run's values can be very large.
+        precision: likewise. For each series, the precision (1 / variance) with which the measurements pin it down.
     """
 
     points: Tensor
     values: Tensor
     columns: tuple[str, ...]
     widths: tuple[int, ...]
+    remoteness: Tensor | None = None
+    precision: Tensor | None = None
 
 
 class JointNormal(NamedTuple):
@@ -50,6 +56,8 @@ class Emulator(ABC):
     name: ClassVar[str]
     defaults: ClassVar[Mapping[str, Any]] = {}
     """The options that the study's [emulator] section may set, with their defaults."""
+    local: ClassVar[bool] = False
+    """Whether it aims to be accurate only around the posterior. Its `TrainingRuns` then say which runs lie there."""
 
     def __init__(self, runs: TrainingRuns, options: Mapping[str, Any]) -> None:
         self.runs = runs
@@ -72,6 +80,13 @@ class Emulator(ABC):
     def nugget(self) -> Tensor:
         """For each series, a variance beside `posterior`'s that is independent from point to point. By default 0."""
         return self.runs.values.new_zeros(len(self.runs.values))
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor] | None:
+        """The `series x runs` means and variances, nugget included, of each run when it is predicted from the others.
+
+        By default there is no closed form, and torchcal fits other instances to parts of the runs.
+        """
+        return None
 
     def kernel(self) -> Kernel | None:
         """Its fitted kernel on the unit cube, for `result.kernels`. By default it has none."""

@@ -4,17 +4,18 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from torchcal import randomness
-from torchcal.emulator.basis import Basis, make_basis, successful_points
+from torchcal import host, randomness
+from torchcal.emulator.basis import Basis, scaled, successful_points
 from torchcal.emulator.description import describe_basis
 from torchcal.emulator.fitted import EmulatorAccount, EmulatorPosterior, FittedEmulator, Prediction
 from torchcal.emulator.interface import Emulator, TrainingRuns
+from torchcal.emulator.region import Region, run_weights
 from torchcal.errors import InputError
 from torchcal.mcmc.types import State
 from torchcal.mcmc.workers import Workers
@@ -38,12 +39,14 @@ class PluginFit:
         fitted: what the plugin's `fit` returned.
         probe: its `series x few` means at `_probe_points`.
         held_out: `2 x series x runs` means and variances by cross-validation, NaN for a run that was not left out.
+        region: where the posterior lies among the runs, if the plugin is a local one.
     """
 
     basis: Basis
     fitted: dict[str, Tensor]
     probe: Tensor | None = None
     held_out: Tensor | None = None
+    region: Region | None = None
 
 
 class _PluginPosterior(EmulatorPosterior):
@@ -78,6 +81,19 @@ class _PluginPosterior(EmulatorPosterior):
             )
         return self._centre + self._sd * mean, self._sd.square().unsqueeze(-1) * covariance
 
+    def leave_one_out(self) -> Tensor | None:
+        """The plugin's own `2 x series x runs` leave-one-out means and variances, if it has a closed form for them."""
+        with blame(_culprit(self.plugin)):
+            moments = self.plugin.leave_one_out()
+        if moments is None:
+            return None
+        shape = self.plugin.runs.values.shape
+        if len(moments) != 2 or any(part.shape != shape for part in moments):
+            raise InputError(
+                f"{_culprit(self.plugin)}: `leave_one_out` must return means and variances of shape {tuple(shape)}."
+            )
+        return torch.stack([self._centre + self._sd * moments[0], self._sd.square() * moments[1]]).detach()
+
 
 def _culprit(plugin: Emulator | type[Emulator]) -> str:
     return "emulator.model" if plugin.name == "model" else f'The emulator "{plugin.name}"'
@@ -89,14 +105,23 @@ class PluginSetup:
 
     Attributes:
         runs: with the series on their own scale. An instance gets them standardised.
+        outputs: for a local plugin, the `runs x outputs` scaled outputs, which its series describe only in its region.
     """
 
     plugin: type[Emulator]
     options: Mapping[str, Any]
     runs: TrainingRuns
+    outputs: Tensor | None = None
 
     @classmethod
-    def of(cls, study: Study, plugin: type[Emulator], options: Mapping[str, Any], basis: Basis) -> "PluginSetup":
+    def of(
+        cls,
+        study: Study,
+        plugin: type[Emulator],
+        options: Mapping[str, Any],
+        basis: Basis,
+        region: Region | None = None,
+    ) -> "PluginSetup":
         columns = [*study.inputs, *study.parameters]
         runs = TrainingRuns(
             successful_points(study, basis.scores.device),
@@ -104,21 +129,35 @@ class PluginSetup:
             tuple(column.name for column in columns),
             tuple(column.width for column in columns),
         )
-        return cls(plugin, options, runs)
+        if region is None:
+            return cls(plugin, options, runs)
+        runs = replace(runs, remoteness=region.remoteness, precision=region.series_precision(basis))
+        return cls(plugin, options, runs, host.to_tensor(scaled(study, study.run_y[study.success]), runs.points.device))
 
     def without(self, held_out: Tensor) -> "PluginSetup":
         """The same on all runs but those with these indices."""
         kept = torch.ones_like(self.runs.points[:, 0], dtype=torch.bool).index_fill(0, held_out, False)
-        return replace(self, runs=replace(self.runs, points=self.runs.points[kept], values=self.runs.values[:, kept]))
+        runs = replace(self.runs, points=self.runs.points[kept], values=self.runs.values[:, kept])
+        if runs.remoteness is not None:
+            runs = replace(runs, remoteness=runs.remoteness[kept])
+        return replace(self, runs=runs)
 
     def _instance(self) -> tuple[Emulator, Tensor, Tensor]:
         """A new instance, and the `series x 1` means and sds by which its values were standardised."""
-        values = self.runs.values
-        centre = values.nanmean(1, keepdim=True)
-        freedom = values.isfinite().sum(1, keepdim=True) - 1
-        sd = ((values - centre).square().nansum(1, keepdim=True) / freedom).sqrt().clamp(min=1e-150)
+        runs = self.runs
+        weights = runs.values.isfinite().double()
+        if runs.remoteness is not None:
+            weights = weights * run_weights(runs.remoteness)
+        values = runs.values.nan_to_num(0.0)
+        total = weights.sum(1, keepdim=True)
+        centre = (weights * values).sum(1, keepdim=True) / total
+        squares = (weights.sqrt() * (values - centre)).square().sum(1, keepdim=True)
+        sd = (squares / (total - 1).clamp(min=0.5)).sqrt().clamp(min=1e-150)
+        runs = replace(runs, values=(runs.values - centre) / sd)
+        if runs.precision is not None:
+            runs = replace(runs, precision=runs.precision * sd[:, 0].square())
         with blame(_culprit(self.plugin)):
-            return self.plugin(replace(self.runs, values=(values - centre) / sd), self.options), centre, sd
+            return self.plugin(runs, self.options), centre, sd
 
     def fit(self, seed: int) -> State:
         plugin, _, _ = self._instance()
@@ -171,36 +210,31 @@ class PluginEmulator(FittedEmulator):
     @classmethod
     @torch.no_grad()
     def fit(
-        cls,
-        study: Study,
-        plugin: type[Emulator],
-        options: Mapping[str, Any],
-        device: torch.device,
-        seed: int,
-        workers: Workers,
-        validate: bool,
-    ) -> "PluginEmulator":
-        """Fit the plugin to a study's runs. With `validate`, fit it again to each fold, for `leave_one_out`."""
-        basis = make_basis(study, device)
-        setup = PluginSetup.of(study, plugin, options, basis)
-        folds = _folds(setup.runs, seed) if validate else []
+        cls, setup: PluginSetup, basis: Basis, seed: int, workers: Workers, validate: bool, region: Region | None = None
+    ) -> Self:
+        """Fit the plugin. With `validate`, fit it again to each fold, unless it has a `leave_one_out` of its own."""
+        has_closed_form = setup.plugin.leave_one_out is not Emulator.leave_one_out
+        folds = _folds(setup.runs, seed) if validate and not has_closed_form else []
+        if not folds:
+            workers = Workers()  # a single fit stays in this process
         fitted, *predictions = workers.map(_fit_task, setup, [(fold, seed) for fold in (None, *folds)])
-        held_out = torch.full_like(basis.scores, torch.nan).repeat(2, 1, 1)
+        emulator = cls(setup, PluginFit(basis, fitted, region=region))
+        held_out = emulator._posterior.leave_one_out()
+        if held_out is None:
+            held_out = torch.full_like(basis.scores, torch.nan).repeat(2, 1, 1)
         for fold, prediction in zip(folds, predictions, strict=True):
             held_out[..., fold] = prediction["moments"]
-        emulator = cls(setup, PluginFit(basis, fitted))
         probe = emulator._probe()
         if not probe.isfinite().all():
-            raise InputError(f"{_culprit(plugin)} predicts NaN or infinity among its own runs, once it is fitted.")
-        return cls(setup, PluginFit(basis, fitted, probe, held_out))
+            raise InputError(f"{_culprit(setup.plugin)} predicts NaN or infinity among its own runs, once it is fitted.")
+        emulator._fit = PluginFit(basis, fitted, probe, held_out, region)
+        return emulator
 
     @classmethod
     @torch.no_grad()
-    def restore(
-        cls, study: Study, plugin: type[Emulator], options: Mapping[str, Any], fit: PluginFit
-    ) -> "PluginEmulator":
+    def restore(cls, study: Study, plugin: type[Emulator], options: Mapping[str, Any], fit: PluginFit) -> Self:
         """The emulator from its record. A model that predicts otherwise than it did is refused."""
-        emulator = cls(PluginSetup.of(study, plugin, options, fit.basis), fit)
+        emulator = cls(PluginSetup.of(study, plugin, options, fit.basis, fit.region), fit)
         if fit.probe is not None and not torch.allclose(emulator._probe(), fit.probe, rtol=1e-4, atol=1e-4):
             raise InputError(
                 f"{_culprit(plugin)} predicts other values than the one that the result was made with.\n"
@@ -233,7 +267,7 @@ class PluginEmulator(FittedEmulator):
 
     def account(self, study: Study) -> EmulatorAccount:
         found, notes = describe_basis(study, self.basis)
-        if self._fit.held_out is not None:
+        if self._fit.held_out is not None and self._setup.plugin.leave_one_out is Emulator.leave_one_out:
             tested = int(self._fit.held_out.isfinite().any(0).any(0).sum())
             notes.append(
                 f"{_culprit(self._setup.plugin)} is fitted to the runs alone, and then held. Its held-out errors are "

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchcal.calibration.measurements.errors import has_discrepancy
+from torchcal.study.requirements import has_discrepancy
 from torchcal.classifiers.admissibility import slice_size
 from torchcal.classifiers.interface import Classifier
 from torchcal.classifiers.kinds import RESOLVED_OPTIONS, provides

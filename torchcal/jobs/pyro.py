@@ -13,6 +13,7 @@ from torchcal.calibration.site_fitting import fit_sites, with_sites
 from torchcal.calibration.weight import Weight
 from torchcal.classifiers.admissibility import Bank
 from torchcal.devices import choose_device
+from torchcal.emulator import contest
 from torchcal.emulator.fitting import fit_emulator
 from torchcal.errors import InputError
 from torchcal.jobs import choices
@@ -38,7 +39,12 @@ def pyro_model(
     study.require_calibration()
     where = choose_device(device or study.settings.sampler.device)
     seed = study.settings.sampler.seed
-    emulator = fit_emulator(study, where, randomness.derive_seed(seed, "emulator"), validate=False)
+    emulator_seed = randomness.derive_seed(seed, "emulator")
+    local = None
+    if contest.is_open(study):
+        winner, local = contest.choose_emulator(study, where, emulator_seed)
+        study = study.with_settings({"emulator.name": winner.name})
+    emulator = local or fit_emulator(study, where, emulator_seed, validate=False)
     model, _ = make_model(study.with_settings(choices.for_model(study)), emulator)
     model = with_sites(model, fit_sites(model, randomness.stream(where, seed, "sites")))
     if isinstance(weight, Result):

@@ -4,7 +4,7 @@ import numpy as np
 
 from torchcal.study import Study
 
-_RANGE_STEPS = 30  # noise sds to a target range's width, so that its ends are resolved to a few percent of it
+RANGE_STEPS = 30  # noise sds to a target range's width, so that its ends are resolved to a few percent of it
 
 
 def known_precision(study: Study) -> np.ndarray:
@@ -22,5 +22,5 @@ def with_ranges(study: Study, precision: np.ndarray) -> np.ndarray:
     for index, output in enumerate(study.outputs):
         if output.within is not None:
             low, high = output.within
-            precision[index] = _RANGE_STEPS**2 / np.clip((high - low) / output.scale, 1e-6, 1) ** 2
+            precision[index] = RANGE_STEPS**2 / np.clip((high - low) / output.scale, 1e-6, 1) ** 2
     return precision

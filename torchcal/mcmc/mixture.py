@@ -64,6 +64,12 @@ class Mixture(NamedTuple):
         """At `n x size` points, up to the constant of `standardise`."""
         return self.standardise(points)[1].logsumexp(0)
 
+    def with_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """`log_density`, and its gradient."""
+        whitened, log_joints = self.standardise(points)
+        by_component = -whitened @ self.inverse_cholesky
+        return log_joints.logsumexp(0), (log_joints.softmax(0).unsqueeze(-1) * by_component).sum(0)
+
     def responsibilities(self, points: Tensor) -> Tensor:
         """The `components x n` probabilities that each point came from each component."""
         return self.standardise(points)[1].softmax(0)

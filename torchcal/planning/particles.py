@@ -6,7 +6,7 @@ there to the posterior. At every stage the prior is weighted by the probability 
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -15,13 +15,14 @@ from torch import Tensor
 from torchcal import host, randomness
 from torchcal.calibration import search
 from torchcal.calibration.blocks import MainBlock
-from torchcal.calibration.measurements.errors import has_discrepancy
+from torchcal.study.requirements import has_discrepancy
 from torchcal.calibration.model import Model
 from torchcal.calibration.prior_bounds import make_model
 from torchcal.calibration.site_fitting import fit_sites, with_sites
 from torchcal.calibration.weight import Gate
 from torchcal.devices import choose_device
-from torchcal.emulator import choices
+from torchcal.emulator import choices, contest
+from torchcal.emulator.fitted import FittedEmulator
 from torchcal.emulator.fitting import fit_emulator
 from torchcal.gp import linalg
 from torchcal.mcmc import tempering
@@ -99,10 +100,15 @@ def _log_likelihood(block: MainBlock, unconstrained: Tensor) -> Tensor:
     return nan_as_impossible(density)
 
 
-def _for_planning(study: Study) -> Study:
-    """The study with each "auto" choice of model made without a search."""
+def _fit_for_planning(study: Study, device: torch.device, seed: int) -> tuple[Study, FittedEmulator]:
+    """The study with every "auto" choice of model made, and its emulator. The global one takes a quick form."""
+    local = None
+    if contest.is_open(study):
+        winner, local = contest.choose_emulator(study, device, seed)
+        study = study.with_settings({"emulator.name": winner.name})
     study = study.with_settings(choices.for_planning(study) | {"discrepancy.enabled": has_discrepancy(study)})
-    return study.with_settings(choices.resolve(study))
+    study = study.with_settings(choices.resolve(study))
+    return study, local or fit_emulator(study, device, seed, validate=False)
 
 
 class ParticlePosterior:
@@ -127,13 +133,13 @@ class ParticlePosterior:
         study = with_usable_classifier(study)
         study.require_objects()
         study.require_calibration()
-        self.study = _for_planning(study)
         self.device = choose_device(study.settings.sampler.device)
         # The label is part of the seed, and so of which runs a campaign makes.
         self.seed = randomness.derive_seed(seed, "belief", len(study.success))
         self.generator = randomness.stream(self.device, self.seed)
 
-        model, _ = make_model(self.study, fit_emulator(self.study, self.device, self.seed, validate=False))
+        self.study, emulator = _fit_for_planning(study, self.device, self.seed)
+        model, _ = make_model(self.study, emulator)
         self.model = with_sites(model, fit_sites(model, randomness.stream(self.device, self.seed, "sites")))
         self.emulator = self.model.emulator.posterior()
         self.success = SuccessProbability(study, self.device, self.seed)
@@ -144,7 +150,7 @@ class ParticlePosterior:
         typical = search.typical_position(self.model, self.count, self.generator)
         self._set_typical(typical)
         widened = _WidenedBlock(self.model, self.values, self.information.measured)
-        self.widened = self._mixed(widened, self._temper_from_prior(widened))
+        self.widened = self._mixed(widened, self._temper_to_widened(widened))
         self.block = MainBlock(self.model, self.values, widened.emulator)
         self.log_ratio = self._log_ratio(widened, self.widened.unconstrained)
         self.draws = self._mixed(self.block, self._temper_from_widened(widened))
@@ -173,12 +179,12 @@ class ParticlePosterior:
     def _log_ratio(self, widened: MainBlock, unconstrained: Tensor) -> Tensor:
         return _log_likelihood(self.block, unconstrained) - _log_likelihood(widened, unconstrained)
 
-    def _temper_from_prior(self, widened: MainBlock) -> Tensor:
-        points = search.allowed_by_user(self.model, self.generator)
+    def _temper_to_widened(self, widened: MainBlock) -> Tensor:
+        reference, points = search.starting_points(self.model, self.generator)
         start = points[tempering.resample(self._log_prior_weight(points[None])[0], self.count, self.generator)]
         particles, _ = tempering.temper(
-            widened.tempered,
-            lambda unconstrained: _log_likelihood(widened, unconstrained),
+            partial(reference.path, widened),
+            partial(reference.log_ratio, widened),
             start,
             self.generator,
             self._log_weight,

@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 
 from torchcal import host
+from torchcal.emulator import contest
 from torchcal.planning import design, matching, waves
 from torchcal.planning.particles import ParticlePosterior
 from torchcal.planning.records import (
@@ -17,9 +18,11 @@ from torchcal.planning.records import (
     PlannerState,
     Progress,
     Purpose,
+    SearchState,
     Verification,
     Wave,
 )
+from torchcal.planning.search.waves import SearchWaves
 from torchcal.planning.stopping import PosteriorShift, posterior_shift
 from torchcal.planning.success import with_usable_classifier
 from torchcal.planning.verification import MOST_SURPRISE, RunOutputs, judge
@@ -37,7 +40,7 @@ _MOST_STRETCH = 1.5  # the last refining wave may be this many times the usual s
 
 
 class WavePlanner:
-    """Chooses runs in waves: first to fill the priors, then to sharpen the posterior, and last to verify it.
+    """Chooses runs in waves: to fill the priors, to find the best fit, to sharpen the posterior, and to verify it.
 
     Args:
         study: It may have runs. They are used, and do not count against `max_runs`.
@@ -64,6 +67,12 @@ class WavePlanner:
             batch = study.campaign.batch
         fixed_size = None if batch == "auto" else design.require_count(batch, "batch")
         self._schedule = waves.WaveSchedule(budget, columns, fixed_size)
+        # A campaign keeps the defaults that it began with.
+        self._predates_search = state is not None and bool(state.waves) and state.search is None
+        if self._predates_search and contest.is_open(study):
+            study = study.with_settings({"emulator.name": "gp"})
+        stored = state.search if state and state.search else SearchState(False if self._predates_search else None)
+        self._search = SearchWaves(stored, budget)
         self._study = study
         self._spent = 0
         self._waves = list(state.waves) if state else []
@@ -97,7 +106,8 @@ class WavePlanner:
     @property
     def state(self) -> PlannerState:
         """What it knows beside the runs."""
-        return PlannerState(list(self._waves), list(self._asked))
+        search = None if self._predates_search else self._search.state
+        return PlannerState(list(self._waves), list(self._asked), search)
 
     @property
     def verification(self) -> Verification | None:
@@ -133,8 +143,11 @@ class WavePlanner:
         left = self._left()
         if left <= 0 or self._must_wait() or self.settled:
             return 0
-        if self._purpose() == "verify":
+        purpose = self._purpose(at_least)
+        if purpose == "verify":
             return min(left, schedule.verifying)
+        if purpose == "search":
+            return min(len(self._search_runs(at_least)), schedule.batch or left, max(left - schedule.verifying, 1))
         runs = self._made_or_pending()
         size = schedule.regular(runs)
         room = left - schedule.verifying if left > schedule.verifying else left  # a verification is kept for the end
@@ -151,12 +164,19 @@ class WavePlanner:
         count = self.wave_size() if n is None else design.require_count(n)
         if count == 0:
             return self.pending[:0]
-        purpose = self._purpose()
+        workers = self._search.workers_for(count)
+        purpose = self._purpose(workers)
         pending = self._points(self._open())
         before = None
         forecasts: list[Forecast] = []
         if purpose == "design":
             points = waves.designing(self.study, count, pending)
+        elif purpose == "search":
+            self._search_runs(workers)
+            points = design.to_points(self._study, pd.DataFrame(self._search.take(count)))
+            if len(points) < count:
+                more = waves.designing(self.study, count - len(points), np.vstack([pending, points]))
+                points = np.vstack([points, more])
         else:
             posterior = self._posterior(waves.particles_for(count))
             before = self.progress()
@@ -165,6 +185,7 @@ class WavePlanner:
             else:
                 points = waves.refining(posterior, self._shift(), count, pending)
         table = design.to_table(self._study, points)
+        self._search.commit()
         number = len(self._waves) + 1
         self._waves.append(Wave(number, purpose, count, before))
         for row, forecast in zip_longest(table.to_dict("records"), forecasts):
@@ -185,6 +206,7 @@ class WavePlanner:
         made = sum(not run.lost for run in told)
         self._study = study
         self._spent += made
+        self._search.forget()
         self._cached_shift = None
         if made:
             self._cached_posterior = None
@@ -233,12 +255,19 @@ class WavePlanner:
             return False
         return self._waves[-1].purpose == "verify" or 2 * waiting > self._waves[-1].size
 
-    def _purpose(self) -> Purpose:
+    def _search_runs(self, workers: int) -> list[matching.Values]:
+        """The runs that the search wants next. It has none if it is over, or is waiting for pending ones."""
+        workers = max(workers, self._schedule.batch or 1)
+        return self._search.runs(self._study, self._spent + len(self._open()), bool(self._open()), workers)
+
+    def _purpose(self, workers: int) -> Purpose:
         """What the next wave is for."""
         if self._made_or_pending() < self._schedule.first or not waves.has_posterior(self._study):
             return "design"
         if 0 < self._left() <= self._schedule.verifying:
             return "verify"
+        if self._search_runs(workers) or self._search.is_waiting:
+            return "search"
         # A verification that did not settle the matter is not simply repeated until one does.
         if self._waves and self._waves[-1].purpose == "verify" and not self.settled:
             return "refine"

@@ -6,7 +6,12 @@ from typing import Any
 from torchcal.planning.records import Progress, Verification, Wave
 from torchcal.simulators.ledger import Run
 
-PURPOSES = {"design": "to fill the priors", "refine": "to learn the most", "verify": "from the posterior, as a test"}
+PURPOSES = {
+    "design": "to fill the priors",
+    "search": "to find the best fit",
+    "refine": "to learn the most",
+    "verify": "from the posterior, as a test",
+}
 
 
 @dataclass(frozen=True)

@@ -75,6 +75,17 @@ def has_measurements(data: StudyData) -> bool:
     return not np.isnan(data.field_y).all() or any(not entry.in_field for entry in data.recipe.outputs.values())
 
 
+def has_discrepancy(data: StudyData) -> bool:
+    """With one setting of x and no curve, its flat mean would absorb the measurements, so "auto" is then off."""
+    enabled = data.settings.discrepancy.enabled
+    measured = [output for output in data.outputs if output.within is None]
+    if data.outputs and not measured:
+        return False
+    if enabled != "auto":
+        return enabled
+    return any(output.position is not None for output in measured) or len(np.unique(data.field_x, axis=0)) > 1
+
+
 def label_conflicts(data: StudyData, depends_on_x: bool) -> list[tuple[int, int]]:
     if data.success.all() or not data.success.any():
         return []

@@ -18,17 +18,6 @@ NOISE_SD_BOUND = 1.0
 DISCREPANCY_SD_BOUND = 2.0
 
 
-def has_discrepancy(study: Study) -> bool:
-    """With one setting of x and no curve, its flat mean would absorb the measurements, so "auto" is then off."""
-    enabled = study.settings.discrepancy.enabled
-    measured = [output for output in study.outputs if output.within is None]
-    if study.outputs and not measured:
-        return False
-    if enabled != "auto":
-        return enabled
-    return any(output.position is not None for output in measured) or len(np.unique(study.field_x, axis=0)) > 1
-
-
 @dataclass(frozen=True)
 class OutputGroup:
     """Outputs that share the hyperparameters of their discrepancy and noise.

@@ -16,11 +16,12 @@ from torchcal.calibration.terms.densities import CellDensities, GroupLikelihood
 from torchcal.calibration.terms.latent import LatentValues, with_sites
 from torchcal.calibration.terms.ranges import TargetRanges
 from torchcal.calibration.terms.scale_mixture import ScaleMixture
-from torchcal.calibration.terms.sites import Sites, find_peaks
+from torchcal.calibration.terms.sites import Sites
 from torchcal.calibration.terms.term import Term
 from torchcal.emulator.fitted import FittedEmulator
 from torchcal.errors import InputError
 from torchcal.likelihoods.noise import NoiseModel
+from torchcal.likelihoods.peaks import find_peaks
 from torchcal.priors.space import Space
 from torchcal.study import Study
 from torchcal.wording import listing, quote

@@ -77,7 +77,7 @@ class _Candidate:
 
 def select_model(study: Study, baseline: GPEmulator, seed: int, workers: Workers) -> Selected:
     """The baseline emulator, or the flexible one if that predicts the near runs clearly better."""
-    return _ModelSelection(study, baseline, seed, workers).select()
+    return ModelSelection(study, baseline, seed, workers).select()
 
 
 def _is_clear_gain(gains: Tensor, least_per_run: float = _LEAST_GAIN_PER_RUN) -> bool:
@@ -87,7 +87,7 @@ def _is_clear_gain(gains: Tensor, least_per_run: float = _LEAST_GAIN_PER_RUN) ->
     return bool(large and total > 2 * gains.std() * math.sqrt(len(gains)))
 
 
-class _ModelSelection:
+class ModelSelection:
     """The state that the candidates' fits share.
 
     Attributes:
@@ -147,6 +147,10 @@ class _ModelSelection:
         if better_overall or better_for_one_series or nugget_is_asked:
             return self._simplify(flexible, candidates)
         return unchanged
+
+    def fit_series(self, emulator: GPEmulator, index: int) -> SeriesFit:
+        """One series of this emulator, with a heteroscedastic nugget by `ranks`."""
+        return self._fit_candidates(emulator, [index], None)[0].fit
 
     def _sample_runs(self) -> Tensor:
         """A random sample of the runs, or all of them if some series would have too few values in the sample."""

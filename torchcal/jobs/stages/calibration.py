@@ -53,8 +53,10 @@ def fit_model(context: Context, prepared: Prepared) -> FittedModel:
     study = prepared.study
     if stored.EMULATOR not in job.store:
         search.check_weight(Model(study, unfitted_emulator(study, context.device)), job.stream("weight"))
+        # The built-in emulator must know which of its settings were left on "auto".
+        asked = context.study if study.settings.emulator.source == "gp" else study
         job.monitor.begin("Fitting the emulator to the runs" if study.has_runs else "Trying the emulator")
-        emulator = fit_emulator(context.study, context.device, context.seed("emulator"), job.workers)
+        emulator = fit_emulator(asked, context.device, context.seed("emulator"), job.workers)
         job.store.put(stored.EMULATOR, emulator.record())
     model, raised = make_model(study, stored.read_emulator(job.store, study))
     if model.emulator.sampled is None:
