@@ -2,7 +2,7 @@
 
 - Classifiers: `Classifier`, with `Runs`, `State`, `Realisation` and `OnSlice`. `PyroClassifier`, `SklearnClassifier`
   and `GPyTorchClassifier` are the short ways to write one.
-- Emulators: `Emulator`, with `TrainingRuns` and `JointNormal`.
+- Emulators: `Emulator`, with `TrainingRuns`, `JointNormal` and `SeparableNormal`.
 - Likelihoods: `Likelihood`.
 - Acquisition rules: `Acquisition`, with `WaveRequest`.
 
@@ -13,7 +13,7 @@ from torchcal.classifiers.adapters.probabilistic import PyroClassifier
 from torchcal.classifiers.adapters.scikit import SklearnClassifier
 from torchcal.classifiers.adapters.variational import GPyTorchClassifier
 from torchcal.classifiers.interface import Classifier, OnSlice, Realisation, Runs
-from torchcal.emulator.interface import Emulator, JointNormal, TrainingRuns
+from torchcal.emulator.interface import Emulator, JointNormal, SeparableNormal, TrainingRuns
 from torchcal.errors import InputError
 from torchcal.gp import linalg
 from torchcal.gp.compiling import compiled
@@ -57,6 +57,7 @@ __all__ = [
     "RandomWalk",
     "Realisation",
     "Runs",
+    "SeparableNormal",
     "SklearnClassifier",
     "Space",
     "State",

@@ -23,7 +23,7 @@ from torchcal.mcmc.diagnostics import Diagnosis, diagnose
 from torchcal.mcmc.discrete import DiscreteHeld, step_discrete
 from torchcal.mcmc.hamiltonian import Hamiltonian
 from torchcal.mcmc.jump import jump
-from torchcal.mcmc.metric import laplace_root
+from torchcal.mcmc.metric import laplace_root, parted
 from torchcal.mcmc.mixture import Mixture, blend, fit_mixture
 from torchcal.mcmc.reflective import ReflectiveHamiltonian
 from torchcal.mcmc.types import State
@@ -180,8 +180,7 @@ class CalibrationSampler(Sampler):
         configurations = self.model.main_space.configurations
         if trace is None:
             particles = torch.cat([group.particles for group in groups])
-            parted = particles + 1e-5 * randomness.normal(generator, *particles.shape)  # some are copies
-            surveyed = fit_mixture(parted, generator, groups=configurations(particles))
+            surveyed = fit_mixture(parted(particles, 1e-5, generator), generator, groups=configurations(particles))
             return self._blended(surveyed, surveyed, particles.new_zeros((), dtype=torch.bool))
         assert groups[0].proposals is not None
         draws = trace[..., self.model.main].flatten(0, 1)

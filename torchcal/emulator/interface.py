@@ -42,6 +42,21 @@ class JointNormal(NamedTuple):
     covariance_matrix: Tensor
 
 
+class SeparableNormal(NamedTuple):
+    """A `JointNormal` whose series share one `... x n x n` correlation, and have `variances` that are constants.
+
+    torchcal can then often do with the one matrix.
+    """
+
+    mean: Tensor
+    variances: Tensor
+    correlation: Tensor
+
+    @property
+    def covariance_matrix(self) -> Tensor:
+        return self.variances.view(-1, 1, 1) * self.correlation.unsqueeze(-3)
+
+
 class Emulator(ABC):
     """A Bayesian model of the simulator's outputs. A plugin needs `name` and `posterior`, and usually `fit`.
 
@@ -74,7 +89,7 @@ class Emulator(ABC):
 
         Returns:
             An object with a `... x series x n` `mean` and a `... x series x n x n` `covariance_matrix`, such as a
-            GPyTorch `MultivariateNormal` or a `JointNormal`. The series are independent of each other.
+            GPyTorch `MultivariateNormal`, a `JointNormal` or a `SeparableNormal`. The series are independent.
         """
 
     def nugget(self) -> Tensor:

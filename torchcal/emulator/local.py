@@ -1,14 +1,14 @@
 """A plugin that is accurate only around the posterior, behind the interface that the other layers use."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchcal import host
 from torchcal.emulator.fitted import EmulatorAccount, EmulatorPosterior, Prediction, Slice
@@ -57,6 +57,12 @@ class _LocalPosterior(EmulatorPosterior):
 
     def joint(self, points: Tensor) -> tuple[Tensor, Tensor]:
         return self._plain.joint(points)
+
+    def marginals(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        return self._plain.marginals(points)
+
+    def draw_function(self, knots: Tensor, generator: Generator) -> Callable[[Tensor], Tensor]:
+        return self._plain.draw_function(knots, generator)
 
     def on_slice(self, x: Tensor) -> Slice:
         return self._saturated.on_slice(x)

@@ -1,20 +1,21 @@
 """An emulator plugin behind the interface that the other layers use: scaling, checks of its answers, held-out runs."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import torch
 from gpytorch.kernels import Kernel
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchcal import host, randomness
+from torchcal.chunks import gathered
 from torchcal.emulator.basis import Basis, scaled, successful_points
 from torchcal.emulator.description import describe_basis
 from torchcal.emulator.fitted import EmulatorAccount, EmulatorPosterior, FittedEmulator, Prediction
-from torchcal.emulator.interface import Emulator, TrainingRuns
+from torchcal.emulator.interface import Emulator, SeparableNormal, TrainingRuns
 from torchcal.emulator.region import Region, run_weights
 from torchcal.errors import InputError
 from torchcal.mcmc.types import State
@@ -28,6 +29,7 @@ from torchcal.study.requirements import MIN_SUCCESSES
 _FOLDS = 8
 _ENOUGH_HELD_OUT = 100
 _SMALLEST_NUGGET = 1e-10  # of a series' variance, as for the built-in emulator: it covers rounding errors
+_SINGLE_POINTS = 2048  # that are predicted at once, which bounds the memory for their covariances with the runs
 _PROBES = 5  # runs near which the emulator's means are stored, to know it when it is passed again
 
 
@@ -65,7 +67,10 @@ class _PluginPosterior(EmulatorPosterior):
         with blame(_culprit(self.plugin)):
             normal = self.plugin.posterior(points)
             mean = normal.mean
-            covariance = normal.covariance_matrix
+            if isinstance(normal, SeparableNormal):  # its variances are the cheaper to scale
+                covariance = normal._replace(variances=self.prior_variance * normal.variances).covariance_matrix
+            else:
+                covariance = normal.covariance_matrix
         size = points.shape[-2]
         shape = (*points.shape[:-2], len(self._sd), size)
         if mean.shape != shape or covariance.shape != (*shape, size):
@@ -79,7 +84,41 @@ class _PluginPosterior(EmulatorPosterior):
                 f"{_culprit(self.plugin)} is not differentiable in the points. Compute `posterior` with torch "
                 "operations, and without detach or no_grad."
             )
-        return self._centre + self._sd * mean, self._sd.square().unsqueeze(-1) * covariance
+        if not isinstance(normal, SeparableNormal):
+            covariance = self.prior_variance.view(-1, 1, 1) * covariance
+        return self._centre + self._sd * mean, covariance
+
+    @cached_property
+    def is_separable(self) -> bool:
+        """Whether the plugin's series share one correlation."""
+        with blame(_culprit(self.plugin)):
+            return isinstance(self.plugin.posterior(self.plugin.runs.points[:2]), SeparableNormal)
+
+    def marginals(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """With one correlation for all series, a batch of single points is far cheaper than joint normals."""
+        if not self.is_separable:
+            return super().marginals(points)
+
+        def of_chunk(chunk: Tensor) -> Tensor:
+            mean, covariance = self.joint(chunk.unsqueeze(1))
+            return torch.stack([mean[..., 0].T, covariance[..., 0, 0].T])
+
+        mean, variance = gathered(map(of_chunk, points.split(_SINGLE_POINTS)), len(points), 2)
+        return mean, variance.clamp(min=0) + self.nugget.unsqueeze(-1)
+
+    def draw_function(self, knots: Tensor, generator: Generator) -> Callable[[Tensor], Tensor]:
+        if not self.is_separable:
+            return super().draw_function(knots, generator)
+        weights = self._draw_weights(self.covariance(knots, knots), generator)[..., 0]
+
+        def of_chunk(chunk: Tensor) -> Tensor:
+            size = len(chunk)
+            with blame(_culprit(self.plugin)):
+                mean, variances, correlation = self.plugin.posterior(torch.cat([chunk, knots]))
+            errors = (self.prior_variance * variances).unsqueeze(-1) * (weights @ correlation[size:, :size])
+            return self._centre + self._sd * mean[:, :size] + errors  # type: ignore[no-any-return]
+
+        return lambda points: gathered(map(of_chunk, points.split(2 * len(knots))), len(points), 1)
 
     def leave_one_out(self) -> Tensor | None:
         """The plugin's own `2 x series x runs` leave-one-out means and variances, if it has a closed form for them."""

@@ -3,13 +3,15 @@
 import numpy as np
 import torch
 from scipy import optimize
-from torch import Tensor
+from torch import Generator, Tensor
 
-from torchcal import host
+from torchcal import host, randomness
 from torchcal.mcmc.types import LogDensity
 
 _WALL_INFORMATION = 0.7  # a normal has information * variance = 1. Much less means that walls confine the coordinate.
 _UNCOMPUTABLE_LOSS = 1e10  # large but finite, so that the line search backs away
+_DRAWS_FOR_A_RIDGE = 10  # for each coordinate
+_THINNEST_RIDGE = 1e-14  # a correlation's eigenvalue. A smaller one is rounding error, and the draws lie in a plane.
 _DIFFERENCE = 1e-4  # the step of the finite differences of gradients, in coordinates whose prior sd is 1
 
 
@@ -20,8 +22,38 @@ def _matrix_power(matrix: Tensor, exponent: float, floor: float = 1e-10) -> Tens
     return result
 
 
-def _towards_diagonal(matrix: Tensor, weight: float) -> Tensor:
+def _towards_diagonal(matrix: Tensor, weight: Tensor) -> Tensor:
     return torch.lerp(matrix, torch.diag(matrix.diagonal()), weight)
+
+
+def _least_eigenvalue(covariances: Tensor) -> Tensor:
+    """That of each of `... x size x size` matrices, or 0 if it is not finite."""
+    return torch.linalg.eigvalsh(covariances.nan_to_num(0.0, 0.0, 0.0))[..., :1].sum(-1).clamp(min=0)
+
+
+def spare_ridges(shrinkage: Tensor, covariances: Tensor, counts: Tensor) -> Tensor:
+    """The weight of each covariance's diagonal, lowered where the draws clearly lie on a thin ridge.
+
+    A weight w makes a ridge at least sqrt(w) times as thick as it is long, and precise measurements leave ridges that
+    are a million times thinner. With e the least eigenvalue of the correlation, the weight is at most 3 e + (50 e)²:
+    a thin ridge is at most doubled in thickness, and correlations below 0.98 are treated as before.
+
+    Args:
+        counts: of the draws behind each covariance. With few, it would be nearly singular by chance.
+    """
+    sds = covariances.diagonal(0, -2, -1).clamp(min=1e-300).sqrt()
+    least = _least_eigenvalue(covariances / sds.unsqueeze(-1) / sds.unsqueeze(-2))
+    trusted = (counts >= _DRAWS_FOR_A_RIDGE * covariances.shape[-1]) & (least > _THINNEST_RIDGE)
+    return torch.where(trusted, shrinkage.minimum(3 * least + (50 * least).square()), shrinkage)
+
+
+def parted(particles: Tensor, sd: float, generator: Generator) -> Tensor:
+    """`n x size` particles with their copies parted by noise of this sd, or by less if they lie on a thinner ridge."""
+    centred = particles - particles.mean(0)
+    thickness = _least_eigenvalue(centred.T @ centred / len(particles)).sqrt()
+    spanning = thickness > _THINNEST_RIDGE**0.5 * centred.std(0).norm() + 1e-12
+    noise_sd = torch.where(spanning, (0.1 * thickness).clamp(max=sd), sd)
+    return particles + noise_sd * randomness.normal(generator, *particles.shape)
 
 
 def fisher_root(positions: Tensor, gradients: Tensor, walls: bool = False) -> Tensor:
@@ -50,7 +82,8 @@ def fisher_root(positions: Tensor, gradients: Tensor, walls: bool = False) -> Te
 
     # The matrix powers are taken in units in which the two diagonals are equal, where they are well conditioned.
     unit = (covariance.diagonal().clamp(min=1e-30) / information.diagonal().clamp(min=1e-8)) ** 0.25
-    shrinkage = min(1.0, 0.002 + 2 * (size / count) ** 1.5)
+    shrinkage = covariance.new_full((), min(1.0, 0.002 + 2 * (size / count) ** 1.5))
+    shrinkage = spare_ridges(shrinkage, covariance, covariance.new_full((), count))
     covariance = _towards_diagonal(covariance / torch.outer(unit, unit), shrinkage)
     information = _towards_diagonal(information * torch.outer(unit, unit), shrinkage)
     half = _matrix_power(information, 0.5)

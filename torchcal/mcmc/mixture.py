@@ -11,6 +11,7 @@ from torch import Generator, Tensor
 
 from torchcal import randomness
 from torchcal.gp import linalg
+from torchcal.mcmc.metric import spare_ridges
 from torchcal.mcmc.tempering import far_apart
 from torchcal.mcmc.types import State
 
@@ -105,6 +106,7 @@ def _m_step(points: Tensor, responsibilities: Tensor) -> Mixture:
     borrowed = (points.var(0, correction=0) + 1e-12) / (1 + counts.unsqueeze(-1)) ** 2
     diagonal = torch.diag_embed(linalg.diagonal(covariances) + borrowed)
     shrinkage = 1e-6 + 1 / (1 + (counts / (2 * points.shape[-1])) ** 1.5)
+    shrinkage = spare_ridges(shrinkage, covariances, counts)
     return Mixture.of(counts, means, torch.lerp(covariances, diagonal, shrinkage.view(-1, 1, 1)))
 
 
@@ -146,7 +148,7 @@ def fit_mixture(points: Tensor, generator: Generator, most: int = 6, groups: Ten
 def fit_fine_mixture(points: Tensor, components: int, generator: Generator) -> Mixture:
     """Fit so many components to some hundred points for each, from centres that lie far apart.
 
-    `fit_mixture` leans each covariance on its diagonal, which makes a thin ridge many times too thick. With this many
+    `fit_mixture` leans the covariance of a small component on its diagonal, which thickens a ridge. With this many
     points, each need only lean on the mean of all components' covariances, as if on one further point.
     """
     scaled = points / (points.std(0) + 1e-12)

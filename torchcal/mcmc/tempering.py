@@ -14,7 +14,7 @@ from torchcal import host, randomness
 from torchcal.mcmc.discrete import DiscreteHeld, Levels, step_discrete
 from torchcal.mcmc.hamiltonian import hmc_transition
 from torchcal.mcmc.integrator import finite_or_zero
-from torchcal.mcmc.metric import fisher_root
+from torchcal.mcmc.metric import fisher_root, parted
 from torchcal.mcmc.types import LogDensity, LogWeight
 
 _MAX_STAGES = 60  # the last goes all the way to the posterior, whatever that does to the weights
@@ -67,8 +67,8 @@ def temper(
         weight = held.weight(log_weight)
         particles = held.start
         evaluated = log_density(particles, True)
-        parted = particles + 1e-4 * randomness.normal(generator, count, size)  # all may be copies of one
-        scale = fisher_root(parted.unsqueeze(0), finite_or_zero(evaluated[1]).unsqueeze(0), log_weight is not None)
+        apart = parted(particles, 1e-4, generator)  # all may be copies of one
+        scale = fisher_root(apart.unsqueeze(0), finite_or_zero(evaluated[1]).unsqueeze(0), log_weight is not None)
         for move in range(_FINAL_MOVES if fraction == 1 else 1):
             step_sizes = step_size * (0.2 + 1.3 * randomness.uniform(generator, count, 1))
             at_start = evaluated if move == 0 else None

@@ -27,6 +27,7 @@ from torchcal.emulator.fitting import fit_emulator
 from torchcal.gp import linalg
 from torchcal.mcmc import tempering
 from torchcal.mcmc.jump import jump
+from torchcal.mcmc.metric import parted
 from torchcal.mcmc.mixture import fit_mixture
 from torchcal.mcmc.types import LogDensity
 from torchcal.planning.success import SuccessProbability, with_usable_classifier
@@ -220,7 +221,7 @@ class ParticlePosterior:
         for _ in range(_MIXTURE_ROUNDS):
             unconstrained = block.space.shaken(unconstrained, self.generator)
             # Resampling leaves copies, on which a component of the mixture would collapse.
-            jittered = unconstrained + 1e-5 * randomness.normal(self.generator, *unconstrained.shape)
+            jittered = parted(unconstrained, 1e-5, self.generator)
             mixture = fit_mixture(jittered, self.generator, groups=block.space.configurations(unconstrained))
             unconstrained = jump(block, unconstrained, mixture.widened(1.1), 2, self.generator, self._log_weight)[0]
         theta = self.model.theta_of(unconstrained)

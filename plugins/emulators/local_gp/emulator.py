@@ -10,7 +10,7 @@ from scipy import optimize
 from torch import Generator, Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from torchcal.plugin import Emulator, JointNormal, State, from_numpy, one_thread, to_numpy
+from torchcal.plugin import Emulator, JointNormal, SeparableNormal, State, from_numpy, one_thread, to_numpy
 
 from .kriging import SharedKriging
 from .model import LocalModel
@@ -111,16 +111,16 @@ class LocalGP(Emulator):
             variances.append((residuals.square() / relative_variances) @ (weights / weights.sum()))
         return variances
 
-    def posterior(self, points: Tensor) -> JointNormal:
-        means = []
-        covariances = []
+    def posterior(self, points: Tensor) -> SeparableNormal | JointNormal:
+        normals = []
         for kriging, variances in zip(self._krigings, self._variances, strict=True):
             mean, correlation = kriging.predict(points)
-            means.append(mean)
-            covariances.append(variances.view(-1, 1, 1) * correlation.unsqueeze(-3))
-        if len(means) == 1:
-            return JointNormal(means[0], covariances[0])
-        return JointNormal(torch.cat(means, -2)[..., self._order, :], torch.cat(covariances, -3)[..., self._order, :, :])
+            normals.append(SeparableNormal(mean, variances, correlation))
+        if len(normals) == 1:
+            return normals[0]
+        means = torch.cat([normal.mean for normal in normals], -2)
+        covariances = torch.cat([normal.covariance_matrix for normal in normals], -3)
+        return JointNormal(means[..., self._order, :], covariances[..., self._order, :, :])
 
     def nugget(self) -> Tensor:
         return self._model.nugget.common * torch.cat(self._variances)[self._order]
