@@ -27,7 +27,7 @@ class Effort:
         every: the blocks that need a factorisation move once in this many sweeps.
         bounces: theta moves by reflective HMC. That pays where it can lie on a ridge, and gradients cost more than
             reflections.
-        particles: in the survey that looks for the modes.
+        particles: in the survey that looks for the modes. It takes more to show the shape of a ridge.
         batch: positions at which the whole density's gradient can be taken at once, in little memory.
         round_size, warmup, fewest_draws: those of a `Sampler`.
     """
@@ -64,7 +64,7 @@ class Effort:
             jumps=1 if cheap else 2,
             every=every,
             bounces=not cheap and model.theta_space.size > 1,
-            particles=_within(_BATCH_BUDGET // evaluation, 32, 128),
+            particles=_within(_BATCH_BUDGET // evaluation, 32, 400 if model.may_lie_on_a_ridge else 128),
             batch=_within(batch, 1, 32),
             round_size=cycle * _within(cycles, 1, 200 // cycle),
             warmup=160,

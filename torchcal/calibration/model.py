@@ -79,6 +79,11 @@ class Model:
         """Whether the ordinary posterior's gradient tells its whole shape, apart from any weight of the user's."""
         return self.likelihood.smooth and not self.theta_space.stairs
 
+    @property
+    def may_lie_on_a_ridge(self) -> bool:
+        """Whether the main block's posterior is smooth, and narrow enough to have needed a local emulator."""
+        return self.emulator.near_runs is not None and not self.theta_space.stairs and self.theta_space.size > 1
+
     def split(self, values: Tensor) -> Values:
         """`rows x quantities` values of `space`, by kind."""
         return Values(*values.split(self._widths, 1))

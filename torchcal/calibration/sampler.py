@@ -26,6 +26,7 @@ from torchcal.mcmc.jump import jump
 from torchcal.mcmc.metric import laplace_root, parted
 from torchcal.mcmc.mixture import Mixture, blend, fit_mixture
 from torchcal.mcmc.reflective import ReflectiveHamiltonian
+from torchcal.mcmc.ridge import Ridge, fit_ridge
 from torchcal.mcmc.types import State
 
 _OVERDISPERSION = 1.5  # chains start this many posterior sds apart, so that R-hat can show if they have not mixed
@@ -181,20 +182,27 @@ class CalibrationSampler(Sampler):
         if trace is None:
             particles = torch.cat([group.particles for group in groups])
             surveyed = fit_mixture(parted(particles, 1e-5, generator), generator, groups=configurations(particles))
-            return self._blended(surveyed, surveyed, particles.new_zeros((), dtype=torch.bool))
+            proposals = self._blended(surveyed, surveyed, particles.new_zeros((), dtype=torch.bool))
+            return proposals._replace(ridge=self._fit_ridge(particles, generator))
         assert groups[0].proposals is not None
         draws = trace[..., self.model.main].flatten(0, 1)
         learnt = fit_mixture(draws, generator, groups=configurations(draws))
         squared_jump = torch.stack([group.squared_jump for group in groups]).mean(0)
         jumps_suffice = (squared_jump > _SUFFICIENT_JUMP * draws.var(0, correction=0)).all()
-        return self._blended(groups[0].proposals.surveyed, learnt, jumps_suffice)
+        proposals = self._blended(groups[0].proposals.surveyed, learnt, jumps_suffice)
+        if groups[0].proposals.ridge is not None:  # the survey may have seen more of it than these few draws have
+            draws = torch.cat([draws, *(group.particles for group in groups)])
+        return proposals._replace(ridge=self._fit_ridge(draws, generator))
+
+    def _fit_ridge(self, points: Tensor, generator: Generator) -> Ridge | None:
+        return fit_ridge(points, generator) if self.model.may_lie_on_a_ridge else None
 
     def with_jumps_to(self, groups: list[SweepState], points: Tensor, generator: Generator) -> list[SweepState]:
         """The groups, with jumps that are fitted to these `n x size` positions in place of their own draws."""
         proposals = groups[0].proposals
         assert proposals is not None
         learnt = fit_mixture(points[:, self.model.main], generator)
-        proposals = self._blended(proposals.surveyed, learnt, proposals.jumps_suffice)
+        proposals = self._blended(proposals.surveyed, learnt, proposals.jumps_suffice)._replace(ridge=proposals.ridge)
         return [replace(group, proposals=proposals) for group in groups]
 
     def _blended(self, surveyed: Mixture, learnt: Mixture, jumps_suffice: Tensor) -> Proposals:
@@ -227,7 +235,8 @@ class CalibrationSampler(Sampler):
         Without `refresh` each chain keeps its bank members, and so stays within their admissible sets.
 
         A surrogate is fitted to the residuals where the posterior is a thin, curved sheet. No one metric suits that, so
-        the main block's trajectories would be long and often diverge. It then only jumps.
+        the main block's trajectories would be long and often diverge. It then only jumps. On a ridge that a
+        polynomial can straighten, its trajectories are taken in the straight coordinates.
         """
         assert state.proposals is not None
         on_a_sheet = state.surrogate is not None and state.surrogate.from_residuals
@@ -235,6 +244,7 @@ class CalibrationSampler(Sampler):
         jumps_suffice = bool(state.proposals.jumps_suffice) and refresh
         moves = _Moves(self, state, tuning, generator)
         has_other_blocks = len(self.blocks) > 1 or self.model.likelihood.auxiliary
+        ridge = state.proposals.ridge
         discrete = bool(self.model.main_space.stairs)
         always_jump = moves.walls or jumps_suffice or discrete
         trace = []
@@ -243,7 +253,10 @@ class CalibrationSampler(Sampler):
                 moves.move_other_blocks()
             if refresh:
                 moves.refresh_members()
-            if not on_a_sheet and (not jumps_suffice or i % _HAMILTONIAN_EVERY == 0):
+            occasional = i % _HAMILTONIAN_EVERY == 0
+            if ridge is not None:
+                moves.along(ridge, tries, hamiltonian=not jumps_suffice or occasional)
+            elif not on_a_sheet and (not jumps_suffice or occasional):
                 moves.hamiltonian("main", moves.main)
             if discrete:
                 moves.step_discrete()
@@ -338,8 +351,21 @@ class _Moves:
         after, accepted = jump(self.main, before, mixture, tries, self.generator, self.gate.log_weight)
         self.position[:, self.model.main] = after
         self.accepted["jump"].append(accepted)
+        if self.start.proposals is not None and self.start.proposals.ridge is None:
+            self._note_jump(after - before)
+
+    def along(self, ridge: Ridge, tries: int, hamiltonian: bool) -> None:
+        before = self.position[:, self.model.main].clone()
+        after = ridge.jump(self.main, before, tries, self.generator, self.gate.log_weight)
+        self.accepted["ridge"].append((after != before).any(1))
+        self._note_jump(after - before)
+        if hamiltonian:
+            after = ridge.glide(self.main, after, self.generator, self.gate.log_weight)
+        self.position[:, self.model.main] = after
+
+    def _note_jump(self, change: Tensor) -> None:
         if self.tuning:
-            self.squared_jump = torch.lerp(self.squared_jump, (after - before).square().mean(0), _JUMP_MEMORY)
+            self.squared_jump = torch.lerp(self.squared_jump, change.square().mean(0), _JUMP_MEMORY)
 
     def reached(self) -> SweepState:
         """The state after the moves so far."""

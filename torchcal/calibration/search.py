@@ -17,6 +17,7 @@ from torchcal.errors import InputError
 from torchcal.mcmc import tempering
 from torchcal.mcmc.discrete import DiscreteHeld
 from torchcal.mcmc.metric import find_mode
+from torchcal.mcmc.ridge import spread_along_ridge
 
 _SURVEY_MEMBERS = 48  # realisations that stand in for the bank, and give its p bar to within 0.07
 _PRIOR_DRAWS = 2000  # these most likely meet any region that holds a thousandth of the prior
@@ -206,6 +207,8 @@ def survey(
     particles, scale = tempering.temper(
         partial(reference.path, block), log_ratio, particles, generator, gate.log_weight, block.space.stairs
     )
+    if model.may_lie_on_a_ridge:
+        particles = spread_along_ridge(block, particles, generator, gate.log_weight)
     return Survey(block.space.shaken(particles, generator), scale, gate)
 
 

@@ -126,10 +126,13 @@ class SurrogateSampler(CalibrationSampler):
         tallies = [group.surrogate.tally for group in groups if group.surrogate is not None]
         if len(tallies) == len(groups) and all(distinct >= _GOOD_DISTINCT * made for distinct, made in tallies):
             return False
+        slow = bool(_pace(trace[..., self.model.theta])[0] < _SLOW_PACE)
+        if groups[0].proposals is not None and groups[0].proposals.ridge is not None:
+            return slow
         if not self.effort.cheap:
             return True
         step_size = torch.cat([group.tunings["main"].step_size for group in groups]).median()
-        return bool(step_size < _SMALL_STEP_SIZE) or bool(_pace(trace[..., self.model.theta])[0] < _SLOW_PACE)
+        return bool(step_size < _SMALL_STEP_SIZE) or slow
 
     def _with_residual_surrogate(
         self, groups: list[SweepState], trace: Tensor, generator: Generator

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchcal.mcmc.adaptation import Tuning
 from torchcal.mcmc.mixture import Mixture
+from torchcal.mcmc.ridge import Ridge
 from torchcal.mcmc.types import State, part, prefixed
 
 BLOCKS = ("main", "errors", "emulator")
@@ -19,12 +20,14 @@ class Proposals(NamedTuple):
         surveyed, learnt: mixtures fitted to the survey's particles, and to the draws of warm-up.
         jump: the blend of those that jumps are drawn from.
         jumps_suffice: whether jumps alone are nearly independent draws.
+        ridge: the thin, curved ridge on which the draws lie, if they do.
     """
 
     surveyed: Mixture
     learnt: Mixture
     jump: Mixture
     jumps_suffice: Tensor
+    ridge: Ridge | None = None
 
 
 class SurrogateState(NamedTuple):
@@ -75,11 +78,13 @@ class SweepState:
         tunings = {name: Tuning.from_state(entries) for name, entries in blocks.items() if entries}
         proposals = None
         if "jumps_suffice" in state:
+            ridge = part(state, "ridge.")
             proposals = Proposals(
                 surveyed=Mixture.from_state(part(state, "surveyed.")),
                 learnt=Mixture.from_state(part(state, "learnt.")),
                 jump=Mixture.from_state(part(state, "jump.")),
                 jumps_suffice=state["jumps_suffice"],
+                ridge=Ridge.from_state(ridge) if ridge else None,
             )
         surrogate = None
         kernel = part(state, "shortcut.")
@@ -111,6 +116,8 @@ class SweepState:
             state |= prefixed(self.proposals.learnt.to_state(), "learnt.")
             state |= prefixed(self.proposals.jump.to_state(), "jump.")
             state["jumps_suffice"] = self.proposals.jumps_suffice
+            if self.proposals.ridge is not None:
+                state |= prefixed(self.proposals.ridge.to_state(), "ridge.")
         if self.training is not None:
             state["lessons"] = self.training
         if self.surrogate is not None:

@@ -29,6 +29,7 @@ from torchcal.mcmc import tempering
 from torchcal.mcmc.jump import jump
 from torchcal.mcmc.metric import parted
 from torchcal.mcmc.mixture import fit_mixture
+from torchcal.mcmc.ridge import spread_along_ridge
 from torchcal.mcmc.types import LogDensity
 from torchcal.planning.success import SuccessProbability, with_usable_classifier
 from torchcal.study import Study
@@ -218,6 +219,8 @@ class ParticlePosterior:
 
     def _mixed(self, block: MainBlock, unconstrained: Tensor) -> Particles:
         """The particles after Metropolis jumps between the modes, whose shares tempering alone leaves to chance."""
+        if self.model.may_lie_on_a_ridge:
+            unconstrained = spread_along_ridge(block, unconstrained, self.generator, self._log_weight)
         for _ in range(_MIXTURE_ROUNDS):
             unconstrained = block.space.shaken(unconstrained, self.generator)
             # Resampling leaves copies, on which a component of the mixture would collapse.

@@ -134,6 +134,8 @@ class Descent:
         start: the earlier run that it started from, if it did.
         joined: the index of the better descent that it ran into.
         wide: whether the posterior around it, once it has converged, fills a good part of the prior.
+        loose: whether it is nearly as wide as the prior in some direction.
+        surrounded: whether runs have been spread over that posterior.
     """
 
     centre: dict[str, float | str] | None
@@ -145,6 +147,8 @@ class Descent:
     start: dict[str, float | str] | None = None
     joined: int | None = None
     wide: bool | None = None
+    loose: bool | None = None
+    surrounded: bool | None = None
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ Vicente 2009). Lengths are in prior sds, and gains in the objective, which is -2
 """
 
 import itertools
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -29,6 +30,7 @@ _FAILURES_REACH = 2.0  # radii, within which a failed point is a wall
 _IF_CUT_SHORT = (2.0, 0.4, 4.0, 0.15, 8.0, 0.7, 1.4)
 _IF_WHOLE = (0.4, 0.15, 0.7)
 _STALL = 3  # trials a parameter, and three more, after which a descent that has gained little has converged
+_WIDENING = 1.5  # of the posterior that the last runs are spread over, since they are few
 _WEIGHT_HALVINGS = 8  # of a step that ends where the study's weight is 0
 
 
@@ -143,10 +145,10 @@ class Round:
         return self._subproblem.solve(_LARGEST_RADIUS)[1] < little
 
     @property
-    def log_volume(self) -> float:
-        """The log of the share of the prior that a posterior here would fill, by Laplace's approximation."""
+    def posterior_sds(self) -> np.ndarray:
+        """Those of a posterior here along its principal axes, in prior sds, by Laplace's approximation."""
         jacobian = self._subproblem.model(np.zeros_like(self.step))[1]
-        return -0.5 * float(np.log1p(np.linalg.svd(jacobian, compute_uv=False) ** 2).sum())
+        return np.asarray((1 + np.linalg.eigvalsh(jacobian.T @ jacobian).clip(0)) ** -0.5)
 
     def propose(self, count: int) -> Descent:
         """The descent with about `count` new trials. At its start it first learns every slope, however many that takes."""
@@ -173,6 +175,24 @@ class Round:
         if not trials:  # it is hemmed in, or too fine for its discrete parameters
             return replace(descent, status="converged")
         return replace(descent, trials=trials, poised=len(self.poor) <= 1)
+
+    def surround(self, count: int, random: np.random.Generator) -> list[Trial]:
+        """Up to `count` points of a widened posterior under the model, which give an emulator its first local runs.
+
+        Each is the best step for randomly perturbed measurements and a perturbed prior (Oliver, He and Reynolds 1996),
+        so they follow a bend. The perturbations come in opposite pairs.
+        """
+        problem = self._subproblem
+        steps: list[tuple[np.ndarray, float | None]] = []
+        for _ in range(math.ceil(count / 2)):
+            noise = _WIDENING * random.standard_normal(len(problem.residuals))
+            shift = random.standard_normal(len(problem.position))
+            for sign in (1, -1):
+                perturbed = replace(
+                    problem, residuals=problem.residuals + sign * noise, position=problem.position + sign * shift
+                )
+                steps.append((perturbed.solve(FIRST_RADIUS)[0], None))
+        return self._as_trials(steps[:count])
 
     def _repair(self, direction: np.ndarray) -> np.ndarray:
         """A short step along this line: the way that has more room, and otherwise downhill."""

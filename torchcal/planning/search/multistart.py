@@ -11,6 +11,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from torchcal import randomness
+from torchcal.emulator.region import allowance
 from torchcal.likelihoods.deviance import Deviance, field_settings, spread_settings
 from torchcal.planning import design
 from torchcal.planning.records import Descent, Trial
@@ -25,12 +27,14 @@ _SETTINGS_TO_JUDGE = 64
 
 # The shares of a campaign's runs by which the search ends, the design included. The emulator needs the rest.
 _MOST_SHARE = 0.7
+_SHARE_FOR_SURROUNDING = 0.15  # at most, beyond those
 _SHARE_FOR_RIVALS = 0.45  # of a good fit, which are only a precaution
 # It ends sooner once so many rivals have found no new mode. Where the best fit is poor, they must have reached that
 # very fit, since the right one may well be rarer than several wrong ones.
 _RIVALS_OF_A_GOOD_FIT = 2
 _RIVALS_OF_A_POOR_FIT = 4
-_WIDE = math.log(1e-3)  # a good fit whose posterior fills more of the prior needs no rivals: the emulator finds those
+_WIDE = 1e-3  # a good fit whose posterior fills more of the prior needs no rivals: the emulator finds those
+_LOOSE = 0.7  # prior sds: along such a direction the measurements have not even halved the variance
 
 _SAME_MODE = 0.3  # prior sds, within which a descent has joined a better one
 _MARGIN = 4.0  # for each parameter, in the objective: a mode that is worse by more has no weight to speak of
@@ -123,7 +127,9 @@ class Search:
         elif objective - 2 * gain_over(descent, landscape.size + 1) > best + _MARGIN * landscape.size:
             self.descents[index] = replace(descent, status="abandoned")
         elif planned.has_converged:
-            self.descents[index] = replace(descent, status="converged", wide=planned.log_volume > _WIDE)
+            sds = planned.posterior_sds
+            wide = bool(np.prod(sds) > _WIDE)
+            self.descents[index] = replace(descent, status="converged", wide=wide, loose=bool(sds.max() > _LOOSE))
         else:
             self._rounds[index] = planned
 
@@ -148,19 +154,44 @@ class Search:
             return _RIVALS_OF_A_POOR_FIT - sum(descent.joined == leader for descent in ended)
         if self.descents[leader].wide or self._spent >= _SHARE_FOR_RIVALS * self._budget:
             return 0
-        # A second mode with a weight of its own suggests a third, so it does not count.
+        # A second mode with a weight of its own suggests a third, so it does not count. On a ridge as long as the
+        # prior is wide, every descent ends somewhere new, and the emulator is the better way to follow it.
         level = self._objective(leader) + _MARGIN * self._landscape.size
         fruitless = [
-            descent.status != "converged" or self._objective(index) > level
+            descent.status != "converged" or self._objective(index) > level or (descent.loose and index != leader)
             for index, descent in enumerate(self.descents)
             if descent.status != "running" and descent.centre is not None
         ]
-        return _RIVALS_OF_A_GOOD_FIT - sum(fruitless)
+        return _RIVALS_OF_A_GOOD_FIT - sum(map(bool, fruitless))
 
     @property
     def is_over(self) -> bool:
         """Whether it has nothing more to ask for. A larger budget can take it up again."""
         return self._spent >= _MOST_SHARE * self._budget or self._rivals_wanted() <= 0
+
+    def surround(self) -> tuple[list[Descent], pd.DataFrame]:
+        """Once it is over: runs around each mode that has weight, until there are enough for a local emulator."""
+        landscape = self._landscape
+        descents = list(self.descents)
+        leader = self._leader()
+        affordable = int(_SHARE_FOR_SURROUNDING * self._budget) // len(landscape.deviance.x)
+        trials: list[Trial] = []
+        if leader is None or any(descent.surrounded for descent in descents):
+            return descents, pd.DataFrame()
+        level = self._objective(leader) + _MARGIN * landscape.size
+        random = np.random.default_rng(randomness.derive_seed(landscape.study.settings.sampler.seed, "surround"))
+        for index in sorted(range(len(descents)), key=self._objective):
+            descent = descents[index]
+            if self._objective(index) > level or descent.status == "joined":
+                continue
+            planned = Round(descent, landscape)
+            nearby = np.linalg.norm(landscape.positions - landscape.positions[planned.centre], axis=1) < FIRST_RADIUS
+            fitting = landscape.objective < self._objective(index) + allowance(landscape.size)
+            lacking = 2 * (landscape.size + 1) - int((nearby & fitting).sum())
+            if not descent.wide:
+                trials += planned.surround(min(lacking, affordable - len(trials)), random)
+            descents[index] = replace(descent, surrounded=True)
+        return descents, landscape.runs([trial.values for trial in trials]) if trials else pd.DataFrame()
 
     def propose(self, workers: int) -> tuple[list[Descent], pd.DataFrame]:
         """The descents with their next trials, and the runs that make those. There may be none, if some are out."""

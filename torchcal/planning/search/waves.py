@@ -56,12 +56,11 @@ class SearchWaves:
         descents = state.descents
         for _ in range(_MOST_ATTEMPTS):
             search = Search(study, descents, spent, self._budget, pending)
-            if search.is_over:
-                return _Plan(replace(state, descents=search.descents), workers)
-            descents, table = search.propose(workers)
-            if len(table) or any(descent.trials for descent in descents):
-                queue = [{str(name): value for name, value in row.items()} for row in table.to_dict("records")]
-                return _Plan(replace(state, descents=descents, queue=queue), workers, is_waiting=not queue)
+            descents, table = search.surround() if search.is_over else search.propose(workers)
+            queue = [{str(name): value for name, value in row.items()} for row in table.to_dict("records")]
+            is_waiting = not queue and not search.is_over and any(descent.trials for descent in descents)
+            if queue or is_waiting or search.is_over:
+                return _Plan(replace(state, descents=descents, queue=queue), workers, is_waiting)
         return _Plan(replace(state, descents=descents), workers)
 
     def take(self, count: int) -> list[Values]:
