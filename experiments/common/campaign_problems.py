@@ -1,22 +1,21 @@
-"""Cheap stand-ins for expensive simulators, each with a region where it fails and a known true posterior.
+"""Calibrations of the stand-in simulators, each with a known true posterior.
 
 A problem's `function` maps rows of parameters on the unit cube, and of inputs if it has any, to rows of outputs, with
 NaN where the run fails. Priors are uniform, the noise is known and there is no discrepancy, so the true posterior is
 the simulator's own likelihood, cut to zero where it fails.
 """
 
-import runpy
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy.stats import wasserstein_distance
 
 import torchcal
+from experiments.common import stand_ins
 
-BUDGETS = {"reactor": 250, "wide": 300, "outbreak": 200, "spring": 120, "two_modes": 50, "banana": 25}
+BUDGETS = {"reactor": 250, "wide": 300, "outbreak": 200, "spring": 120, "two_modes": 50, "banana": 25, "sloppy": 400}
 
 
 @dataclass(frozen=True)
@@ -54,6 +53,10 @@ class Problem:
         squares = np.square((self.at_settings(theta) - self.observed) / self.noise).sum((1, 2))
         return np.nan_to_num(squares / 2, nan=np.inf)
 
+    def residuals(self, theta: np.ndarray) -> np.ndarray:
+        """At one value of the parameters, in noise sds."""
+        return ((self.at_settings(theta[None]) - self.observed) / self.noise).ravel()
+
     def study(self, seed: int) -> torchcal.Study:
         field, unit = pd.DataFrame(np.atleast_2d(self.observed), columns=self.outputs), {"bounds": [0, 1]}
         return torchcal.Study(
@@ -70,48 +73,27 @@ class Problem:
         return table.assign(**dict(zip(self.outputs, values.T, strict=True)))
 
 
-def outbreak(t: np.ndarray) -> np.ndarray:
-    """Weekly cases of an epidemic that is curbed on some day. They span decades, and too high a peak is a failure."""
-    contact, latency, recovery, day, cut = (
-        0.3 + 0.9 * t[:, 0],
-        2 + 5 * t[:, 1],
-        3 + 6 * t[:, 2],
-        15 + 25 * t[:, 3],
-        t[:, 4],
-    )
-    healthy, exposed, ill = np.ones(len(t)), np.full(len(t), 2e-4), np.zeros(len(t))
-    peak, cases = np.zeros(len(t)), np.zeros((8, len(t)))
-    for step in range(112):
-        new = 0.5 * contact * healthy * ill * (1 - 0.9 * cut / (1 + np.exp((day - step / 2) / 2)))
-        onset = 0.5 * exposed / latency
-        healthy, exposed, ill = healthy - new, exposed + new - onset, ill + onset - 0.5 * ill / recovery
-        peak = np.maximum(peak, ill)
-        cases[step // 14] += 1e4 * onset
-    return np.where((peak < 0.014)[:, None], cases.T, np.nan)
+def _stand_in(function: Callable[[np.ndarray], np.ndarray], truth: list[float], noise: list[float]) -> Problem:
+    """Measured with errors of 0.7 noise sds, so that the truth lies well within the posterior."""
+    errors = 0.7 * np.random.default_rng(0).standard_normal(len(noise)) * noise
+    return Problem(function, function(np.array([truth]))[0] + errors, np.array(noise), len(truth))
 
 
-def spring(points: np.ndarray) -> np.ndarray:
-    """Amplitude and phase of a spring that is driven at the frequency x. Too little damping for its force fails."""
-    x, a, b, c = points.T
-    frequency, natural, damping, force = 0.5 + 1.5 * x, 0.7 + 1.0 * a, 0.05 + 0.5 * b, 0.5 + c
-    response = force / (natural**2 - frequency**2 + 2j * damping * natural * frequency)
-    works = force / (2 * damping * natural**2) < 2.1
-    return np.where(works[:, None], np.c_[np.abs(response), np.angle(response)], np.nan)
-
-
-def problems(folder: Path | None) -> dict[str, Problem]:
-    """This file's two, and those of `folder`/simulators/problems.py."""
+def problems() -> dict[str, Problem]:
+    """Each stand-in with its measurements, in the order of `BUDGETS`."""
     found = {
-        "outbreak": Problem.measured(outbreak, [0.4, 0.4, 0.4, 0.4, 0.75], [0.5, 1, 3, 8, 8, 8, 8, 8]),
-        "spring": Problem.measured(spring, [0.4, 0.3, 0.45], [0.08, 0.08], 0.05, 0.25, 0.4, 0.6, 0.9),
+        "banana": _stand_in(stand_ins.banana, [0.55, 0.31], [0.08, 0.7]),
+        "two_modes": _stand_in(stand_ins.two_modes, [0.1, 0.5, 0.5], [0.1, 0.25, 0.08, 0.03]),
+        "reactor": _stand_in(stand_ins.reactor, [0.615, 0.6, 0.5, 0.5, 0.5, 0.55], [0.02, 0.06] * 6),
+        "wide": _stand_in(stand_ins.wide, [0.6, 0.45, 0.55, 0.4, 0.5, 0.55, *[0.5] * 6], [0.08] * 10),
+        "sloppy": _stand_in(stand_ins.sloppy, [0.55, 0.45, 0.5, 0.5, 0.4, 0.55, 0.45, 0.6], [0.4] * 20),
+        "outbreak": Problem.measured(stand_ins.outbreak, [0.4, 0.4, 0.4, 0.4, 0.75], [0.5, 1, 3, 8, 8, 8, 8, 8]),
+        "spring": Problem.measured(stand_ins.spring, [0.4, 0.3, 0.45], [0.08, 0.08], 0.05, 0.25, 0.4, 0.6, 0.9),
     }
-    shared = runpy.run_path(str(folder / "simulators" / "problems.py"))["PROBLEMS"] if folder else {}
-    for name, own in shared.items():
-        found[name] = Problem(own.function, own.observed, np.array(own.noise), len(own.truth))
-    return {name: found[name] for name in BUDGETS if name in found}
+    return {name: found[name] for name in BUDGETS}
 
 
-def true_posterior(problem: Problem, count: int = 10_000, moves: int = 25) -> np.ndarray:
+def true_posterior(problem: Problem, count: int = 20_000, moves: int = 30) -> np.ndarray:
     """Draws by tempering with differential-evolution moves (ter Braak 2006), on the simulator itself."""
     random = np.random.default_rng(0)
     points = random.random((count, problem.size))

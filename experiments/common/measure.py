@@ -37,9 +37,11 @@ class Measured:
         )
 
 
-def run(study: Path, folder: Path, settings: list[str], environment: dict[str, str] | None = None) -> Measured:
-    """The whole of `torchcal run`, start-up, warm-up and report included."""
-    command = [sys.executable, "-m", "torchcal", "run", str(study), "--out", str(folder), "--force"]
+def run(
+    study: Path, folder: Path, settings: list[str], environment: dict[str, str] | None = None, verb: str = "run"
+) -> Measured:
+    """The whole of `torchcal run`, or of another verb: start-up, warm-up and report included."""
+    command = [sys.executable, "-m", "torchcal", verb, str(study), "--out", str(folder), "--force"]
     command += [part for setting in settings for part in ("--set", setting)]
     total = largest = 0
     with tempfile.TemporaryFile("w+") as log:

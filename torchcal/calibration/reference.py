@@ -14,18 +14,26 @@ from torchcal.gp import linalg
 from torchcal.mcmc.mixture import Mixture, blend
 from torchcal.mcmc.types import LogDensity
 
+_EVOLUTIONS = 10  # on a sloppy model they halve the particles' error, for half as much time again
 _MOST_COMPONENTS = 40
 _NEIGHBOURS_PER_PARAMETER = 3  # whose covariance gives a component its shape
 _PRIOR_SHARE = 0.2  # of the particles. They find any wide region that the emulator cannot rule out.
 _PRIOR_DRAWS = 500
+# Runs that span more of the prior's volume than this are a few stages from it, and may not cover all of the posterior.
+_WIDE = 1e-3
 _FARTHEST = 6.0  # in unconstrained coordinates: a run on a bound is moved in to this
 
 
 class Reference:
-    """The prior of the main block. The path raises the likelihood to a power."""
+    """The prior of the main block. The path raises the likelihood to a power.
+
+    Attributes:
+        evolutions: the moves by differential evolution that each stage of the path should have.
+    """
 
     def __init__(self, model: Model) -> None:
         self.model = model
+        self.evolutions = _EVOLUTIONS if model.may_lie_on_a_ridge else 0
 
     def sample(self, count: int, generator: Generator) -> Tensor:
         """`count` positions of the main block."""
@@ -104,4 +112,6 @@ def reference_for(model: Model) -> Reference:
     runs = model.emulator.near_runs
     if runs is None or not model.theta_space.size:
         return Reference(model)
-    return NearRuns(model, runs)
+    theta = near_positions(model, runs)
+    sds = torch.linalg.svdvals(theta - theta.mean(0)) / len(theta) ** 0.5
+    return Reference(model) if sds.clamp(max=1).prod() > _WIDE else NearRuns(model, runs)

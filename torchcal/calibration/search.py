@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from torchcal import randomness
 from torchcal.calibration.blocks import Block, ErrorBlock, FieldEmulator, MainBlock, redraw_auxiliary
 from torchcal.calibration.model import Model
-from torchcal.calibration.reference import Reference, near_positions, reference_for
+from torchcal.calibration.reference import NearRuns, Reference, near_positions, reference_for
 from torchcal.calibration.weight import Gate
 from torchcal.classifiers.admissibility import Bank
 from torchcal.errors import InputError
@@ -57,7 +57,7 @@ def _candidates(model: Model, count: int, generator: Generator) -> Tensor:
 def starting_points(model: Model, generator: Generator) -> tuple[Reference, Tensor]:
     """The distribution that tempering starts from, and positions that stand for it and have positive weight."""
     reference = reference_for(model)
-    if model.emulator.near_runs is not None:
+    if isinstance(reference, NearRuns):
         points = reference.sample(_PRIOR_DRAWS, generator)
         points = points[Gate(model)(points[None])[0] > -math.inf]
         if len(points) > _ENOUGH_POINTS:
@@ -204,8 +204,9 @@ def survey(
             "The likelihood cannot be computed anywhere in the prior: a covariance matrix is singular. Set "
             'emulator.nugget = "estimate", and check any noise_sd or fixed hyperparameter that is nearly zero.'
         )
+    path = partial(reference.path, block)
     particles, scale = tempering.temper(
-        partial(reference.path, block), log_ratio, particles, generator, gate.log_weight, block.space.stairs
+        path, log_ratio, particles, generator, gate.log_weight, block.space.stairs, reference.evolutions
     )
     if model.may_lie_on_a_ridge:
         particles = spread_along_ridge(block, particles, generator, gate.log_weight)

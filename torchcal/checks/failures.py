@@ -16,6 +16,9 @@ from torchcal.mcmc.diagnostics import Row
 RULED_OUT = 0.25
 LITTLE_LEFT = 0.5
 PROBABLY = 0.5  # below this p bar, a run is likelier to fail than not
+# If this share of the posterior that ignores the failures is admissible, they do not touch it. Whatever is wrong with
+# the classifier far away then moves the answer by less than its Monte Carlo error.
+UNTOUCHED = 0.99
 SHORT_LENGTH = 0.15  # on the unit cube. It is close to the lower bound of the paper's prior, 0.1.
 
 
@@ -38,6 +41,10 @@ class FailureEvidence:
     p_admissible: float | None = None
 
     @property
+    def untouched(self) -> bool:
+        return self.matrix is not None and self.matrix.admissible_share >= UNTOUCHED
+
+    @property
     def best_fit_ruled_out(self) -> bool:
         if self.matrix is None:
             return False
@@ -52,6 +59,9 @@ def check_failures(evidence: FailureEvidence) -> Check:
             "With a single run of one outcome, the classifier cannot be cross-validated, and rests on its prior."
         )
     fault = _deepest_fault(evidence)
+    if fault is not None and evidence.untouched:
+        untouched = f"The failures do not touch the posterior: at least {UNTOUCHED:.0%} of it is admissible."
+        return Check(True, f"{untouched} This matters only away from it: {fault}")
     if fault is not None:
         return Check(False, " ".join([fault, *sentences]))
 

@@ -33,6 +33,9 @@ _LEAST_SHARE = 0.1
 # matters, in noise sds, since it is the better guide to other modes.
 _NARROW = 1e-3
 _NEGLIGIBLE_ERROR = 0.1
+# Otherwise its error must be under this share of the local one's. Where it is about as good near the posterior, it
+# still lets its large variance elsewhere pass for a fit, and draws runs there.
+_CLEARLY_BETTER = 0.5
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,9 @@ def choose_emulator(study: Study, device: torch.device, seed: int) -> tuple[Cont
     as_local = as_local.with_settings(choices.resolve(as_local))
     local = fit_local(as_local, EMULATORS.find(LOCAL), {}, device, seed, Workers())
     local_error = local.near_error()
-    limit = local_error if _volume(study, local.region) < _NARROW else max(local_error, _NEGLIGIBLE_ERROR)
+    limit = _CLEARLY_BETTER * local_error
+    if _volume(study, local.region) >= _NARROW:
+        limit = max(limit, _NEGLIGIBLE_ERROR)
     global_error = held_out_error(study, local.region, limit, seed)
     found = f'Left-out runs near the posterior are missed by {local_error:.2g} noise sds by the emulator "{LOCAL}"'
     if global_error <= limit or not np.isfinite(local_error):

@@ -4,8 +4,8 @@ from torchcal.classifiers.validation import fold_count
 from torchcal.errors import InputError
 from torchcal.jobs.context import Context
 from torchcal.jobs.stages.assessment import assess_calibration, assess_classifier
-from torchcal.jobs.stages.calibration import fit_model, sample_ordinary
-from torchcal.jobs.stages.classification import error_over_runs, fit_classifier, grow_bank, sample_failures
+from torchcal.jobs.stages.calibration import fit_model, sample_ordinary, surveyed_theta
+from torchcal.jobs.stages.classification import error_over_runs, fit_classifier, grow_bank, insist_on_convergence, sample_failures
 from torchcal.jobs.stages.comparison import rank_classifiers
 from torchcal.jobs.stages.conclusion import FinishedJob, conclude
 from torchcal.jobs.stages.coupling import bank_error, couple, measure_overlap
@@ -26,9 +26,11 @@ def calibrate(context: Context) -> FinishedJob:
     classifier = fit_classifier(context, prepared)  # §3.1
     failures = None
     while True:  # the coupling may ask for a larger bank, or for longer ordinary chains
-        failures = sample_failures(context, classifier, time_share=0.4, earlier=failures)  # §3.1 and §3.2
+        failures = sample_failures(context, classifier, 0.4, failures, lambda: surveyed_theta(context, model))  # §3
         ordinary = sample_ordinary(context, model, time_share=0.75)  # §2
         overlap = measure_overlap(context, model, ordinary, failures)  # §4.2, the matrix B
+        if insist_on_convergence(context, failures, float(overlap.matrix.column_means.mean())):
+            continue
         if grow_bank(context, failures, bank_error(context, overlap, None)):
             continue
         coupled = couple(context, overlap)  # §4.1

@@ -31,9 +31,11 @@ _IMPOSSIBLE = 100.0  # the deviance, beyond a normal's, of a true value that cou
 _FINEST_NOISE = 1e-7
 _GUESSED_NOISE = 0.1  # of their size: what a likelihood other than the normal is given for an unknown noise_sd
 _RARE = 1e-3  # a sum of squares that is less likely than this is no good fit
+_FAR_FROM_GOOD = 2.0  # times that sum. A noise sd that is understated by a third stays below it.
 # The mean square of successive differences of independent errors is twice their variance (von Neumann 1941). Below
-# this multiple, which is a correlation of 0.6 between neighbours, residuals follow a curve of their own.
+# these multiples, which are correlations of 0.6 and 0.75 between neighbours, residuals may, and do, follow a curve.
 _LEAST_VON_NEUMANN = 0.8
+_BAD_VON_NEUMANN = 0.5
 _FEWEST_ON_A_CURVE = 10  # measurements, for that ratio to say anything
 
 
@@ -198,13 +200,32 @@ class Deviance:
         return weights
 
     def is_good_fit(self, residuals: np.ndarray) -> bool:
-        """Whether this row looks like noise: by its size where that is known, and otherwise by its lack of pattern."""
+        """Whether this row looks like noise: by its size where that is known, and otherwise by its lack of pattern.
+
+        It does if nothing can tell, or if a discrepancy is there to explain it.
+        """
+        if self.has_discrepancy:
+            return True
         if self.noise_is_known:
-            return bool(mean_squares(residuals[None])[0] * len(self) < stats.chi2.isf(_RARE, len(self)))
+            return self._relative_size(residuals) < 1
+        return min(self._von_neumann_ratios(residuals), default=np.inf) > _LEAST_VON_NEUMANN
+
+    def is_bad_fit(self, residuals: np.ndarray) -> bool:
+        """Whether it is far from good, by the same signs."""
+        if self.has_discrepancy:
+            return False
+        if self.noise_is_known:
+            return self._relative_size(residuals) > _FAR_FROM_GOOD
+        return min(self._von_neumann_ratios(residuals), default=np.inf) < _BAD_VON_NEUMANN
+
+    def _relative_size(self, residuals: np.ndarray) -> float:
+        """Their sum of squares, over the largest that chance would give."""
+        return float(mean_squares(residuals[None])[0] * len(self) / stats.chi2.isf(_RARE, len(self)))
+
+    def _von_neumann_ratios(self, residuals: np.ndarray) -> list[float]:
         curves = [residuals[members] for members in self._curves if len(members) >= _FEWEST_ON_A_CURVE]
         curves = [curve[np.isfinite(curve)] for curve in curves]
-        patterned = [np.square(np.diff(own)).sum() < _LEAST_VON_NEUMANN * np.square(own).sum() for own in curves]
-        return bool(curves) and not any(patterned)
+        return [float(np.square(np.diff(own)).sum() / (np.square(own).sum() + 1e-300)) for own in curves]
 
 
 def field_settings(study: Study) -> np.ndarray:

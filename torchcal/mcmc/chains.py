@@ -152,12 +152,17 @@ class Job:
 
 @dataclass(frozen=True)
 class Plan:
-    """When to stop. A count of None means "as needed", within `time_share` of the job's time."""
+    """When to stop. A count of None means "as needed", within `time_share` of the job's time.
+
+    Attributes:
+        converge: whether the chains must go on until they have converged, and not only to their fewest draws.
+    """
 
     warmup: int | None = None
     draws: int | None = None
     time_share: float = 1.0
     fewest_draws: int = 0
+    converge: bool = True
 
 
 @dataclass
@@ -226,6 +231,11 @@ def run_chains(stage: str, sampler: Sampler, plan: Plan, job: Job) -> Chains:
     return _Runner(stage, sampler, plan, job).run()
 
 
+def start_chains(stage: str, sampler: Sampler, plan: Plan, job: Job) -> Chains:
+    """The stage as far as it has got, or newly started. `run_chains` goes on from there."""
+    return _Runner(stage, sampler, plan, job).chains
+
+
 class _Runner:
     """The loop of `run_chains`. Whatever must survive an interruption is in `chains`."""
 
@@ -285,7 +295,8 @@ class _Runner:
         chains = self.chains
         if self.plan.draws is not None:
             return chains.length >= self.plan.draws
-        if chains.judged == chains.length >= self.fewest and all(d.converged for d in chains.diagnoses):
+        enough = not self.plan.converge or all(d.converged for d in chains.diagnoses)
+        if chains.judged == chains.length >= self.fewest and enough:
             return True
         return chains.length >= _FEWEST_DRAWS and self._out_of_time()
 
@@ -389,7 +400,7 @@ class _Runner:
     def _worth_retuning(self, progress: float) -> bool:
         """Whether the chains are far from converged after many draws, with half their time still left."""
         chains = self.chains
-        if self.plan.warmup is not None or chains.retunes >= _MAX_RETUNES:
+        if self.plan.warmup is not None or not self.plan.converge or chains.retunes >= _MAX_RETUNES:
             return False
         slow = progress < _SLOW_PROGRESS and chains.length >= _RETUNE_AFTER * chains.warmup
         return slow and not self._out_of_time() and self.job.seconds <= self._allowed_seconds / 2

@@ -11,6 +11,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchcal import host, randomness
+from torchcal.mcmc.differential import evolve
 from torchcal.mcmc.discrete import DiscreteHeld, Levels, step_discrete
 from torchcal.mcmc.hamiltonian import hmc_transition
 from torchcal.mcmc.integrator import finite_or_zero
@@ -38,6 +39,7 @@ def temper(
     generator: Generator,
     log_weight: LogWeight | None = None,
     levels: Levels | None = None,
+    evolutions: int = 0,
 ) -> tuple[Tensor, Tensor]:
     """Carry `n x size` prior draws to the posterior. Returns them, and a square root of their local covariance.
 
@@ -47,6 +49,7 @@ def temper(
         tempered: the prior times the likelihood raised to a given power.
         log_weight: a further factor, which the particles already follow.
         levels: any discrete coordinates.
+        evolutions: further moves in each stage, by differential evolution.
     """
     count, size = particles.shape
     levels = levels or {}
@@ -79,6 +82,8 @@ def temper(
             acceptance = float(transition.accepted.double().mean())
             step_size = min(1.0, step_size * math.exp(1.5 * (acceptance - _TARGET_ACCEPTANCE)))
         particles = held.restored(particles)
+        if evolutions:
+            particles = evolve(tempered(power), particles, evolutions, generator, log_weight)
         if fraction == 1:
             break
     return particles, scale

@@ -191,6 +191,7 @@ class ParticlePosterior:
             self.generator,
             self._log_weight,
             widened.space.stairs,
+            reference.evolutions,
         )
         return particles
 

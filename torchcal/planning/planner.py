@@ -25,7 +25,7 @@ from torchcal.planning.records import (
 from torchcal.planning.search.waves import SearchWaves
 from torchcal.planning.stopping import PosteriorShift, posterior_shift
 from torchcal.planning.success import with_usable_classifier
-from torchcal.planning.verification import MOST_SURPRISE, RunOutputs, judge
+from torchcal.planning.verification import RunOutputs, judge, sd_factor
 from torchcal.study import Study
 from torchcal.study.columns import decode
 from torchcal.study.schema.simulator import RUNS_PER_PARAMETER
@@ -36,6 +36,9 @@ SETTLED = 0.1
 # The criterion trusts the emulator's and the classifier's own uncertainty. So it counts only once there are this many
 # runs for each varied column, and as many again.
 _RUNS_PER_COLUMN = 5
+# A verification that moves a mean by this many sds, or an sd by this share, has shown the criterion to be wrong. Two
+# sets of particles for one posterior differ by up to half as much.
+_MOST_MOVE = 0.4
 _MOST_STRETCH = 1.5  # the last refining wave may be this many times the usual size, so that no tiny one follows
 
 
@@ -128,7 +131,13 @@ class WavePlanner:
         verdict = self.verification
         if verdict is None or not verdict.ok or verdict.wave != self._waves[-1].number:
             return False
-        return verdict.runs >= min(2, self._schedule.verifying) and self._is_sure()
+        enough = verdict.runs >= min(2, self._schedule.verifying)
+        return enough and self._is_sure() and not self._has_moved() and not self.may_have_missed_the_fit
+
+    @property
+    def may_have_missed_the_fit(self) -> bool:
+        """Whether the search ran out of runs with a bad fit, which only one of its starts led to."""
+        return self._search.is_doubtful(self._study, self._spent)
 
     @property
     def stopped(self) -> Literal["settled", "budget"] | None:
@@ -279,6 +288,19 @@ class WavePlanner:
             return False
         return waves.has_posterior(self._study) and self._shift().total <= SETTLED
 
+    def _has_moved(self) -> bool:
+        """Whether the last wave changed the posterior by more than the particles' own error."""
+        before = self._waves[-1].before
+        now = self.progress()
+        if before is None or now is None:
+            return False
+        continuous = [c.name for c in self._study.parameters if c.name in now.parameters and not c.stepped]
+        for old, new in ((before.parameters[name], now.parameters[name]) for name in continuous):
+            narrower, wider = sorted([old.sd, new.sd])
+            if abs(new.mean - old.mean) > _MOST_MOVE * wider or wider > (1 + _MOST_MOVE) * narrower:
+                return True
+        return False
+
     def _posterior(self, fewest_particles: int = 0) -> ParticlePosterior:
         if self._cached_posterior is None or self._cached_posterior.count < fewest_particles:
             self._cached_posterior = ParticlePosterior(self._study, self._study.settings.sampler.seed, fewest_particles)
@@ -286,11 +308,10 @@ class WavePlanner:
         return self._cached_posterior
 
     def _shift(self) -> PosteriorShift:
-        """The stopping criterion, with the emulator's sd scaled up by any surprise at the last verification."""
+        """The stopping criterion, with the emulator's sd scaled by what the last verification showed of it."""
         if self._cached_shift is None:
             verdict = self.verification
-            inflation = 1.0 if verdict is None else min(max(verdict.surprise, 1.0), MOST_SURPRISE)
-            self._cached_shift = posterior_shift(self._posterior(), inflation)
+            self._cached_shift = posterior_shift(self._posterior(), 1.0 if verdict is None else sd_factor(verdict))
         return self._cached_shift
 
     def _tested(self, wave: int) -> tuple[list[Forecast], list[RunOutputs]]:

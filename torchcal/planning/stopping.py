@@ -120,7 +120,7 @@ def posterior_shift(posterior: ParticlePosterior, inflation: float = 1.0) -> Pos
     """The stopping criterion. An emulator that does not learn adds nothing to it, however uncertain it is.
 
     Args:
-        inflation: multiplies the emulator's sd, where real runs have shown that to be too small.
+        inflation: multiplies the emulator's sd, where real runs have shown that to be wrong.
     """
     model = posterior.model
     learns = model.emulator.learns

@@ -1,7 +1,12 @@
-"""Runs drawn from the posterior before the emulator sees them, and the verdict on what was predicted for them."""
+"""Runs in and around the posterior, predicted before they are made, and the verdict on those predictions.
+
+Draws from the posterior cannot show that it is too narrow. So some runs lie just beyond its edge, along its loosest
+directions, where they should fit as badly as the emulator says.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +23,16 @@ MOST_ERROR = 0.5  # in sds of the noise. An independent error of this size widen
 MOST_SURPRISE = 3.0  # the emulator's error, as a multiple of its own sd
 _HARMLESS = 0.05  # an error of this many noise sds is no surprise, whatever was expected
 _RARE = 0.01  # failures that were less likely than this contradict the classifier
+_OUTSIDE_SHARE = 0.4  # of a verification's runs
+_EDGE = 0.99  # the quantile of the draws, along a direction, that a run must pass to lie outside
+# A run outside shows the posterior to be too narrow if its squared distance from the posterior's own outputs, in noise
+# sds, is less than predicted by both this much, which is a likelihood ratio of 20, and this share.
+_CLOSER_BY = 6.0
+_CLOSER_SHARE = 0.2
+# A few runs can understate an error by half. The emulator's sd is scaled down no further than its likelihood, which
+# still has that sd, leaves the posterior much as it should be.
+_CHANCE_FACTOR = 2.0
+_LEAST_SD_FACTOR = 0.4
 _HUGE = 1e100  # stands in for infinity, which JSON cannot hold, and its square is finite
 
 RunOutputs = Mapping[str, float] | None
@@ -26,13 +41,52 @@ RunOutputs = Mapping[str, float] | None
 
 @torch.no_grad()
 def draw_runs(posterior: ParticlePosterior, size: int, generator: Generator) -> tuple[Tensor, list[Forecast]]:
-    """Up to `size` distinct draws of theta, each at one of the field's settings in turn, and the forecasts for them."""
+    """Up to `size` distinct values of theta, each at one of the field's settings in turn, and their forecasts.
+
+    They are draws from the posterior, and then any that lie just outside it.
+    """
     x = posterior.model.field.x
-    theta = posterior.draws.theta[distinct_rows(posterior.draws.theta, generator)[:size]]
+    outside = _just_outside(posterior, int(_OUTSIDE_SHARE * size) if posterior.model.emulator.learns else 0)
+    inside = posterior.draws.theta[distinct_rows(posterior.draws.theta, generator)[: size - len(outside)]]
+    theta = torch.cat([inside, outside])
     order = randomness.permutation(generator, len(x))
     settings = order[torch.arange(len(theta), device=theta.device) % len(order)]
     points = torch.cat([x[settings], theta], 1)
-    return points, _forecasts(posterior, points, settings.tolist())
+    forecasts = _forecasts(posterior, points, settings.tolist())
+    for run in range(len(inside), len(theta)):
+        forecasts[run] = _with_centres(forecasts[run], posterior, x[settings[run]])
+    return points, forecasts
+
+
+def _just_outside(posterior: ParticlePosterior, count: int) -> Tensor:
+    """Up to `count` widened particles, each the furthest out at one end of a principal axis, the longest axes first.
+
+    Unlike a step along the axis, a particle stays on a ridge that bends. An end at which no particle passes the
+    posterior's edge, or at which runs probably fail, is bounded by something else than the emulator.
+    """
+    draws = posterior.draws.theta
+    candidates = posterior.widened.theta[posterior.widened.p_admissible > 0.5]
+    if not count or not len(candidates):
+        return draws[:0]
+    centre = draws.mean(0)
+    axes = torch.linalg.svd(draws - centre, full_matrices=False).Vh
+    directions = torch.stack([axes, -axes], 1).flatten(0, 1)
+    edges = ((draws - centre) @ directions.T).quantile(_EDGE, 0)
+    reach, furthest = ((candidates - centre) @ directions.T).max(0)
+    beyond = reach > edges + 1e-12
+    return candidates[list(dict.fromkeys(furthest[beyond].tolist()))[:count]]
+
+
+def _with_centres(forecast: Forecast, posterior: ParticlePosterior, x: Tensor) -> Forecast:
+    """The forecast with each output's mean over the posterior, at these inputs."""
+    theta = posterior.draws.theta
+    series, variance = posterior.emulator.marginals(torch.cat([x.expand(len(theta), -1), theta], 1))
+    means = posterior.model.emulator.to_outputs(series, 0 * variance).mean.mean(0).nan_to_num(0.0).tolist()
+    centres = {
+        output.name: output.centre + output.scale * mean
+        for output, mean in zip(posterior.study.outputs, means, strict=True)
+    }
+    return replace(forecast, outputs={name: replace(own, centre=centres[name]) for name, own in forecast.outputs.items()})
 
 
 def _forecasts(posterior: ParticlePosterior, points: Tensor, settings: list[int]) -> list[Forecast]:
@@ -105,6 +159,28 @@ def _emulator_errors(forecasts: Sequence[Forecast], outcomes: Sequence[RunOutput
     return _EmulatorErrors(math.sqrt(squared_error), surprise, faults)
 
 
+def _fits_better(forecast: Forecast, outcome: RunOutputs) -> bool:
+    """Whether a run outside the posterior came out clearly more like one inside than the emulator said it would."""
+    predicted = 0.0
+    found = 0.0
+    scatter = 0.0
+    for name, own in forecast.outputs.items():
+        if outcome is not None and own.centre is not None and math.isfinite(outcome.get(name, math.nan)):
+            unit = math.hypot(own.noise, own.scatter)
+            predicted += min(abs(own.mean - own.centre) / unit, _HUGE) ** 2
+            found += min(abs(outcome[name] - own.centre) / unit, _HUGE) ** 2
+            scatter = max(scatter, own.scatter / unit)
+    by_chance = 4 * scatter * math.sqrt(predicted)  # two sds of what a stochastic simulator's scatter does to `found`
+    return predicted - found > max(_CLOSER_BY, _CLOSER_SHARE * predicted) + by_chance
+
+
+def sd_factor(verdict: Verification) -> float:
+    """By how much the emulator's own sd should be scaled, up or down, since real runs outrank it."""
+    if verdict.surprise >= 1 or not verdict.ok:
+        return min(max(verdict.surprise, 1.0), MOST_SURPRISE)
+    return min(1.0, max(_CHANCE_FACTOR * verdict.surprise, _LEAST_SD_FACTOR))
+
+
 def judge(
     wave: int, forecasts: Sequence[Forecast], outcomes: Sequence[RunOutputs], learns: bool = True
 ) -> Verification:
@@ -113,12 +189,16 @@ def judge(
     Args:
         learns: whether more runs would improve the emulator. It only changes the advice.
     """
+    runs = list(zip(forecasts, outcomes, strict=True))
+    better = [_fits_better(forecast, outcome) for forecast, outcome in runs if forecast.outside]
+    forecasts = [forecast for forecast, _ in runs if not forecast.outside]
+    outcomes = [outcome for forecast, outcome in runs if not forecast.outside]
     p_success = [forecast.p_success for forecast in forecasts]
     failed = sum(outcome is None for outcome in outcomes)
     expected_failed = len(p_success) - sum(p_success)
     too_many_failed = _p_failures_at_least(p_success, failed) < _RARE
     errors = _emulator_errors(forecasts, outcomes)
-    ok = errors is not None and not errors.faults and not too_many_failed
+    ok = errors is not None and not errors.faults and not too_many_failed and not any(better)
 
     comparison = "far more than the" if too_many_failed else "against"
     sentences = [
@@ -132,9 +212,17 @@ def judge(
         sentences.append(f"The emulator missed by {errors.error:.2g} noise sds, which {' and '.join(errors.faults)}.")
     else:
         sentences.append(f"The emulator missed by {errors.error:.2g} noise sds.")
+    if any(better):
+        sentences.append(
+            f"Of {count(len(better), 'run')} just outside it, {sum(better):,} fitted much better than the emulator "
+            "said, so the posterior was too narrow."
+        )
+    elif better:
+        sentences.append(f"Of {count(len(better), 'run')} just outside it, none fitted better than the emulator said.")
     if errors.faults and not learns:
         sentences.append("Runs do not change emulator.function: correct it, or let it return an sd of that size.")
     elif not ok:
         sentences.append("More runs are needed.")
     message = " ".join(sentences)
-    return Verification(ok, wave, len(outcomes), failed, expected_failed, errors.error, errors.surprise, message)
+    sizes = (errors.error, errors.surprise)
+    return Verification(ok, wave, len(outcomes), failed, expected_failed, *sizes, message, len(better) or None)

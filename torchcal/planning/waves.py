@@ -46,8 +46,8 @@ class WaveSchedule:
 
     @property
     def verifying(self) -> int:
-        """A twentieth of the budget, from three to five runs or one a column, but never over a quarter of it."""
-        size = min(max(3, self.budget // 20), max(5, self.columns), self.budget // 4)
+        """A fifteenth of the budget, from three to six runs or two more than the columns, but at most a quarter."""
+        size = min(max(3, self.budget // 15), max(6, self.columns + 2), self.budget // 4)
         if self.batch is not None:
             size = min(size, self.batch)
         return max(1, size)
@@ -112,7 +112,7 @@ def _to_repeat(posterior: ParticlePosterior, pending: np.ndarray) -> np.ndarray:
 
 
 def verifying(posterior: ParticlePosterior, count: int, pending: np.ndarray) -> tuple[np.ndarray, list[Forecast]]:
-    """Posterior draws and their forecasts. If too few draws differ, space-filling points follow, with no forecast."""
+    """Runs in and around the posterior, with forecasts. If too few differ, space-filling points follow, with none."""
     generator = randomness.stream(posterior.device, posterior.seed, len(pending))
     drawn, forecasts = verification.draw_runs(posterior, count, generator)
     points = host.to_numpy(drawn)

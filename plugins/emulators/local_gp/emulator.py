@@ -29,7 +29,7 @@ _WILDEST = 1e12
 class LocalGP(Emulator):
     """A Gaussian process of the runs around the posterior, in axes of its own, for precise measurements.
 
-    All series share a squared-exponential kernel with a full metric, and each has a linear mean and a variance. The
+    All series share one smooth kernel with a full metric, and each has a linear mean and a variance. The
     further a run is from fitting the measurements, the more loosely it is followed.
     """
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchcal.plugin import linalg
 
-from .model import LocalModel, squared_exponential
+from .model import LocalModel, inverse_multiquadric
 
 _MEAN_PRECISION = 1e-6  # of its coefficients a priori: flat in effect, and proper with fewer runs than coefficients
 
@@ -34,7 +34,7 @@ class SharedKriging:
         self._coordinates = model.covar_module.coordinates()
         self._runs, basis = self._coordinates(points)
         self._nuggets = model.nugget.forward(remoteness)
-        self._factor = linalg.cholesky(squared_exponential(self._runs, self._runs) + torch.diag(self._nuggets))
+        self._factor = linalg.cholesky(inverse_multiquadric(self._runs, self._runs) + torch.diag(self._nuggets))
         white = linalg.solve_lower(self._factor, torch.cat([basis, values.T], 1))
         self._white_basis, white_values = white.split([basis.shape[1], len(values)], 1)
 
@@ -71,13 +71,13 @@ class SharedKriging:
     def predict(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The `... x series x n` means at `... x n x coordinates` points, and their `... x n x n` correlation."""
         isotropic, basis = self._coordinates(points)
-        cross = squared_exponential(isotropic, self._runs)
+        cross = inverse_multiquadric(isotropic, self._runs)
         mean = basis @ self._coefficients + cross @ self._weights
         white = cross @ self._inverse_factor.T
         gap = (basis - white @ self._white_basis) @ self._inverse_triangle
         if points.shape[-2] == 1:  # the samplers' usual case, in fewer operations
             return mean.mT, (1 - white.square().sum(-1) + gap.square().sum(-1)).clamp(min=0).unsqueeze(-1)
-        return mean.mT, squared_exponential(isotropic, isotropic) - white @ white.mT + gap @ gap.mT
+        return mean.mT, inverse_multiquadric(isotropic, isotropic) - white @ white.mT + gap @ gap.mT
 
     def leave_one_out(self) -> tuple[Tensor, Tensor, Tensor]:
         """Each run as predicted from the others, at these hyperparameters (Dubrule 1983).

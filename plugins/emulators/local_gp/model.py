@@ -34,7 +34,10 @@ class _StandardNormals(gpytorch.Module):
 
 
 class WarpedKernel(_StandardNormals, gpytorch.kernels.Kernel):
-    """exp(-|A (w(a) - w(b))|² / 2), with a full matrix A and a warp w of each coordinate.
+    """(1 + |A (w(a) - w(b))|²)^(-1/2), with a full matrix A and a warp w of each coordinate.
+
+    That is the inverse multiquadric. It is a mixture of squared exponentials of all lengths, so it is as accurate as one
+    on a smooth simulator, and better where the runs lie on several scales.
 
     The warp is w(u) = (exp(c (u - centre)) - 1) / c. A simulator is often simpler in a parameter than in its logarithm,
     or the reverse, and c finds which. A starts from the region's principal axes. Along each, the prior's median length
@@ -78,7 +81,7 @@ class WarpedKernel(_StandardNormals, gpytorch.kernels.Kernel):
         coordinates = self.coordinates()
         a, _ = coordinates(x1)
         b, _ = coordinates(x2)
-        return (-0.5 * (a - b).square().sum(-1)).exp() if diag else squared_exponential(a, b)
+        return (1 + (a - b).square().sum(-1)).rsqrt() if diag else inverse_multiquadric(a, b)
 
 
 class Coordinates:
@@ -95,10 +98,10 @@ class Coordinates:
         return warped @ self._metric, torch.nn.functional.pad(warped @ self._whitening, (1, 0), value=1.0)
 
 
-def squared_exponential(a: Tensor, b: Tensor) -> Tensor:
-    """exp(-|a - b|² / 2) between `... x n x coordinates` and `... x m x coordinates` points."""
-    halves = 0.5 * a.square().sum(-1, keepdim=True) + 0.5 * b.square().sum(-1).unsqueeze(-2)
-    return (a @ b.mT - halves).clamp(max=0).exp()
+def inverse_multiquadric(a: Tensor, b: Tensor) -> Tensor:
+    """(1 + |a - b|²)^(-1/2) between `... x n x coordinates` and `... x m x coordinates` points."""
+    squares = (1 + a.square().sum(-1, keepdim=True)) + b.square().sum(-1).unsqueeze(-2)
+    return (squares - (2 * a) @ b.mT).clamp(min=1).rsqrt()
 
 
 class RemotenessNugget(_StandardNormals):

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchcal.calibration import search
@@ -11,11 +12,12 @@ from torchcal.calibration.model import Model
 from torchcal.calibration.prior_bounds import make_model
 from torchcal.calibration.site_fitting import fit_sites, with_sites
 from torchcal.calibration.surrogate_sampler import SurrogateSampler
+from torchcal.calibration.sweep_state import SweepState
 from torchcal.emulator.fitted import EmulatorAccount
 from torchcal.emulator.fitting import fit_emulator, unfitted_emulator
 from torchcal.jobs.context import Context, Remarks
 from torchcal.jobs.stages.preparation import Prepared
-from torchcal.mcmc.chains import Chains, run_chains
+from torchcal.mcmc.chains import Chains, run_chains, start_chains
 from torchcal.mcmc.diagnostics import Diagnosis
 from torchcal.results import stored
 from torchcal.results.outcome import Draws
@@ -97,6 +99,12 @@ def sample_ordinary(context: Context, fitted: FittedModel, time_share: float) ->
     return Posterior(
         free, chains.diagnoses if free.shape[1] == chains.length else fitted.sampler.diagnose(free), chains
     )
+
+
+def surveyed_theta(context: Context, fitted: FittedModel) -> Tensor:
+    """A rough sample of the ordinary posterior: the particles that its chains start from, on the unit cube."""
+    chains = start_chains("ordinary", fitted.sampler, context.plan(), context.job)
+    return fitted.model.theta_of(torch.cat([SweepState.from_state(state).particles for state in chains.states]))
 
 
 def lengthen(context: Context, ordinary: Chains, factor: float) -> bool:

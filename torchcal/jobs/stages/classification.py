@@ -5,11 +5,14 @@ posterior draw of the classifier's latent function. *P bar* is the share of the 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from torch import Tensor
 
-from torchcal import host
+from torchcal import host, randomness
+from torchcal.checks.failures import UNTOUCHED
 from torchcal.classifiers import validation
 from torchcal.classifiers.admissibility import (
     MOST_ERROR,
@@ -38,6 +41,8 @@ _GROWTH_MARGIN = 1.3
 _MOST_GROWTH = 4.0
 _LAST_GROWTH = 0.5  # as a share of the job's time. Later, too little would be left for the coupling.
 _THETAS_FOR_ERROR = 100  # that error is only compared with a limit, so a rough average serves
+_MUST_CONVERGE = "classifier_must_converge"
+_TRIAL_REALISATIONS = 200  # they show whether one in a hundred rules the posterior out
 
 _MOST_RUNS_FOR_AUTO = 1200  # in a quick cross-validation, whose fits are cubic in the runs
 _FEWEST_OF_AN_OUTCOME = 50  # that its sample keeps, so that a rare outcome is in every fold
@@ -164,9 +169,17 @@ def fit_classifier(context: Context, prepared: Prepared) -> FittedClassifier:
 
 
 def sample_failures(
-    context: Context, fitted: FittedClassifier, time_share: float, earlier: Failures | None
+    context: Context,
+    fitted: FittedClassifier,
+    time_share: float,
+    earlier: Failures | None,
+    posterior: Callable[[], Tensor] | None = None,
 ) -> Failures:
-    """The chains and the bank, as far as `grow_bank` has asked for. That may be `earlier` itself."""
+    """The chains and the bank, as far as `grow_bank` has asked for. That may be `earlier` itself.
+
+    Args:
+        posterior: gives rough draws of theta. If the failures do not touch those, the chains need not converge.
+    """
     job = context.job
     study = fitted.study
     classifier = fitted.sampler.classifier
@@ -177,7 +190,12 @@ def sample_failures(
     if earlier is not None and goal == earlier.goal:
         return earlier
     job.monitor.begin("Sampling the classifier")
-    chains = run_chains("classifier", fitted.sampler, Plan(time_share=time_share, fewest_draws=goal.draws), job)
+    plan = Plan(time_share=time_share, fewest_draws=goal.draws)
+    if posterior is not None:
+        brief = replace(plan, converge=False)
+        if not job.store.remember(_MUST_CONVERGE, bool, lambda: _must_converge(context, fitted, brief, posterior)):
+            plan = brief
+    chains = run_chains("classifier", fitted.sampler, plan, job)
     name = f"bank.{chains.length}.{goal.size}"
     if name not in job.store:
         job.monitor.begin(f"Drawing {goal.size:,} realisations of the classifier")
@@ -185,6 +203,37 @@ def sample_failures(
         inputs = make_slice(study, study.settings.classifier.depends_on_x is True, context.device)
         job.store.put(name, Realisations(*drawn, *inputs))
     return Failures(fitted, goal, chains, stored.read_bank(job.store, name, study, classifier), name)
+
+
+def _must_converge(context: Context, fitted: FittedClassifier, brief: Plan, posterior: Callable[[], Tensor]) -> bool:
+    """False if the chains are slow, and a small bank from their first draws admits all but a trace of the posterior."""
+    job = context.job
+    chains = run_chains("classifier", fitted.sampler, brief, job)
+    if all(diagnosis.converged for diagnosis in chains.diagnoses):
+        return True
+    study = fitted.study
+    classifier = fitted.sampler.classifier
+    drawn = fill_bank(classifier, chains.kept, _TRIAL_REALISATIONS, context.seed("trial bank"), job.workers)
+    inputs = make_slice(study, study.settings.classifier.depends_on_x is True, context.device)
+    settings = study.settings.admissibility
+    bank = Bank(classifier, *drawn, *inputs, settings.p_tol, settings.rule)
+    theta = posterior()
+    theta = theta[randomness.spread(len(theta), min(len(theta), _THETAS_FOR_ERROR), theta.device)]
+    return float(bank.p_admissible(theta).mean()) < UNTOUCHED
+
+
+def insist_on_convergence(context: Context, failures: Failures, admissible_share: float) -> bool:
+    """Ask for converged chains after all, if they were excused and the failures do touch the posterior.
+
+    Returns:
+        Whether it asked. If so, `sample_failures` must be called again.
+    """
+    store = context.job.store
+    if admissible_share >= UNTOUCHED or store.remember(_MUST_CONVERGE, bool, lambda: True):
+        return False
+    store.put(_MUST_CONVERGE, True)
+    store.put("bank_goal", replace(failures.goal, draws=failures.chains.length + 1))
+    return True
 
 
 def error_over_runs(context: Context, failures: Failures) -> float:

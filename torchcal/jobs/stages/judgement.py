@@ -14,7 +14,7 @@ from torchcal.checks.causes import Ruling, order_causes
 from torchcal.checks.check import Check
 from torchcal.checks.converged import Stage, check_converged, meets_rule
 from torchcal.checks.design import check_design
-from torchcal.checks.emulator import UNTESTED, check_emulator
+from torchcal.checks.emulator import UNFINISHED_SEARCH, UNTESTED, check_emulator
 from torchcal.checks.failures import FailureEvidence, check_failures
 from torchcal.checks.fit import BestDraw, best_draw, check_fit
 from torchcal.checks.identified import check_identified, find_unlearnt
@@ -27,12 +27,18 @@ from torchcal.jobs.stages.assessment import Calibrated, Classified
 from torchcal.mcmc.chains import Chains
 from torchcal.mcmc.diagnostics import Diagnosis
 from torchcal.results.outcome import Evidence
+from torchcal.results.stored import read_campaign
 
 # The mean probability of admissibility over the posterior is taken from so many draws and realisations. Its Monte Carlo
 # error is then a few hundredths, and the limit that it is held to is a half.
 _DRAWS = 100
 _REALISATIONS = 200
 _MENDED = 0.5  # a bound accounts for a misfit only if lifting it would leave less than this share of the sum of squares
+
+_EXCUSED = (
+    "The classifier's own chains have not converged. The failures do not touch the posterior, so it does not depend on "
+    "them. For the chance of failure elsewhere, use `torchcal classify`."
+)
 
 Link = tuple[str, str]
 """The names of two checks, where a fault in the first can cause one in the second."""
@@ -71,14 +77,21 @@ def judge(context: Context, classified: Classified | None, calibrated: Calibrate
     of_posterior = _check_posterior(calibrated) if calibrated else _PosteriorChecks()
     checks = of_posterior.checks | {"runs": check_runs(study)}
     links = list(of_posterior.links)
+    campaign = read_campaign(context.job.store)
+    if campaign is not None and campaign.summary.may_have_missed_the_fit and "emulator" in checks:
+        checks["emulator"] = checks["emulator"].joined(UNFINISHED_SEARCH)
 
     named_stages = _stages(classified, calibrated)
+    evidence = _failure_evidence(classified, calibrated) if classified else None
+    notes = list(of_posterior.notes)
     stages = list(named_stages.values())
+    if evidence is not None and evidence.untouched and not meets_rule([named_stages["classifier"]], 0.0):
+        stages.remove(named_stages["classifier"])
+        notes.append(_EXCUSED)
     bank_error = (classified.summary.p_admissible_error if classified else None) or 0.0
     if stages:
         checks["converged"] = check_converged(study, stages, bank_error)
-    if classified:
-        evidence = _failure_evidence(classified, calibrated)
+    if evidence is not None:
         checks["failures"] = check_failures(evidence)
         if evidence.best_fit_ruled_out:
             links += [("failures", "fit"), ("failures", "bounds")]
@@ -88,7 +101,7 @@ def judge(context: Context, classified: Classified | None, calibrated: Calibrate
         failed_factorisations={own.title: own.failed_factorisations for own in stages if own.failed_factorisations},
         divergences={name: stage.divergences for name, stage in named_stages.items() if stage.sweeps},
         evidence=of_posterior.evidence,
-        notes=of_posterior.notes,
+        notes=notes,
     )
 
 

@@ -30,6 +30,7 @@ _FAILURES_REACH = 2.0  # radii, within which a failed point is a wall
 _IF_CUT_SHORT = (2.0, 0.4, 4.0, 0.15, 8.0, 0.7, 1.4)
 _IF_WHOLE = (0.4, 0.15, 0.7)
 _STALL = 3  # trials a parameter, and three more, after which a descent that has gained little has converged
+_LOOSE = 0.7  # prior sds: along such a direction the measurements have not even halved the variance
 _WIDENING = 1.5  # of the posterior that the last runs are spread over, since they are few
 _WEIGHT_HALVINGS = 8  # of a step that ends where the study's weight is 0
 
@@ -133,14 +134,20 @@ class Round:
         """Whether no step promises much, or the last several have gained little.
 
         A small radius alone makes the promise small. So unless the fit is good, the largest step must promise little.
+        On a ridge as long as the prior is wide, one good fit is as useful as another.
         """
         landscape = self.landscape
         little = small_gain(landscape)
         if self.descent.radius < _SMALLEST_RADIUS or gain_over(self.descent, _STALL * (landscape.size + 1)) < little:
             return True
-        if self.gain >= little or len(self.poor) or len(self.descent.history) <= landscape.size:
+        if len(self.descent.history) <= landscape.size:
             return False
-        if landscape.deviance.is_good_fit(landscape.residuals[self.centre]):
+        fits = landscape.deviance.is_good_fit(landscape.residuals[self.centre])
+        if fits and self.is_loose and self.gain < 4 * little:
+            return True
+        if self.gain >= little or len(self.poor):
+            return False
+        if fits:
             return self._subproblem.solve(4 * self.descent.radius)[1] < 4 * little
         return self._subproblem.solve(_LARGEST_RADIUS)[1] < little
 
@@ -149,6 +156,11 @@ class Round:
         """Those of a posterior here along its principal axes, in prior sds, by Laplace's approximation."""
         jacobian = self._subproblem.model(np.zeros_like(self.step))[1]
         return np.asarray((1 + np.linalg.eigvalsh(jacobian.T @ jacobian).clip(0)) ** -0.5)
+
+    @property
+    def is_loose(self) -> bool:
+        """Whether that posterior is nearly as wide as the prior in some direction."""
+        return bool(self.posterior_sds.max() > _LOOSE)
 
     def propose(self, count: int) -> Descent:
         """The descent with about `count` new trials. At its start it first learns every slope, however many that takes."""

@@ -34,7 +34,6 @@ _SHARE_FOR_RIVALS = 0.45  # of a good fit, which are only a precaution
 _RIVALS_OF_A_GOOD_FIT = 2
 _RIVALS_OF_A_POOR_FIT = 4
 _WIDE = 1e-3  # a good fit whose posterior fills more of the prior needs no rivals: the emulator finds those
-_LOOSE = 0.7  # prior sds: along such a direction the measurements have not even halved the variance
 
 _SAME_MODE = 0.3  # prior sds, within which a descent has joined a better one
 _MARGIN = 4.0  # for each parameter, in the objective: a mode that is worse by more has no weight to speak of
@@ -127,9 +126,8 @@ class Search:
         elif objective - 2 * gain_over(descent, landscape.size + 1) > best + _MARGIN * landscape.size:
             self.descents[index] = replace(descent, status="abandoned")
         elif planned.has_converged:
-            sds = planned.posterior_sds
-            wide = bool(np.prod(sds) > _WIDE)
-            self.descents[index] = replace(descent, status="converged", wide=wide, loose=bool(sds.max() > _LOOSE))
+            wide = bool(np.prod(planned.posterior_sds) > _WIDE)
+            self.descents[index] = replace(descent, status="converged", wide=wide, loose=planned.is_loose)
         else:
             self._rounds[index] = planned
 
@@ -168,6 +166,17 @@ class Search:
     def is_over(self) -> bool:
         """Whether it has nothing more to ask for. A larger budget can take it up again."""
         return self._spent >= _MOST_SHARE * self._budget or self._rivals_wanted() <= 0
+
+    @property
+    def is_doubtful(self) -> bool:
+        """Whether its best fit is a bad one that no other descent has reached, so that a better one may lie elsewhere."""
+        leader = self._leader()
+        point = None if leader is None else self._point(leader)
+        if leader is None or point is None:
+            return False
+        confirmed = any(descent.joined == leader for descent in self.descents)
+        best = self._landscape.best
+        return not confirmed and self._landscape.deviance.is_bad_fit(self._landscape.residuals[best])
 
     def surround(self) -> tuple[list[Descent], pd.DataFrame]:
         """Once it is over: runs around each mode that has weight, until there are enough for a local emulator."""

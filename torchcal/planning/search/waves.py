@@ -63,6 +63,13 @@ class SearchWaves:
                 return _Plan(replace(state, descents=descents, queue=queue), workers, is_waiting)
         return _Plan(replace(state, descents=descents), workers)
 
+    def is_doubtful(self, study: Study, spent: int) -> bool:
+        """See `Search.is_doubtful`."""
+        if not self.state.needed:
+            return False
+        with host.one_thread():
+            return Search(study, self.state.descents, spent, self._budget, pending=False).is_doubtful
+
     def take(self, count: int) -> list[Values]:
         """Up to `count` of the planned runs. The rest stay for the next wave."""
         assert self._plan is not None
