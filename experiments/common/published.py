@@ -49,7 +49,9 @@ class Published:
 
     def run(self, table: pd.DataFrame) -> pd.DataFrame:
         """The runs in long format."""
-        blank = self._field.drop_duplicates(self._field.columns[0]).assign(**dict.fromkeys(self._keys["outputs"], np.nan))
+        blank = self._field.drop_duplicates(self._field.columns[0]).assign(
+            **dict.fromkeys(self._keys["outputs"], np.nan)
+        )
         parts = []
         for number, (_, row) in enumerate(table.iterrows()):
             curves = self._curves(row[self.names].to_numpy(float))

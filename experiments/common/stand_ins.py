@@ -28,7 +28,10 @@ def reactor(t: np.ndarray) -> np.ndarray:
     peak, outputs = np.zeros(len(t)), []
     for step in range(1, 201):
         effect = warmth.clip(max=4) / (1 + 0.1 * warmth.clip(max=4))
-        made, lost = -a * np.expm1(-0.04 * first * np.exp(barrier * effect)), -b * np.expm1(-0.04 * second * np.exp(other * effect))
+        made, lost = (
+            -a * np.expm1(-0.04 * first * np.exp(barrier * effect)),
+            -b * np.expm1(-0.04 * second * np.exp(other * effect)),
+        )
         a, b, warmth = a - made, b + made - lost, warmth * np.exp(-0.04 * cooling) + heat * made
         peak = np.maximum(peak, warmth)
         if step in (15, 35, 60, 100, 150, 200):

@@ -117,7 +117,9 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("runs/campaigns"))
     parser.add_argument("--problems", type=Path, default=os.environ.get("TORCHCAL_REFERENCE_DIR"), metavar="FOLDER")
     parser.add_argument("--only", nargs="+", choices=list(BUDGETS), default=list(BUDGETS))
-    parser.add_argument("--kinds", nargs="*", choices=list(KINDS), default=list(KINDS), help="none prints what has been run")
+    parser.add_argument(
+        "--kinds", nargs="*", choices=list(KINDS), default=list(KINDS), help="none prints what has been run"
+    )
     parser.add_argument("--seeds", nargs="+", type=int, default=range(5))
     parser.add_argument("--workers", default="auto")
     parser.add_argument("--minutes", type=float, default=3.0, help="the limit on each final calibration")

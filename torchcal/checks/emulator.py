@@ -22,12 +22,6 @@ UNTESTED = Check.not_judged(
     "more is needed. Otherwise add some runs of the simulator near the posterior."
 )
 
-UNFINISHED_SEARCH = Check(
-    False,
-    "The campaign's search ended with a bad fit that only one of its starts led to. A better one may lie where no run "
-    "has been, and the emulator knows nothing of it. Give the same command with a larger campaign.max_runs.",
-)
-
 
 def check_emulator(
     study: Study,

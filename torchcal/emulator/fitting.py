@@ -39,7 +39,9 @@ def fit_emulator(
     if plugin.local:
         return fit_local(study, plugin, options, device, seed, workers or Workers())
     basis = make_basis(study, device)
-    return PluginEmulator.fit(PluginSetup.of(study, plugin, options, basis), basis, seed, workers or Workers(), validate)
+    return PluginEmulator.fit(
+        PluginSetup.of(study, plugin, options, basis), basis, seed, workers or Workers(), validate
+    )
 
 
 def unfitted_emulator(study: Study, device: torch.device) -> FittedEmulator:

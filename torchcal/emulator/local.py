@@ -148,7 +148,9 @@ def fit_local(
 
     def fit(region: Region) -> LocalEmulator:
         basis = local_basis(study, region)
-        return LocalEmulator.fit(PluginSetup.of(study, plugin, options, basis, region), basis, seed, workers, True, region)
+        return LocalEmulator.fit(
+            PluginSetup.of(study, plugin, options, basis, region), basis, seed, workers, True, region
+        )
 
     locator = Locator(study, device)
     emulator = fit(locator.by_runs())

@@ -265,7 +265,9 @@ class PluginEmulator(FittedEmulator):
             held_out[..., fold] = prediction["moments"]
         probe = emulator._probe()
         if not probe.isfinite().all():
-            raise InputError(f"{_culprit(setup.plugin)} predicts NaN or infinity among its own runs, once it is fitted.")
+            raise InputError(
+                f"{_culprit(setup.plugin)} predicts NaN or infinity among its own runs, once it is fitted."
+            )
         emulator._fit = PluginFit(basis, fitted, probe, held_out, region)
         return emulator
 

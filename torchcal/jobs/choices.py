@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchcal.study.requirements import has_discrepancy
 from torchcal.classifiers.admissibility import slice_size
 from torchcal.classifiers.interface import Classifier
 from torchcal.classifiers.kinds import RESOLVED_OPTIONS, provides
@@ -17,6 +16,7 @@ from torchcal.errors import InputError
 from torchcal.registry import CLASSIFIERS, EMULATORS, Registry, files
 from torchcal.study import Choices, Setting, Study
 from torchcal.study.objects import type_name
+from torchcal.study.requirements import has_discrepancy
 from torchcal.study.schema.settings import EMULATOR_SOURCES
 
 

@@ -5,7 +5,13 @@ from torchcal.errors import InputError
 from torchcal.jobs.context import Context
 from torchcal.jobs.stages.assessment import assess_calibration, assess_classifier
 from torchcal.jobs.stages.calibration import fit_model, sample_ordinary, surveyed_theta
-from torchcal.jobs.stages.classification import error_over_runs, fit_classifier, grow_bank, insist_on_convergence, sample_failures
+from torchcal.jobs.stages.classification import (
+    error_over_runs,
+    fit_classifier,
+    grow_bank,
+    insist_on_convergence,
+    sample_failures,
+)
 from torchcal.jobs.stages.comparison import rank_classifiers
 from torchcal.jobs.stages.conclusion import FinishedJob, conclude
 from torchcal.jobs.stages.coupling import bank_error, couple, measure_overlap

@@ -1,9 +1,7 @@
 """The planner that users drive themselves."""
 
-import copy
 from typing import Any, Literal
 
-from torchcal.checks.emulator import UNFINISHED_SEARCH
 from torchcal.jobs.api import calibrate, configured
 from torchcal.jobs.campaign.readiness import require_plugins
 from torchcal.jobs.result import Result
@@ -37,8 +35,4 @@ class Planner(WavePlanner):
 
     def result(self, **options: Any) -> Result:
         """Calibrate with every run so far, by the exact samplers. The keywords are those of `calibrate`."""
-        study = self.study
-        if self.may_have_missed_the_fit:
-            study = copy.copy(study)
-            study.warnings = [*study.warnings, UNFINISHED_SEARCH.message]
-        return calibrate(study, **options)
+        return calibrate(self.final_study(), **options)

@@ -15,7 +15,6 @@ from torch import Tensor
 from torchcal import host, randomness
 from torchcal.calibration import search
 from torchcal.calibration.blocks import MainBlock
-from torchcal.study.requirements import has_discrepancy
 from torchcal.calibration.model import Model
 from torchcal.calibration.prior_bounds import make_model
 from torchcal.calibration.site_fitting import fit_sites, with_sites
@@ -34,6 +33,7 @@ from torchcal.mcmc.types import LogDensity
 from torchcal.planning.success import SuccessProbability, with_usable_classifier
 from torchcal.study import Study
 from torchcal.study.neighbours import shared_points
+from torchcal.study.requirements import has_discrepancy
 
 # The widened likelihood: see `_WidenedBlock`. The posterior's particles are weighted from it, so it must stay near.
 _POWER = 0.7

@@ -1,5 +1,6 @@
 """The planner: it is asked for runs, is told their results, and knows when to stop."""
 
+import copy
 from itertools import zip_longest
 from typing import Any, Literal
 
@@ -27,6 +28,7 @@ from torchcal.planning.stopping import PosteriorShift, posterior_shift
 from torchcal.planning.success import with_usable_classifier
 from torchcal.planning.verification import RunOutputs, judge, sd_factor
 from torchcal.study import Study
+from torchcal.study.cautions import UNFINISHED_SEARCH
 from torchcal.study.columns import decode
 from torchcal.study.schema.simulator import RUNS_PER_PARAMETER
 
@@ -132,12 +134,7 @@ class WavePlanner:
         if verdict is None or not verdict.ok or verdict.wave != self._waves[-1].number:
             return False
         enough = verdict.runs >= min(2, self._schedule.verifying)
-        return enough and self._is_sure() and not self._has_moved() and not self.may_have_missed_the_fit
-
-    @property
-    def may_have_missed_the_fit(self) -> bool:
-        """Whether the search ran out of runs with a bad fit, which only one of its starts led to."""
-        return self._search.is_doubtful(self._study, self._spent)
+        return enough and self._is_sure() and not self._has_moved() and not self._search_is_doubtful()
 
     @property
     def stopped(self) -> Literal["settled", "budget"] | None:
@@ -241,6 +238,16 @@ class WavePlanner:
     def require_result(self) -> None:
         """Refuse, with the reason, if the runs so far cannot be calibrated."""
         self.study.require_calibration()
+
+    def final_study(self) -> Study:
+        """Internal. `study`, with a warning if the search may have missed the best fit."""
+        study = copy.copy(self.study)
+        if self._search_is_doubtful():
+            study.warnings = [*study.warnings, UNFINISHED_SEARCH]
+        return study
+
+    def _search_is_doubtful(self) -> bool:
+        return self._search.is_doubtful(self._study, self._spent)
 
     def _open(self) -> list[int]:
         """The positions in `_asked` of the pending runs."""

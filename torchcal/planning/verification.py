@@ -86,7 +86,9 @@ def _with_centres(forecast: Forecast, posterior: ParticlePosterior, x: Tensor) -
         output.name: output.centre + output.scale * mean
         for output, mean in zip(posterior.study.outputs, means, strict=True)
     }
-    return replace(forecast, outputs={name: replace(own, centre=centres[name]) for name, own in forecast.outputs.items()})
+    return replace(
+        forecast, outputs={name: replace(own, centre=centres[name]) for name, own in forecast.outputs.items()}
+    )
 
 
 def _forecasts(posterior: ParticlePosterior, points: Tensor, settings: list[int]) -> list[Forecast]:

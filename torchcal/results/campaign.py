@@ -28,7 +28,6 @@ class CampaignSummary:
     retries: int
     earlier_runs: int
     changes: list[str]
-    may_have_missed_the_fit: bool | None = None
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,12 @@ _HUGE = 1e20
 _MOST_PER_KIND = 5
 _REPEATED_ON_PURPOSE = 3
 
+UNFINISHED_SEARCH = (
+    "The campaign's search ended with a bad fit that only one of its starts led to. A better one may lie where no run "
+    "has been, and the emulator knows nothing of it. Go on with a larger campaign.max_runs."
+)
+"""The warning that a planner adds to the study of such runs. It fails the check `emulator`."""
+
 
 def about_data(data: StudyData, field: RawTable | None) -> list[str]:
     warnings = []

@@ -149,7 +149,6 @@ class WaveLoop:
             retries=sum(_retries(run) for run in runs),
             earlier_runs=len(self._study.success),
             changes=self._ledger.header.changes,
-            may_have_missed_the_fit=self.planner.may_have_missed_the_fit or None,
         )
         table = runs_frame(runs, self._simulator.expected).to_dict("list")
         bare = [replace(run, outputs=Outputs()) for run in runs]

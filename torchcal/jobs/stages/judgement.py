@@ -14,7 +14,7 @@ from torchcal.checks.causes import Ruling, order_causes
 from torchcal.checks.check import Check
 from torchcal.checks.converged import Stage, check_converged, meets_rule
 from torchcal.checks.design import check_design
-from torchcal.checks.emulator import UNFINISHED_SEARCH, UNTESTED, check_emulator
+from torchcal.checks.emulator import UNTESTED, check_emulator
 from torchcal.checks.failures import FailureEvidence, check_failures
 from torchcal.checks.fit import BestDraw, best_draw, check_fit
 from torchcal.checks.identified import check_identified, find_unlearnt
@@ -27,7 +27,7 @@ from torchcal.jobs.stages.assessment import Calibrated, Classified
 from torchcal.mcmc.chains import Chains
 from torchcal.mcmc.diagnostics import Diagnosis
 from torchcal.results.outcome import Evidence
-from torchcal.results.stored import read_campaign
+from torchcal.study.cautions import UNFINISHED_SEARCH
 
 # The mean probability of admissibility over the posterior is taken from so many draws and realisations. Its Monte Carlo
 # error is then a few hundredths, and the limit that it is held to is a half.
@@ -77,9 +77,8 @@ def judge(context: Context, classified: Classified | None, calibrated: Calibrate
     of_posterior = _check_posterior(calibrated) if calibrated else _PosteriorChecks()
     checks = of_posterior.checks | {"runs": check_runs(study)}
     links = list(of_posterior.links)
-    campaign = read_campaign(context.job.store)
-    if campaign is not None and campaign.summary.may_have_missed_the_fit and "emulator" in checks:
-        checks["emulator"] = checks["emulator"].joined(UNFINISHED_SEARCH)
+    if UNFINISHED_SEARCH in study.warnings and "emulator" in checks:
+        checks["emulator"] = checks["emulator"].joined(Check(False, UNFINISHED_SEARCH))
 
     named_stages = _stages(classified, calibrated)
     evidence = _failure_evidence(classified, calibrated) if classified else None

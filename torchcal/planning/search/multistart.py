@@ -115,7 +115,9 @@ class Search:
         descent = self.descents[index]
         planned = Round(descent, landscape)
         objective = self._objective(index)
-        others = [other for other in range(len(self.descents)) if other != index and self._objective(other) <= objective]
+        others = [
+            other for other in range(len(self.descents)) if other != index and self._objective(other) <= objective
+        ]
         finished = [other for other in others if self.descents[other].status == "converged"]
         best = min(map(self._objective, finished), default=math.inf)
 

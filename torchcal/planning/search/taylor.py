@@ -48,7 +48,9 @@ class TaylorModel:
         white = linalg.solve_triangular(factor, np.hstack([self._offsets, changes]), lower=True)
         self._weights = linalg.solve_triangular(factor.T, white[:, size:], lower=False)
         self._slopes = _SLOPE_VARIANCE * self._offsets.T @ self._weights
-        self._slope_covariance = _SLOPE_VARIANCE * np.eye(size) - _SLOPE_VARIANCE**2 * white[:, :size].T @ white[:, :size]
+        self._slope_covariance = (
+            _SLOPE_VARIANCE * np.eye(size) - _SLOPE_VARIANCE**2 * white[:, :size].T @ white[:, :size]
+        )
 
     def __call__(self, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The residuals' change after this step, and their `residuals x parameters` Jacobian there."""
