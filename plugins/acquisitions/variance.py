@@ -61,7 +61,8 @@ def _on_boundary(request: WaveRequest, rows: Tensor, count: int) -> Tensor:
     theta = request.widened[rows]
     p_admissible = request.p_admissible[rows]
     pending = request.pending[:, request.settings.shape[1] :]
-    length = theta.std(0).nan_to_num(1.0).clamp(min=1e-9) * (0.5 * theta.shape[1]) ** 0.5
+    sds = theta.std(0) if len(theta) > 1 else theta.new_ones(theta.shape[1])
+    length = sds.clamp(min=1e-9) * (0.5 * theta.shape[1]) ** 0.5
     closeness = (-torch.cdist(torch.cat([theta, pending]) / length, theta / length).square()).exp()
     kernel, to_pending = closeness.split([len(theta), len(pending)])
     risk = (1 - p_admissible) * (1 - 0.5 * to_pending).prod(0)

@@ -13,6 +13,7 @@ from torchcal import records
 from torchcal.planning import particles
 from torchcal.planning.particles import ParticlePosterior
 from torchcal.planning.records import PlannerState
+from torchcal.planning.search import multistart
 from torchcal.planning.stopping import posterior_shift
 from torchcal.testing import forbid_default_device
 
@@ -77,7 +78,8 @@ def test_it_is_rebuilt_from_its_state_and_the_table(finished):
     assert again.settled and again.verification == finished.verification
 
 
-def test_pending_runs_are_not_asked_for_again_and_lost_ones_give_their_budget_back():
+def test_pending_runs_are_not_asked_for_again_and_lost_ones_give_their_budget_back(monkeypatch):
+    monkeypatch.setattr(multistart, "_PRECISE", np.inf)
     t = np.linspace(0.02, 0.6, 5)
     planner = torchcal.Planner(study_of(noise_sd=1e-4, observed=1.5, runs={"t": t, "y": curve(t)}), max_runs=12)
     first, second = planner.ask(2), planner.ask(2)

@@ -62,7 +62,7 @@ def score(study: Study, predicted: LeftOut) -> dict[str, OutputScores]:
         if not known.any():
             continue
         errors = (actual - predicted.mean[:, index])[known]
-        spread = actual[known].std()
+        spread = output.scale * (actual[known] / output.scale).std()
         if spread == 0:
             spread = output.scale
         # Errors are scaled before they are squared, since the user's units may be extreme.

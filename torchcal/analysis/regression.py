@@ -129,7 +129,11 @@ class Regression:
 
     def covariance(self, fit: LocalFit, scale: float = 1.0) -> np.ndarray:
         """Theta's covariance by Laplace's approximation, if the errors' variances were multiplied by `scale`."""
-        return np.linalg.inv(fit.slopes.T @ fit.slopes / scale + np.diag(self.spread**-2))
+        # In prior sds the precision is I + S'S. Formed as a sum, it would lose the I beside very precise measurements.
+        stacked = np.vstack([fit.slopes * self.spread / np.sqrt(scale), np.eye(len(self.spread))])
+        _, roots, axes = np.linalg.svd(stacked, full_matrices=False)
+        factor = self.spread[:, None] * axes.T / roots.clip(1)
+        return np.asarray(factor @ factor.T)
 
     def freedom(self, fit: LocalFit) -> np.ndarray:
         """Each whitened entry's degrees of freedom, less its leverage through theta and through the shifts."""

@@ -1,6 +1,6 @@
 """The check `emulator`: where the posterior lies, the emulator's error is small beside the noise."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from torchcal.analysis.emulator_effect import EmulatorEffect
 from torchcal.analysis.emulator_scores import OutputScores
@@ -11,6 +11,10 @@ from torchcal.study import Study
 from torchcal.wording import listing, quote
 
 MOST_SHIFT = 1 / 3  # posterior sds. An error of this size adds about a tenth to the posterior's variance.
+# Up to the first shift, reweighted particles still resolve the move, and decide. They cannot see a part of the
+# posterior that the emulator has missed, so their limit is under half of the usual one.
+_MOST_SHIFT_ACROSS_A_RIDGE = 1.0
+_MOST_REWEIGHTED_SHIFT = 0.15
 
 # These only add a sentence to the message.
 POOR_R_SQUARED = 0.7  # below it, the emulator's error is over half the runs' sd
@@ -29,8 +33,15 @@ def check_emulator(
     residuals: Residuals,
     effect: EmulatorEffect,
     scores: Mapping[str, OutputScores],
+    reweighted_shift: Callable[[], float] | None = None,
 ) -> Check:
-    """It fails if the emulator's error could move the posterior. `scores` has the outputs with a left-out run."""
+    """It fails if the emulator's error could move the posterior.
+
+    Args:
+        scores: has the outputs with a left-out run.
+        reweighted_shift: for a posterior that may lie on a curved ridge, computes a campaign's stopping criterion. The
+            linear `effect` counts a move across the ridge in its local thickness, of which no summary shows anything.
+    """
     worst = int(effect.shifts.argmax())
     output = study.outputs[worst]
     sizes = (
@@ -46,6 +57,15 @@ def check_emulator(
             f"{MOST_SHIFT:.2f}. It matters most in {sizes}."
         )
         return Check(True, found + overall)
+    if reweighted_shift is not None and effect.shift <= _MOST_SHIFT_ACROSS_A_RIDGE:
+        shift = reweighted_shift()
+        if shift <= _MOST_REWEIGHTED_SHIFT:
+            found = (
+                f"The emulator's error could move the posterior by {shift:.2f} sd along any parameter or principal "
+                f"axis, and the limit is {_MOST_REWEIGHTED_SHIFT:.2f}. Across its curved ridge, the error is "
+                f"{effect.shift:.2f} of the thickness. It matters most in {sizes}."
+            )
+            return Check(True, found + overall)
     improvement = "More runs" if emulator.learns else "A better emulator.function"
     found = (
         f"{improvement} would change the answer: where the "

@@ -160,4 +160,6 @@ def fit_local(
     predicted = emulator.to_outputs(*emulator.posterior().marginals(points.flatten(0, 1)))
     mean, variance = (host.to_numpy(part.unflatten(0, points.shape[:2])) for part in predicted)
     centres, scales = np.array([(output.centre, output.scale) for output in study.outputs]).T
-    return fit(locator.by_outputs(centres + scales * mean, scales**2 * variance))
+    with np.errstate(over="ignore"):  # a remote run's may be infinite
+        native = (centres + scales * mean, scales * np.sqrt(variance))
+    return fit(locator.by_outputs(*native))

@@ -98,13 +98,13 @@ class Locator:
         true_values = self._deviance.true_values(pooled[group])
         return self._region(true_values, self._deviance.residuals(true_values))
 
-    def by_outputs(self, outputs: np.ndarray, variances: np.ndarray | None = None) -> Region:
-        """From native `runs x settings x outputs` at each run's parameters, with their variances if they are emulated."""
+    def by_outputs(self, outputs: np.ndarray, sds: np.ndarray | None = None) -> Region:
+        """From native `runs x settings x outputs` at each run's parameters, and their sds if they are emulated."""
         deviance = self._deviance
         true_values = deviance.true_values(outputs)
         residuals = deviance.without_offsets(deviance.residuals(true_values))
-        if variances is not None:
-            residuals = np.hypot(residuals, np.sqrt(deviance.true_values(variances)) / deviance.width)
+        if sds is not None:
+            residuals = np.hypot(residuals, deviance.in_widths(deviance.true_values(sds)))
         return self._region(true_values, residuals)
 
     def _region(self, true_values: np.ndarray, residuals: np.ndarray) -> Region:
@@ -115,8 +115,7 @@ class Locator:
         best = int(np.where(measured == measured.max(), deviance(residuals), np.inf).argmin())
         weights = deviance.weights(residuals[best])
         squares = len(deviance) * mean_squares(residuals * weights)
-        with np.errstate(over="ignore"):
-            apart = deviance.without_offsets(((true_values - true_values[best]) / deviance.width).clip(-1e50, 1e50))
+        apart = deviance.without_offsets(deviance.in_widths(true_values - true_values[best]))
         distance = np.nansum(np.square(apart * weights), 1)
         misfit = np.nan_to_num(np.maximum(squares - squares[best], _SHARE_OF_DISTANCE * distance), nan=1e100)
 

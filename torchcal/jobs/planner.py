@@ -35,4 +35,4 @@ class Planner(WavePlanner):
 
     def result(self, **options: Any) -> Result:
         """Calibrate with every run so far, by the exact samplers. The keywords are those of `calibrate`."""
-        return calibrate(self.final_study(), **options)
+        return calibrate(self.study, **options)

@@ -155,11 +155,14 @@ class Deviance:
         """From `rows x settings x outputs` to `rows x measurements`."""
         return outputs[:, self.setting, self.output]
 
+    def in_widths(self, differences: np.ndarray) -> np.ndarray:
+        """`rows x measurements` native differences over `width`, cut off where their powers would overflow."""
+        with np.errstate(over="ignore"):
+            return np.asarray((differences / self.width).clip(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL))
+
     def residuals(self, true_values: np.ndarray) -> np.ndarray:
         """At `rows x measurements` native true values. A missing one gives NaN."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            residuals = (true_values - true_values.clip(self._low, self._high)) / self.width
-        residuals = residuals.clip(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
+        residuals = self.in_widths(true_values - true_values.clip(self._low, self._high))
         for group in (group for group in self._groups if group.noise is not None):
             own = group.members
             values = host.to_tensor(np.vstack([self._low[own], true_values[:, own]]), CPU)

@@ -41,6 +41,9 @@ _RUNS_PER_COLUMN = 5
 # A verification that moves a mean by this many sds, or an sd by this share, has shown the criterion to be wrong. Two
 # sets of particles for one posterior differ by up to half as much.
 _MOST_MOVE = 0.4
+# Runs that all give the same outputs may lie on a plateau, so the design goes on for this share of the budget. After
+# that, the simulator more likely ignores its parameters, and the study is refused.
+_SHARE_ON_A_PLATEAU = 0.5
 _MOST_STRETCH = 1.5  # the last refining wave may be this many times the usual size, so that no tiny one follows
 
 
@@ -89,7 +92,15 @@ class WavePlanner:
 
     @property
     def study(self) -> Study:
-        """The study with every run so far."""
+        """The study with every run so far, and a warning if the search may have missed the best fit."""
+        study = self._usable_study
+        if self._search_is_doubtful():
+            study = copy.copy(study)
+            study.warnings = [*study.warnings, UNFINISHED_SEARCH]
+        return study
+
+    @property
+    def _usable_study(self) -> Study:
         return with_usable_classifier(self._study)
 
     @property
@@ -176,12 +187,12 @@ class WavePlanner:
         before = None
         forecasts: list[Forecast] = []
         if purpose == "design":
-            points = waves.designing(self.study, count, pending)
+            points = waves.designing(self._usable_study, count, pending)
         elif purpose == "search":
             self._search_runs(workers)
             points = design.to_points(self._study, pd.DataFrame(self._search.take(count)))
             if len(points) < count:
-                more = waves.designing(self.study, count - len(points), np.vstack([pending, points]))
+                more = waves.designing(self._usable_study, count - len(points), np.vstack([pending, points]))
                 points = np.vstack([points, more])
         else:
             posterior = self._posterior(waves.particles_for(count))
@@ -237,14 +248,7 @@ class WavePlanner:
 
     def require_result(self) -> None:
         """Refuse, with the reason, if the runs so far cannot be calibrated."""
-        self.study.require_calibration()
-
-    def final_study(self) -> Study:
-        """Internal. `study`, with a warning if the search may have missed the best fit."""
-        study = copy.copy(self.study)
-        if self._search_is_doubtful():
-            study.warnings = [*study.warnings, UNFINISHED_SEARCH]
-        return study
+        self._usable_study.require_calibration()
 
     def _search_is_doubtful(self) -> bool:
         return self._search.is_doubtful(self._study, self._spent)
@@ -279,6 +283,8 @@ class WavePlanner:
     def _purpose(self, workers: int) -> Purpose:
         """What the next wave is for."""
         if self._made_or_pending() < self._schedule.first or not waves.has_posterior(self._study):
+            return "design"
+        if self._spent < _SHARE_ON_A_PLATEAU * self._schedule.budget and waves.is_flat(self._study):
             return "design"
         if 0 < self._left() <= self._schedule.verifying:
             return "verify"

@@ -15,6 +15,7 @@ from torchcal.planning.records import Forecast
 from torchcal.planning.stopping import PosteriorShift, posterior_shift
 from torchcal.planning.success import SuccessProbability
 from torchcal.study import Study
+from torchcal.study.assembly.design import is_constant
 from torchcal.study.requirements import MIN_SUCCESSES, has_measurements
 
 _REFINING_WAVES = 8  # each costs a fit, and each lets the next runs profit from the last
@@ -67,6 +68,11 @@ def has_posterior(study: Study) -> bool:
     values_by_output = (~np.isnan(study.run_y)).sum(0)
     successes_needed = max(MIN_SUCCESSES, len(varied(study)) // 2 + 2)
     return bool(study.success.sum() >= successes_needed and values_by_output.min() >= MIN_SUCCESSES)
+
+
+def is_flat(study: Study) -> bool:
+    """Whether every output has been the same in all the runs that have it. The study must have a posterior."""
+    return all(is_constant(values[~np.isnan(values)]) for values in study.run_y.T)
 
 
 def designing(study: Study, count: int, pending: np.ndarray) -> np.ndarray:

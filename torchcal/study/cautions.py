@@ -113,8 +113,9 @@ def likely_sentinels(values: np.ndarray, zeros: bool = False) -> Iterator[float]
         marker = _NINES.fullmatch(f"{value:.10g}") and gap > 0.2 * span
         huge = abs(value) >= _HUGE and gap > 1e3 * span
         repeated = zeros and value in (0, -1) and (values == value).sum() > 1 and gap > span and len(rest) > 5
-        # An output that spans many decades has such gaps of its own.
-        decades = rest[0] > 0 and value > 0 and value / rest[-1] < rest[-1] / rest[0]
+        # An output that spans many decades has such gaps of its own, and may underflow to zero.
+        logs = np.log(rest[rest > 0]) if rest[0] >= 0 and value > 0 else rest[:0]
+        decades = len(logs) > 1 and np.log(value) - logs[-1] < logs[-1] - logs[0]
         if marker or repeated or (not decades and (huge or (gap > 1e3 * span and len(rest) > 5))):
             yield float(value)
 

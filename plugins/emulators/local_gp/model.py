@@ -36,8 +36,8 @@ class _StandardNormals(gpytorch.Module):
 class WarpedKernel(_StandardNormals, gpytorch.kernels.Kernel):
     """(1 + |A (w(a) - w(b))|²)^(-1/2), with a full matrix A and a warp w of each coordinate.
 
-    That is the inverse multiquadric. It is a mixture of squared exponentials of all lengths, so it is as accurate as one
-    on a smooth simulator, and better where the runs lie on several scales.
+    That is the inverse multiquadric. It is a mixture of squared exponentials of all lengths, so it is as accurate as
+    one on a smooth simulator, and better where the runs lie on several scales.
 
     The warp is w(u) = (exp(c (u - centre)) - 1) / c. A simulator is often simpler in a parameter than in its logarithm,
     or the reverse, and c finds which. A starts from the region's principal axes. Along each, the prior's median length

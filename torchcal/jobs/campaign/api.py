@@ -186,4 +186,4 @@ def _make_runs(
         last = failures[-1] if failures else None
         shown = f"\nRun {last.number} failed: {last.reason}\n{describe(ledger.run_folder(last.number))}" if last else ""
         raise InputError(f"{error}\nThe runs are in {ledger.folder / TABLE}.{shown}") from None
-    return waves.planner.final_study(), waves.account(_basis(ledger))
+    return waves.planner.study, waves.account(_basis(ledger))

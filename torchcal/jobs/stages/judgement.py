@@ -1,6 +1,7 @@
 """Runs the checks that apply, on what the other stages found."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 from torch import Tensor
@@ -26,7 +27,10 @@ from torchcal.jobs.context import Context
 from torchcal.jobs.stages.assessment import Calibrated, Classified
 from torchcal.mcmc.chains import Chains
 from torchcal.mcmc.diagnostics import Diagnosis
+from torchcal.planning.particles import ParticlePosterior
+from torchcal.planning.stopping import posterior_shift
 from torchcal.results.outcome import Evidence
+from torchcal.study import Study
 from torchcal.study.cautions import UNFINISHED_SEARCH
 
 # The mean probability of admissibility over the posterior is taken from so many draws and realisations. Its Monte Carlo
@@ -174,9 +178,11 @@ def _check_measurements(calibrated: Calibrated, values: Tensor, has_ranges: bool
     unlearnt = find_unlearnt(residuals, has_ranges)
     best = best_draw(regression, outliers)
     piles = find_piles(regression, outliers.fit)
+    scores = calibrated.emulator.leave_one_out
+    reweighted = partial(_reweighted_shift, study) if model.may_lie_on_a_ridge else None
     checks = {
         "outliers": check_outliers(study, residuals, outliers, best.errors),
-        "emulator": check_emulator(study, model.emulator, residuals, effect, calibrated.emulator.leave_one_out),
+        "emulator": check_emulator(study, model.emulator, residuals, effect, scores, reweighted),
         "fit": check_fit(study, regression, outliers, best),
         "bounds": check_bounds(study, model, values, piles),
         "identified": check_identified(unlearnt),
@@ -195,6 +201,11 @@ def _check_measurements(calibrated: Calibrated, values: Tensor, has_ranges: bool
         absorbed=list(unlearnt.absorbed),
     )
     return _PosteriorChecks(checks, _link_bounds_and_fit(piles, best), evidence, unlearnt.notes)
+
+
+def _reweighted_shift(study: Study) -> float:
+    """How far the emulator's error could move the posterior, as a planner would judge it."""
+    return posterior_shift(ParticlePosterior(study, study.settings.sampler.seed)).emulator
 
 
 def _link_bounds_and_fit(piles: Piles, best: BestDraw) -> list[Link]:

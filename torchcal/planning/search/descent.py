@@ -163,7 +163,7 @@ class Round:
         return bool(self.posterior_sds.max() > _LOOSE)
 
     def propose(self, count: int) -> Descent:
-        """The descent with about `count` new trials. At its start it first learns every slope, however many that takes."""
+        """The descent with about `count` new trials. Its first learn every slope, however many that takes."""
         descent = self.descent
         radius = descent.radius
         length = float(np.linalg.norm(self.step))

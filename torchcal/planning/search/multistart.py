@@ -171,7 +171,7 @@ class Search:
 
     @property
     def is_doubtful(self) -> bool:
-        """Whether its best fit is a bad one that no other descent has reached, so that a better one may lie elsewhere."""
+        """Whether its best fit is a bad one that no other descent has reached, so a better one may exist."""
         leader = self._leader()
         point = None if leader is None else self._point(leader)
         if leader is None or point is None:

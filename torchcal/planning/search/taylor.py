@@ -18,6 +18,7 @@ _RUNS_PER_PARAMETER = 6  # of the nearest, which are used with ten more
 # A run near a pole is not described by any expansion. One whose residuals are this many times steeper than those of
 # the nearest runs gets a variance that grows with the excess.
 _STEEP = 3.0
+_FLAT = 1e-12  # of the steepest slope. If the nearest runs are so flat, only the others can show the way.
 
 
 class TaylorModel:
@@ -37,8 +38,8 @@ class TaylorModel:
         changes = changes[nearest]
 
         slopes = np.linalg.norm(changes, axis=1) / distances
-        steepness = slopes / (np.median(slopes[: size + 2]) + 1e-300) if len(slopes) else slopes
-        steepness = steepness.clip(max=1e50)
+        usual = float(np.median(slopes[: size + 2])) if len(slopes) else 0.0
+        steepness = slopes / usual if usual > _FLAT * slopes.max(initial=0.0) else np.ones_like(slopes)
         remainder = distances**6 * np.maximum(1, steepness**2)
         remainder += 0.01 * distances**4 * np.maximum(0, steepness / _STEEP - 1) ** 2
         products = self._offsets @ self._offsets.T

@@ -65,7 +65,7 @@ class SearchWaves:
 
     def is_doubtful(self, study: Study, spent: int) -> bool:
         """See `Search.is_doubtful`."""
-        if not self.state.needed:
+        if not self.state.descents or not study.has_runs:
             return False
         with host.one_thread():
             return Search(study, self.state.descents, spent, self._budget, pending=False).is_doubtful

@@ -18,6 +18,9 @@ from torchcal.tables.names import fold, wildcard
 from torchcal.tables.raw import RawTable
 from torchcal.wording import count, listing, quote, suggest
 
+# If the measurements are below this share of the mean, a few vast runs have set it. Taking it away would round them off.
+_SWAMPED = 1e-9
+
 
 @dataclass(frozen=True)
 class OutputRequest:
@@ -53,6 +56,8 @@ class OutputRequest:
             high = np.nanmax(simulated)
             measured = measured.clip(2 * low - high, 2 * high - low) if low < high else measured
         centre, scale = centre_and_scale(np.append(simulated, measured))
+        if 0 < np.nanmax(np.abs(measured), initial=0.0) < _SWAMPED * abs(centre):
+            centre = 0.0
         kept = ("transform", "relative_noise", "unit", "along", "coordinates", "noise", "within")
         return Output(self.name, self.group, self.position, centre, scale, **{key: getattr(self, key) for key in kept})
 
