@@ -77,10 +77,10 @@ def main() -> None:
         for name in (name for name in options.only if name in paths):
             settings = [f"campaign.max_runs={budgets[name]}", "simulator.parallel=2"]
             job = measure.run(paths[name], Path(scratch) / name, settings, verb="campaign")
-            summary = job.summary
+            campaign = job.summary["campaign"]
             print(
-                f"{name}: {summary['campaign']['runs']} runs in {summary['campaign']['waves']} waves, {job.seconds:.0f} s, "
-                f"of which the calibration {summary['seconds']:.0f} s; {job.total_gb:.1f} GB in all processes",
+                f"{name}: {campaign['runs']} runs in {campaign['waves']} waves, {job.seconds:.0f} s, "
+                f"of which the calibration {job.summary['seconds']:.0f} s; {job.total_gb:.1f} GB in all processes",
                 flush=True,
             )
     if "workers" in options.only and "kirby2" in problems:

@@ -6,7 +6,7 @@ import pytest
 import torchcal
 from torchcal.planning.matching import Told, match
 from torchcal.planning.records import Forecast, OutputForecast
-from torchcal.planning.verification import judge
+from torchcal.planning.verification import judge, sd_factor
 
 
 def verdict(errors, sd, scatter=0.0, chance=0.99):
@@ -40,6 +40,20 @@ def test_failures_count_against_the_classifiers_own_chances():
 
 def test_a_stochastic_simulators_scatter_is_no_error():
     assert verdict(3 * np.random.default_rng(0).normal(size=8), sd=3.0, scatter=3.0).ok
+
+
+@pytest.mark.parametrize(("outcome", "ok"), [(8.9, True), (12.0, True), (None, True), (6.5, False)])
+def test_a_run_just_outside_must_fit_as_badly_as_was_said(outcome, ok):
+    """It was predicted to be four noise sds from the posterior's own output. The draws inside are all right."""
+    inside = [Forecast(0.99, {"y": OutputForecast(5.0, 0.1, 0.0, 1.0)})] * 3
+    outside = Forecast(0.99, {"y": OutputForecast(9.0, 0.1, 0.0, 1.0, centre=5.0)})
+    found = judge(1, [*inside, outside], [{"y": 5.05}] * 3 + [outcome and {"y": outcome}])
+    assert (found.ok, found.runs, found.outside) == (ok, 3, 1) and ("too narrow" in found.message) != ok
+
+
+@pytest.mark.parametrize(("error", "factor"), [(0.4, 2.0), (0.15, 1.0), (0.06, 0.6), (0.001, 0.4)])
+def test_real_runs_outrank_the_emulators_sd_in_both_directions(error, factor):
+    assert sd_factor(verdict([error, -error], sd=0.2)) == pytest.approx(factor)
 
 
 def test_a_told_run_matches_what_it_is_a_rounding_of():

@@ -32,40 +32,40 @@ _LEAST_GAIN = 1.6
 _LEAST_FURTHER_GAIN = 0.1
 _LEAPFROG_STEPS = 4
 _LOG_STEP_RANGE = 3.0  # some steps are twenty times smaller, for the ends of a ridge, where the map is poor
+_SPREADING_STEPS = 10  # of a particle's trajectory, which must get well beyond the others
 _TRIES = 3  # in a particle's jump
 _MOST_ROUNDS = 12  # of `spread_along_ridge`, each of which can lengthen the particles' reach by about a half
-_STILL_GROWING = 1.08  # a ratio of sds. Chance seldom gives as much among a few hundred particles.
+_STILL_GROWING = 1.05  # a ratio of sds, which is about what chance gives among a few hundred particles
 
 
 class Straightening(NamedTuple):
     """The map from straight coordinates y to positions,
 
-        centre + (y @ mixing + monomials(y) @ coefficients) @ axes.
+        centre + (y * sds + monomials(y) @ coefficients) @ axes.
 
     Attributes:
-        axes: the principal axes as rows, longest first, each as long as its sd.
+        axes: orthonormal rows.
         exponents: `terms x few`, of the monomials in the first few coordinates of y.
         coefficients: `terms x size`. Each of those few coordinates depends only on the ones before it.
     """
 
     centre: Tensor
     axes: Tensor
-    mixing: Tensor
+    sds: Tensor
     exponents: Tensor
     coefficients: Tensor
 
     def to_position(self, straight: Tensor) -> Tensor:
         """For `... x size` straight coordinates."""
         bend = _monomials(straight, self.exponents) @ self.coefficients
-        return self.centre + (straight @ self.mixing + bend) @ self.axes
+        return self.centre + (straight * self.sds + bend) @ self.axes
 
     def to_straight(self, position: Tensor) -> Tensor:
         """The inverse. Each pass makes one more of the first few coordinates exact, and the last makes all the rest."""
-        whitened = (position - self.centre) @ self.axes.T / self.axes.square().sum(1)
-        unmixing = torch.linalg.inv_ex(self.mixing).inverse
-        straight = torch.zeros_like(whitened)
+        rotated = (position - self.centre) @ self.axes.T
+        straight = torch.zeros_like(rotated)
         for _ in range(self.exponents.shape[1] + 1):
-            straight = (whitened - _monomials(straight, self.exponents) @ self.coefficients) @ unmixing
+            straight = (rotated - _monomials(straight, self.exponents) @ self.coefficients) / self.sds
         return straight
 
     def density(self, log_density: LogDensity) -> LogDensity:
@@ -77,10 +77,10 @@ class Straightening(NamedTuple):
             value, by_position = log_density(self.to_position(straight), gradient)
             if not gradient:
                 return value, straight
-            by_whitened = by_position @ self.axes.T
+            by_rotated = by_position @ self.axes.T
             derivatives = _monomials(straight, lowered).unflatten(-1, (few, -1)) * self.exponents.T
-            by_straight = by_whitened @ self.mixing.T
-            by_straight[:, :few] += (derivatives * (by_whitened @ self.coefficients.T).unsqueeze(1)).sum(-1)
+            by_straight = by_rotated * self.sds
+            by_straight[:, :few] += (derivatives * (by_rotated @ self.coefficients.T).unsqueeze(1)).sum(-1)
             return value, by_straight
 
         return of_straight
@@ -121,7 +121,7 @@ class Ridge(NamedTuple):
         return torch.where(moved.unsqueeze(-1), straightening.to_position(straight), position)
 
     def glide(
-        self, log_density: LogDensity, position: Tensor, generator: Generator, log_weight: LogWeight | None
+        self, log_density: LogDensity, position: Tensor, generator: Generator, log_weight: LogWeight | None, steps: int = _LEAPFROG_STEPS
     ) -> Tensor:
         """The same after a Hamiltonian trajectory. Its step size is at most what suits a normal, and is not tuned."""
         straightening = self.straightening
@@ -132,7 +132,7 @@ class Ridge(NamedTuple):
             straightening.to_straight(position),
             linalg.identity(size, position),
             step_size,
-            _LEAPFROG_STEPS,
+            steps,
             generator,
             straightening.weight(log_weight),
         )
@@ -140,34 +140,34 @@ class Ridge(NamedTuple):
 
 
 def _fit_straightening(points: Tensor, few: int, degree: int) -> Straightening:
-    """By least squares, one coordinate at a time for the first `few`, and then the rest together."""
+    """By least squares. Each axis in turn is the longest of what a polynomial in those before it leaves."""
+    count, size = points.shape
     centre = points.mean(0)
-    whitened, sds, directions = torch.linalg.svd((points - centre) / math.sqrt(len(points)), full_matrices=False)
-    whitened = whitened * math.sqrt(len(points))
     powers = [own for own in itertools.product(range(degree + 1), repeat=few) if sum(own) <= degree]
-    exponents = host.to_tensor(powers, points.device).view(len(powers), few)
-    size = points.shape[1]
+    exponents = host.to_tensor(powers, points.device)
+    axes = linalg.identity(size, points)
+    sds = points.new_ones(size)
     coefficients = points.new_zeros(len(powers), size)
-    mixing = linalg.identity(size, points)
-    straight = whitened.clone()
-    for first in range(1, few + 1):
-        columns = slice(first, first + 1 if first < few else size)
-        terms = host.to_tensor([i for i, own in enumerate(powers) if not any(own[first:])], points.device, int)
+    straight = torch.zeros_like(points)
+    for known in range(few + 1):
+        terms = host.to_tensor([i for i, own in enumerate(powers) if not any(own[known:])], points.device, int)
         orthogonal, triangle = torch.linalg.qr(_monomials(straight, exponents[terms]))
-        projected = orthogonal.T @ whitened[:, columns]
-        coefficients[terms, columns] = torch.linalg.solve_triangular(triangle, projected, upper=True)
-        residuals = whitened[:, columns] - orthogonal @ projected
-        rotated, root = torch.linalg.qr(residuals / math.sqrt(len(points)))
-        mixing[columns, columns] = root
-        straight[:, columns] = rotated * math.sqrt(len(points))
-    return Straightening(centre, sds.unsqueeze(-1) * directions, mixing, exponents, coefficients)
+        rest = (points - centre) @ axes[known:].T
+        projected = orthogonal.T @ rest
+        residuals = (rest - orthogonal @ projected).nan_to_num(0.0, 0.0, 0.0)
+        scores, singular_values, rotation = torch.linalg.svd(residuals, full_matrices=False)
+        axes[known:] = rotation @ axes[known:]
+        sds[known:] = singular_values / math.sqrt(count)
+        straight[:, known:] = scores * math.sqrt(count)
+        coefficients[terms, known:] = torch.linalg.solve_triangular(triangle, projected, upper=True) @ rotation.T
+    return Straightening(centre, axes, sds, exponents, coefficients)
 
 
 def _score(straightening: Straightening, points: Tensor) -> Tensor:
     """Their mean log density, up to a constant, if the straight coordinates are Student t."""
     squares = straightening.to_straight(points).square().sum(-1)
     misfit = 0.5 * (_DEGREES_OF_FREEDOM + points.shape[1]) * (squares / _DEGREES_OF_FREEDOM).log1p().mean()
-    log_volume = linalg.diagonal(straightening.mixing).abs().log().sum()
+    log_volume = straightening.sds.log().sum()
     return (-misfit - log_volume).nan_to_num(-math.inf, -math.inf, -math.inf)
 
 
@@ -202,7 +202,7 @@ def spread_along_ridge(
         if ridge is None:
             break
         before = particles.std(0)
-        particles = ridge.glide(log_density, particles, generator, log_weight)
+        particles = ridge.glide(log_density, particles, generator, log_weight, _SPREADING_STEPS)
         particles = ridge.jump(log_density, particles, _TRIES, generator, log_weight)
         if not (particles.std(0) > _STILL_GROWING * before).any():
             break

@@ -42,7 +42,8 @@ class LocalGP(Emulator):
         return self.runs.remoteness
 
     def _new_model(self) -> LocalModel:
-        return LocalModel(self.runs.points, self._remoteness.clamp(min=1) ** -2)
+        with torch.device(self.runs.points.device):  # GPyTorch makes its own tensors on the default device
+            return LocalModel(self.runs.points, self._remoteness.clamp(min=1) ** -2)
 
     @cached_property
     def _patterns(self) -> list[tuple[Tensor, Tensor]]:

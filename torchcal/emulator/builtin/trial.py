@@ -20,7 +20,7 @@ def held_out_error(study: Study, region: Region, limit: float, seed: int) -> flo
     """The root-mean-square length of its leave-one-out errors in the region, in noise sds, or a bound above `limit`.
 
     It has its flexible specification. The squared error is summed over what the basis leaves out, and then series by
-    series, from the one that the measurements resolve best. The sum stops once it exceeds the limit.
+    series, from the one that a plane misses by most. The sum stops once it exceeds the limit.
     """
     device = region.remoteness.device
     study = study.with_settings(choices.resolve(study))
@@ -42,7 +42,7 @@ def held_out_error(study: Study, region: Region, limit: float, seed: int) -> flo
     selection.ranks = _ranks(region)
     near = region.near[selection.runs]
     precisions = region.series_precision(basis)
-    for index in precisions.argsort(descending=True).tolist():
+    for index in (precisions * _bend(emulator, region)).argsort(descending=True).tolist():
         if not squared_error <= limit**2:
             break
         try:
@@ -51,6 +51,14 @@ def held_out_error(study: Study, region: Region, limit: float, seed: int) -> flo
             return torch.inf
         squared_error += float(precisions[index] * residuals.square().nanmean())
     return float(squared_error**0.5)
+
+
+def _bend(emulator: GPEmulator, region: Region) -> Tensor:
+    """For each series, the sum of squares that a plane through the region's runs leaves."""
+    points = emulator.points[region.near]
+    plane = torch.linalg.qr(torch.nn.functional.pad(points - points.mean(0), (1, 0), value=1.0)).Q
+    scores = emulator.basis.scores[:, region.near]
+    return (scores - scores @ plane @ plane.T).square().sum(1)
 
 
 def _ranks(region: Region) -> Tensor:

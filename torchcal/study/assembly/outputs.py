@@ -18,7 +18,7 @@ from torchcal.tables.names import fold, wildcard
 from torchcal.tables.raw import RawTable
 from torchcal.wording import count, listing, quote, suggest
 
-# If the measurements are below this share of the mean, a few vast runs have set it. Taking it away would round them off.
+# If the measurements are below this share of the mean, vast runs have set it. Subtracting it would round them off.
 _SWAMPED = 1e-9
 
 
