@@ -12,6 +12,7 @@ from support import narrow
 from support.narrow import MEASURED, NOISE_SD, TRUTH, X, curve, curves, error, finish, quadrature, study_of
 
 import torchcal
+from torchcal.testing import forbid_default_device
 
 LIMIT = 0.2
 QUIET = {"workers": 1, "progress": False}
@@ -177,3 +178,24 @@ def test_a_search_that_is_cut_short_at_a_bad_fit_does_not_pass():
     result = finish(planner, run).result(draws=20, warmup=20, **QUIET)
     assert not planner.settled and "search ended with a bad fit" in result.checks["emulator"].message
     assert not result.trustworthy
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("coupling", ["marginal", "cut"])
+def test_a_boundary_through_the_posterior_cuts_it(coupling):
+    edge = np.quantile(quadrature()[:, 1], 0.6)
+
+    def works(theta):
+        return theta[:, 1] < edge
+
+    planner = finish(torchcal.Planner(study_of(), max_runs=100), lambda table: narrow.simulate(table, works))
+    result = planner.result(coupling=coupling, **QUIET)
+    truth = quadrature()
+    assert error(result.draws, truth[works(truth)]) < 0.3 or not result.trustworthy
+
+
+def test_no_tensor_is_made_without_its_device():
+    with forbid_default_device():
+        planner = finish(torchcal.Planner(study_of(sampler={"device": "cpu"}), max_runs=24))
+        result = planner.result(chains=2, draws=20, warmup=40, **QUIET)
+    assert result.study.settings.emulator.name == "local_gp"

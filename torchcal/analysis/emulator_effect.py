@@ -6,6 +6,12 @@ import numpy as np
 
 from torchcal.analysis.residuals import Residuals
 
+# Real runs outrank the emulator's own variance, in both directions. The residuals' covariance has been raised to match
+# them, and here it is lowered. Twenty runs can understate an error by a third. The likelihood still has the claimed
+# variance, and with an sd that needed less than the second factor it would itself have widened the posterior.
+_CHANCE_FACTOR = 1.5
+_LEAST_SD_FACTOR = 0.4
+
 
 @dataclass(frozen=True)
 class EmulatorEffect:
@@ -33,7 +39,10 @@ def measure_emulator_effect(residuals: Residuals, outputs: int) -> EmulatorEffec
     """
     measured = residuals.measured
     whiten = residuals.whitening(emulator=False)
-    factor = residuals.emulator.shared_factor()  # the error is this times a standard normal vector
+    output_of_cell = np.zeros(whiten.size, int)
+    output_of_cell[measured.cell] = measured.output
+    lowered = (_CHANCE_FACTOR * residuals.understated).clip(_LEAST_SD_FACTOR, 1)[output_of_cell]
+    factor = lowered[:, None] * residuals.emulator.shared_factor()  # the error is this times a standard normal vector
     white_factor = whiten.cells(factor)
     white_means = whiten.cells((residuals.means - residuals.means.mean(0)).T)
 
@@ -44,8 +53,6 @@ def measure_emulator_effect(residuals: Residuals, outputs: int) -> EmulatorEffec
 
     # The move in the worst direction is a weighted sum of the cells' errors. Split that sum by output.
     cell_weights = whiten.cells_transposed(sensitivity @ directions[:, :1])
-    output_of_cell = np.zeros(whiten.size, int)
-    output_of_cell[measured.cell] = measured.output
     by_output = np.zeros((outputs, factor.shape[1]))
     np.add.at(by_output, output_of_cell, cell_weights * factor)
 
@@ -56,6 +63,6 @@ def measure_emulator_effect(residuals: Residuals, outputs: int) -> EmulatorEffec
     return EmulatorEffect(
         shift=float(shifts[0]),
         shifts=np.linalg.norm(by_output, axis=1),
-        error=root_mean(output_of_cell, residuals.emulator.diagonal()),
+        error=root_mean(output_of_cell, lowered**2 * residuals.emulator.diagonal()),
         noise=root_mean(measured.output, measured.variance / measured.stretch),
     )

@@ -28,10 +28,6 @@ _CAP_QUANTILE = 0.9
 # degrees of freedom than these, that limit would excuse almost any error.
 _SCATTER_TAIL = 0.01
 _FEWEST_DEGREES = 3
-# Real runs outrank the emulator's own variance, in both directions. Twenty of them can understate an error by a third.
-# The likelihood still has that variance, and more than the second figure of it would itself widen the posterior.
-_CHANCE_FACTOR = 1.5
-_LEAST_SD_FACTOR = 0.4
 
 
 @dataclass(frozen=True)
@@ -102,11 +98,11 @@ def error_covariances(
 
     Args:
         errors: one row of values of the noise's and the discrepancy's hyperparameters.
-        understated: for each output, the left-out runs' errors over the size that the emulator claims for them.
+        understated: for each output, the factor by which the emulator's sd is raised, if it is over one.
     """
     output = host.to_numpy(field.output)
     scatter_share = np.sqrt(np.minimum(1, _pure_error(study)[output] / np.maximum(predicted.cell_nugget, 1e-300)))
-    inflation = np.maximum(understated, (_CHANCE_FACTOR * understated).clip(_LEAST_SD_FACTOR, 1))[output]
+    inflation = np.maximum(1, understated)[output]
     if model.likelihood.reduction is None:
         return _dense(model, field, errors, predicted, scatter_share, inflation)
     return _factored(model, field, errors, predicted, scatter_share, inflation)

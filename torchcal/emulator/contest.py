@@ -13,7 +13,8 @@ from torchcal import host
 from torchcal.emulator import choices
 from torchcal.emulator.builtin.trial import held_out_error
 from torchcal.emulator.local import LocalEmulator, fit_local
-from torchcal.emulator.region import Locator, Region, allowance
+from torchcal.emulator.region import MOST_SETTINGS, Locator, Region, allowance
+from torchcal.likelihoods.deviance import field_settings
 from torchcal.mcmc.workers import Workers
 from torchcal.registry import EMULATORS
 from torchcal.study import Study
@@ -22,6 +23,7 @@ from torchcal.study.requirements import MAX_SEPARATE_OUTPUTS
 LOCAL = "local_gp"
 
 _MOST_RUNS = 1500  # the local emulator is exact, and has no sparse form
+_MOST_VALUES = 1e7  # of the outputs at every run and setting. Finding the region holds several such arrays, of 80 MB.
 # The outputs must vary by far more than their noise. A global GP is good to a few percent of their range, which is
 # enough unless the worst twentieth of the runs miss by this sum of squared noise sds.
 _LEAST_CONTRAST = 1000.0
@@ -84,6 +86,8 @@ def _could_be_local(study: Study) -> bool:
     outputs = study.run_y[study.success]
     columns = len(study.inputs) + len(study.parameters)
     separate = len(study.outputs) <= MAX_SEPARATE_OUTPUTS or study.settings.emulator.basis == "none"
+    if outputs.size * min(len(field_settings(study)), MOST_SETTINGS) > _MOST_VALUES:
+        return False
     return 2 * (columns + 1) <= len(outputs) <= _MOST_RUNS and (separate or not np.isnan(outputs).any())
 
 

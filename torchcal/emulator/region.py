@@ -20,7 +20,7 @@ from torchcal.emulator.transforms import transformed
 from torchcal.likelihoods.deviance import Deviance, mean_squares, spread_settings
 from torchcal.study import Study
 
-_MOST_SETTINGS = 16  # at which the misfit is taken. Each costs a prediction at every run's parameters.
+MOST_SETTINGS = 16  # at which the misfit is taken. Each costs a prediction at every run's parameters.
 # A heavy-tailed likelihood forgives wild outputs, which no emulator should have to follow. So a run's misfit is at
 # least this share of its outputs' squared distance from the best run's, in noise sds.
 _SHARE_OF_DISTANCE = 0.25
@@ -78,7 +78,7 @@ class Locator:
     def __init__(self, study: Study, device: torch.device) -> None:
         self._study = study
         self._device = device
-        self._deviance = Deviance(study, spread_settings(study, _MOST_SETTINGS))
+        self._deviance = Deviance(study, spread_settings(study, MOST_SETTINGS))
         self.x = self._deviance.x
 
     def by_runs(self) -> Region:

@@ -121,7 +121,12 @@ class Ridge(NamedTuple):
         return torch.where(moved.unsqueeze(-1), straightening.to_position(straight), position)
 
     def glide(
-        self, log_density: LogDensity, position: Tensor, generator: Generator, log_weight: LogWeight | None, steps: int = _LEAPFROG_STEPS
+        self,
+        log_density: LogDensity,
+        position: Tensor,
+        generator: Generator,
+        log_weight: LogWeight | None,
+        steps: int = _LEAPFROG_STEPS,
     ) -> Tensor:
         """The same after a Hamiltonian trajectory. Its step size is at most what suits a normal, and is not tuned."""
         straightening = self.straightening

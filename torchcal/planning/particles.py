@@ -118,6 +118,7 @@ class ParticlePosterior:
 
     Args:
         fewest: particles to have, at the least.
+        ignore_failures: fit no classifier, so that it is the ordinary posterior.
 
     Attributes:
         emulator: the emulator's posterior, at its fitted hyperparameters.
@@ -131,7 +132,7 @@ class ParticlePosterior:
     """
 
     @torch.no_grad()
-    def __init__(self, study: Study, seed: int, fewest: int = 0) -> None:
+    def __init__(self, study: Study, seed: int, fewest: int = 0, ignore_failures: bool = False) -> None:
         study = with_usable_classifier(study)
         study.require_objects()
         study.require_calibration()
@@ -144,7 +145,7 @@ class ParticlePosterior:
         model, _ = make_model(self.study, emulator)
         self.model = with_sites(model, fit_sites(model, randomness.stream(self.device, self.seed, "sites")))
         self.emulator = self.model.emulator.posterior()
-        self.success = SuccessProbability(study, self.device, self.seed)
+        self.success = SuccessProbability(study, self.device, self.seed, ignore_failures)
         self.count = max(fewest, self._affordable_count())
         unweighted = self.success.fit is None and self.model.weight is None
         self._log_weight = None if unweighted else self._log_prior_weight

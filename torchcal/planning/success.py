@@ -37,7 +37,7 @@ class Admissibility(NamedTuple):
 
 
 class SuccessProbability:
-    """The classifier that planning uses. If no run has failed there is none, and every probability is 1.
+    """The classifier that planning uses. If no run has failed, or they are ignored, every probability is 1.
 
     It depends on the inputs unless the study says otherwise, since its lengths can learn that they do not matter.
 
@@ -46,7 +46,7 @@ class SuccessProbability:
         deterministic: whether the classifier rules out that one point both fails and succeeds.
     """
 
-    def __init__(self, study: Study, device: torch.device, seed: int) -> None:
+    def __init__(self, study: Study, device: torch.device, seed: int, ignore_failures: bool = False) -> None:
         self.p_tol = study.settings.admissibility.p_tol
         self.depends_on_x = bool(study.inputs) and study.settings.classifier.depends_on_x is not False
         x, weights = make_slice(study, self.depends_on_x, device)
@@ -59,7 +59,7 @@ class SuccessProbability:
         self.deterministic = CLASSIFIERS.find(study.classifier).deterministic
         self._input_width = study.run_x.shape[1]
         self.fit: QuickFit | None = None
-        if not study.success.all():
+        if not (study.success.all() or ignore_failures):
             study.require_objects("classifier.", "hyperparameters.classifier.")
             if self.deterministic:
                 study.require_separable(self.depends_on_x)
