@@ -59,3 +59,8 @@ def test_a_slow_classifier_counts_only_if_the_failures_touch_the_posterior(obser
 def test_the_tail_of_a_peak_that_underflows_is_no_sentinel():
     assert not list(likely_sentinels(np.exp(-np.square([2.0, 4, 6, 9, 12, 17, 22, 30, 40]))))
     assert list(likely_sentinels(np.array([0, 1, 2, 3, 4, 5, 6, 1e8]))) == [1e8]
+
+
+def test_outputs_that_have_all_but_underflowed_are_read():
+    y = np.concatenate([[3.1e-320, 3.1e-320, 3.1e-320], np.exp(-np.linspace(1, 700, 27))])
+    assert "runs" in line_study(0.2, y).describe()["checks"]

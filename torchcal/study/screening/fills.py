@@ -105,8 +105,10 @@ def _suspects(data: StudyData, points: np.ndarray, y: np.ndarray, output: int) -
 
 
 def _step(value: float) -> float:
-    """The place of its last digit."""
-    return 10.0 ** int(Decimal(f"{value:.12g}").normalize().as_tuple().exponent) if value else math.inf
+    """The place of its last digit. For a number that has all but underflowed, it is the smallest that there is."""
+    if not value:
+        return math.inf
+    return max(10.0 ** int(Decimal(f"{value:.12g}").normalize().as_tuple().exponent), math.ulp(0.0))
 
 
 def _structural(data: StudyData, points: np.ndarray, y: np.ndarray, tied: np.ndarray) -> np.ndarray:
