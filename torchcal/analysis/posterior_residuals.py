@@ -144,7 +144,7 @@ def _understatement(
 ) -> np.ndarray:
     """For each output, the root-mean-square z-score of the left-out runs that are closest to the draws of theta.
 
-    It is 1 for an output that has no left-out run.
+    It includes the emulator's `optimism`. It is 1 for an output that has no left-out run.
     """
     x = model.field.x
     points = torch.cat([x[randomness.spread(len(x), len(theta), model.device)], theta], 1)
@@ -155,5 +155,5 @@ def _understatement(
     for index, of_output in enumerate(z_scores[closest_first].T):
         nearest = of_output[np.isfinite(of_output)][:_NEAR_RUNS]
         if len(nearest):
-            ratios[index] = np.sqrt(np.mean(nearest**2))
+            ratios[index] = model.emulator.optimism * np.sqrt(np.mean(nearest**2))
     return ratios

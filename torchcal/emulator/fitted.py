@@ -227,6 +227,7 @@ class FittedEmulator(ABC):
         estimates_nugget: whether it could take a stochastic simulator's scatter for a nugget.
         certain: whether it claims to have no error, so that the likelihood need not carry its covariance.
         near_runs: the points of the runs around the posterior, if it is accurate only there.
+        optimism: by how many times its errors at new points may exceed what `leave_one_out` shows.
     """
 
     rank: int
@@ -236,6 +237,7 @@ class FittedEmulator(ABC):
     estimates_nugget = False
     certain = False
     near_runs: Tensor | None = None
+    optimism = 1.0
 
     def __init__(self, basis: Basis, points: Tensor) -> None:
         self.basis = basis

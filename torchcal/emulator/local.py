@@ -86,6 +86,11 @@ class LocalEmulator(PluginEmulator):
         # Its series are taken to share one factorisation, whose cost is the square of the runs for all of them.
         self.rank = math.ceil(len(self.points) / math.sqrt(self.series))
         self._outputs = setup.outputs
+        # Its hyperparameters have seen the left-out runs. That matters until the region has, beyond the runs for a
+        # plane, many more than a quadratic has coefficients.
+        size = self.points.shape[1]
+        spare = max(len(self.near_runs) - size - 1, 1)
+        self.optimism = math.sqrt(1 + math.comb(size + 2, 2) / spare)
 
     def posterior(self, values: Tensor | None = None) -> EmulatorPosterior:
         return _LocalPosterior(super().posterior(), self.region.series_precision(self.basis))

@@ -205,7 +205,8 @@ def _check_measurements(calibrated: Calibrated, values: Tensor, has_ranges: bool
 
 def _reweighted_shift(study: Study) -> float:
     """How far the emulator's error could move the ordinary posterior, as a planner would judge it."""
-    return posterior_shift(ParticlePosterior(study, study.settings.sampler.seed, ignore_failures=True)).emulator
+    posterior = ParticlePosterior(study, study.settings.sampler.seed, ignore_failures=True)
+    return posterior_shift(posterior, posterior.model.emulator.optimism).emulator
 
 
 def _link_bounds_and_fit(piles: Piles, best: BestDraw) -> list[Link]:
