@@ -199,3 +199,17 @@ def test_no_tensor_is_made_without_its_device():
         planner = finish(torchcal.Planner(study_of(sampler={"device": "cpu"}), max_runs=24))
         result = planner.result(chains=2, draws=20, warmup=40, **QUIET)
     assert result.study.settings.emulator.name == "local_gp"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", [lambda: (study_of(), narrow.normal_log_likelihood), _unknown_noise])
+def test_runs_that_blow_up_elsewhere_change_nothing(case):
+    def run(table):
+        table = narrow.simulate(table)
+        table[narrow.NAMES] = table[narrow.NAMES].mul(np.exp(150 * (table["rate"] - 1.2).clip(lower=0)), axis=0)
+        return table
+
+    study, log_density = case()
+    result = finish(torchcal.Planner(study, max_runs=80), run).result(**QUIET)
+    assert np.nanmax(result.study.run_y) > 1e100 and any("merely vast" in note for note in result.outcome.summary.notes)
+    assert error(result.draws, quadrature(log_density)) < LIMIT

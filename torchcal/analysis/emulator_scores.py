@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchcal import host
 from torchcal.calibration.model import Model
+from torchcal.emulator.transforms import LARGEST_SCALED
 from torchcal.study import Study
 
 _Z90 = 1.6448536269514722  # the half-width of a normal's central 90% interval, in sds
@@ -58,10 +59,12 @@ def score(study: Study, predicted: LeftOut) -> dict[str, OutputScores]:
     scores = {}
     for index, output in enumerate(study.outputs):
         actual = study.run_y[study.success, index]
+        reach = LARGEST_SCALED * output.scale
+        actual = actual.clip(output.centre - reach, output.centre + reach)
         known = ~np.isnan(actual + predicted.mean[:, index])
         if not known.any():
             continue
-        errors = (actual - predicted.mean[:, index])[known]
+        errors = (actual - predicted.mean[:, index])[known].clip(-reach, reach)
         spread = output.scale * (actual[known] / output.scale).std()
         if spread == 0:
             spread = output.scale

@@ -16,7 +16,7 @@ from torchcal import host
 from torchcal.analysis.whitening import Covariance, square_root
 from torchcal.calibration.measurements.field import Field
 from torchcal.calibration.model import Model
-from torchcal.emulator.basis import scaled
+from torchcal.emulator.basis import scaled_runs
 from torchcal.emulator.fitted import EmulatorPosterior
 from torchcal.gp.correlation import join
 from torchcal.study import Study
@@ -193,7 +193,7 @@ def _factored(
 
 def _pure_error(study: Study) -> np.ndarray:
     """For each output, an upper limit on the variance among runs at one point. It is 0 with few such runs."""
-    outputs = scaled(study, study.run_y[study.success])
+    outputs = scaled_runs(study)
     squares = np.zeros(len(study.outputs))
     degrees = np.zeros(len(study.outputs))
     for rows in shared_points(np.hstack([study.run_x, study.run_t])[study.success]):

@@ -24,6 +24,7 @@ from torchcal.study.columns import coordinates
 _POSTERIOR_DRAWS = 120  # each costs a joint prediction of the cells. They give a posterior sd to about 6%.
 _PRIOR_DRAWS = 2000  # they cost little, and their outer deciles are used
 _VIEW_DRAWS = 15  # enough for the true values' medians, about which another likelihood is taken for normal
+_LARGEST_Z = 1e6  # of a run that has blown up, so that the covariances which it scales stay finite
 _NEAR_RUNS = 20  # few enough to be local, and enough to give the size of their errors to about 16%
 
 
@@ -151,6 +152,7 @@ def _understatement(
     closest_first = np.argsort(-host.to_numpy(posterior.closeness(points, model.emulator.points)))
     with np.errstate(all="ignore"):
         z_scores = (study.run_y[study.success] - left_out.mean) / left_out.sd
+    z_scores = np.where(np.isfinite(z_scores), z_scores.clip(-_LARGEST_Z, _LARGEST_Z), np.nan)
     ratios = np.ones(len(study.outputs))
     for index, of_output in enumerate(z_scores[closest_first].T):
         nearest = of_output[np.isfinite(of_output)][:_NEAR_RUNS]

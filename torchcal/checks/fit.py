@@ -193,7 +193,8 @@ def _discrepancy_faults(study: Study, residuals: Residuals, counted: np.ndarray)
     runs = study.run_y[study.success][:, np.unique(outputs)] / unit
     if len(runs) < MIN_SUCCESSES:  # the user's own function stands in for them, over the prior
         runs = residuals.at(residuals.prior[:_PRIOR_RUNS])[:, cells] * scales
-    offset = np.abs(gaps.mean(1)).min() / np.sqrt(np.nanvar(runs, 0).mean() + by_chance)
+    with np.errstate(over="ignore"):  # a run may have blown up
+        offset = np.abs(gaps.mean(1)).min() / np.sqrt(np.nanvar(runs, 0).mean() + by_chance)
     if offset > MOST_OFFSET:
         yield (
             f"The discrepancy does most of the work: it shifts {_name(study, outputs)} by {offset:,.1f} times the "

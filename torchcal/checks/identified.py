@@ -59,8 +59,10 @@ def _linearised_sds(whiten: Whitening, jacobians: list[np.ndarray]) -> _Linearis
     """From the precision I + mean(J^T J), over whitened Jacobians J by parameters whose priors have an sd of 1."""
     whitened = [whiten(jacobian) for jacobian in jacobians]
     information = np.mean([white.T @ white for white in whitened], 0)
-    precision = np.eye(len(information)) + information
-    return _LinearisedSds(np.linalg.inv(precision).diagonal() ** 0.5, precision.diagonal() ** -0.5)
+    # Beside very precise measurements the I is lost in rounding, so it is added to the eigenvalues.
+    values, axes = np.linalg.eigh(information)
+    marginal = np.sqrt(axes**2 @ (1 / (1 + values.clip(0))))
+    return _LinearisedSds(marginal, (1 + information.diagonal()) ** -0.5)
 
 
 def find_unlearnt(residuals: Residuals, ranges: bool = False) -> Unlearnt:

@@ -19,7 +19,7 @@ from torchcal.emulator.imputation import (
     principal_axes,
 )
 from torchcal.emulator.screening import predictable_share
-from torchcal.emulator.transforms import Transforms, spans_decades, transformed
+from torchcal.emulator.transforms import Transforms, cut_off, spans_decades, transformed
 from torchcal.gp import linalg
 from torchcal.likelihoods.precision import known_precision, with_ranges
 from torchcal.study import Study
@@ -132,6 +132,13 @@ def scaled(study: Study, native: np.ndarray) -> np.ndarray:
     centres = np.array([output.centre for output in study.outputs])
     scales = np.array([output.scale for output in study.outputs])
     return (native - centres) / scales
+
+
+def scaled_runs(study: Study) -> np.ndarray:
+    """The successful runs' `runs x outputs` values in scaled units. Those that have blown up are cut off."""
+    centres = np.array([output.centre for output in study.outputs])
+    scales = np.array([output.scale for output in study.outputs])
+    return cut_off(study.run_y[study.success], centres, scales)
 
 
 def asked_transforms(study: Study) -> list[str]:

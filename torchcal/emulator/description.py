@@ -1,15 +1,17 @@
 """What a result says about the series that an emulator models."""
 
-from torchcal.emulator.basis import Basis
-from torchcal.emulator.transforms import spans_decades
+import numpy as np
+
+from torchcal.emulator.basis import Basis, scaled_runs
+from torchcal.emulator.transforms import LARGEST_SCALED, spans_decades
 from torchcal.study import Choices, Study
-from torchcal.wording import listing, quote
+from torchcal.wording import count, listing, quote
 
 
 def describe_basis(study: Study, basis: Basis) -> tuple[Choices, list[str]]:
     """What `emulator.basis` became, and notes on any principal components, imputed outputs and transforms."""
     found: Choices = {}
-    notes = []
+    notes = _on_blown_up_runs(study)
     if basis.truncation is not None:
         found["emulator.basis"] = basis.share
         note = (
@@ -26,6 +28,16 @@ def describe_basis(study: Study, basis: Basis) -> tuple[Choices, list[str]]:
     if basis.truncation is not None:
         return found, notes + _on_forgone_transforms(study)
     return found, notes + _on_transforms(study, basis)
+
+
+def _on_blown_up_runs(study: Study) -> list[str]:
+    runs = int((np.abs(scaled_runs(study)) >= LARGEST_SCALED).any(1).sum())
+    if not runs:
+        return []
+    return [
+        f"The outputs of {count(runs, 'run')} are trillions of times the measurements, or far more. The emulator takes "
+        "them for merely vast, unless it has a transform. A `valid` range would make such runs failures."
+    ]
 
 
 def _on_forgone_transforms(study: Study) -> list[str]:

@@ -12,7 +12,7 @@ from torch import Generator, Tensor
 
 from torchcal import host, randomness
 from torchcal.chunks import gathered
-from torchcal.emulator.basis import Basis, scaled, successful_points
+from torchcal.emulator.basis import Basis, scaled_runs, successful_points
 from torchcal.emulator.description import describe_basis
 from torchcal.emulator.fitted import EmulatorAccount, EmulatorPosterior, FittedEmulator, Prediction
 from torchcal.emulator.interface import Emulator, SeparableNormal, TrainingRuns
@@ -171,7 +171,7 @@ class PluginSetup:
         if region is None:
             return cls(plugin, options, runs)
         runs = replace(runs, remoteness=region.remoteness, precision=region.series_precision(basis))
-        return cls(plugin, options, runs, host.to_tensor(scaled(study, study.run_y[study.success]), runs.points.device))
+        return cls(plugin, options, runs, host.to_tensor(scaled_runs(study), runs.points.device))
 
     def without(self, held_out: Tensor) -> "PluginSetup":
         """The same on all runs but those with these indices."""

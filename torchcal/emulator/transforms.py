@@ -18,6 +18,10 @@ from torchcal.wording import cite_rows, quote
 _LARGEST_EXPONENT = 150.0  # so that products of a few exponentials stay finite in float64
 _TAYLOR_BELOW = 1e-3  # sinh(h) / h and its derivative lose their digits near zero
 
+# Among n values none can be more than sqrt(n) sds from their mean. So only a run that has blown up, and was left out
+# of the output's scale for that, can be this far. Its square must not overflow.
+LARGEST_SCALED = 1e4
+
 # A transform's trial costs a fit, so it is made only where the transform is far from linear over the runs.
 _LEAST_LOG_RATIO = 3  # the largest value over the smallest
 _LONG_TAIL_OVER_MEDIAN = 10  # the largest size over the median size
@@ -139,6 +143,12 @@ def _asinh_width(study: Study, index: int) -> float:
     return float(max(np.quantile(sizes[sizes > 0], 0.1), least_noise_sd))
 
 
+def cut_off(values: np.ndarray, centre: np.ndarray | float, scale: np.ndarray | float) -> np.ndarray:
+    """The runs' values in scaled units, and within `LARGEST_SCALED`."""
+    with np.errstate(over="ignore"):
+        return np.asarray(((values - centre) / scale).clip(-LARGEST_SCALED, LARGEST_SCALED))
+
+
 def transformed(study: Study, kinds: Sequence[str], device: torch.device) -> tuple[Tensor, Transforms | None]:
     """The successful runs' `runs x outputs` series under these transforms, and the way back if any is not "none"."""
     series = study.run_y[study.success].copy()
@@ -146,7 +156,7 @@ def transformed(study: Study, kinds: Sequence[str], device: torch.device) -> tup
     for index, (output, kind) in enumerate(zip(study.outputs, kinds, strict=True)):
         values = series[:, index]
         if kind == "none":
-            series[:, index] = (values - output.centre) / output.scale
+            series[:, index] = cut_off(values, output.centre, output.scale)
             coefficients.append([0.0, 1.0, 0.0, 0.0, 0.0])
             continue
         if kind == "log":

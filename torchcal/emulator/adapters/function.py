@@ -13,7 +13,7 @@ from torch import Generator, Tensor
 from torchcal import host, randomness
 from torchcal.chunks import gathered
 from torchcal.devices import as_default
-from torchcal.emulator.basis import scaled, separate_outputs, successful_points
+from torchcal.emulator.basis import scaled_runs, separate_outputs, successful_points
 from torchcal.emulator.fitted import EmulatorAccount, EmulatorPosterior, FittedEmulator, Moments, Prediction, Slice
 from torchcal.errors import InputError
 from torchcal.gp import linalg
@@ -213,7 +213,7 @@ class FunctionEmulator(FittedEmulator):
     rank = 1
 
     def __init__(self, study: Study, device: torch.device, probe: FunctionProbe | None = None) -> None:
-        outputs = host.to_tensor(scaled(study, study.run_y[study.success]), device)
+        outputs = host.to_tensor(scaled_runs(study), device)
         super().__init__(separate_outputs(outputs), successful_points(study, device))
         self._call = _Call(study, device)
         self._posterior = _FunctionPosterior(self._call, self.basis.offset)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import stats
 
-from torchcal.emulator.basis import scaled
+from torchcal.emulator.basis import scaled, scaled_runs
 from torchcal.study import Study
 
 # The misfit only ranks runs, so a few rows of measurements serve. Each costs a prediction at every run's parameters.
@@ -35,7 +35,7 @@ class Misfit:
         several_settings = len(np.unique(self.x, axis=0)) > 1
         self._offset_is_free = several_settings and discrepancy.enabled is not False and discrepancy.mean == "flat"
 
-        outputs = scaled(study, study.run_y[study.success])
+        outputs = scaled_runs(study)
         deviation = np.nanmedian(np.abs(outputs - np.nanmedian(outputs, 0)), 0)
         noise_sd = (study.field_noise / [output.scale for output in study.outputs])[rows]
         self._unit = np.where(np.isnan(noise_sd), deviation, noise_sd).clip(1e-100)
@@ -67,7 +67,7 @@ def rank_runs(study: Study, predict: Callable[[np.ndarray], np.ndarray]) -> tupl
         Each run's misfit rank, which is 0 throughout the near half and then rises linearly to 1. And for each output,
         the least root-mean-square residual of any run, in scaled units. Both are zero if nothing was measured.
     """
-    outputs = scaled(study, study.run_y[study.success])
+    outputs = scaled_runs(study)
     if np.isnan(study.field_y).all():
         return np.zeros(len(outputs)), np.zeros(outputs.shape[1])
     misfit = Misfit(study)

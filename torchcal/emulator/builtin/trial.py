@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchcal import host
 from torchcal.emulator import choices, transforms
-from torchcal.emulator.basis import asked_transforms, make_basis, scaled, separate_outputs
+from torchcal.emulator.basis import asked_transforms, make_basis, scaled_runs, separate_outputs
 from torchcal.emulator.builtin.emulator import GPEmulator, Specification
 from torchcal.emulator.builtin.selection import ModelSelection
 from torchcal.emulator.region import Region
@@ -33,7 +33,7 @@ def held_out_error(study: Study, region: Region, limit: float, seed: int) -> flo
         ]
         basis = separate_outputs(*transforms.transformed(study, kinds, device))
     else:
-        outputs = host.to_tensor(scaled(study, study.run_y[study.success]), device)
+        outputs = host.to_tensor(scaled_runs(study), device)
         left_out = (outputs - basis.offset - (basis.loadings @ basis.scores).T)[region.near]
         squared_error = float((left_out.square() @ region.precision).mean())
 

@@ -20,6 +20,8 @@ from torchcal.wording import count, listing, quote, suggest
 
 # If the measurements are below this share of the mean, vast runs have set it. Subtracting it would round them off.
 _SWAMPED = 1e-9
+# A run that is this many times the measurements, and the smallest runs, has blown up. On its scale no noise shows.
+_RUNAWAY = 1e20
 
 
 @dataclass(frozen=True)
@@ -50,12 +52,23 @@ class OutputRequest:
     def in_field(self) -> bool:
         return self.observed is None and self.within is None
 
+    def _without_overflow(self, simulated: np.ndarray, measured: np.ndarray) -> np.ndarray:
+        """The runs' values, cut off if some have run away, so that those do not set the scale."""
+        sizes = np.abs(simulated[~np.isnan(simulated)])
+        if not len(sizes) or np.isnan(measured).all():
+            return simulated
+        noise_sd = self.noise_sd if isinstance(self.noise_sd, float) else 0.0
+        usual = max(float(np.nanmax(np.abs(measured))), float(np.quantile(sizes, 0.1, method="lower")), noise_sd)
+        if not usual or float(sizes.max()) <= _RUNAWAY * usual:
+            return simulated
+        return simulated.clip(-usual / _SWAMPED, usual / _SWAMPED)
+
     def output(self, simulated: np.ndarray, measured: np.ndarray) -> Output:
         if self.noise != "normal" and not np.isnan(simulated).all():  # a wild measurement must not set the scale
             low = np.nanmin(simulated)
             high = np.nanmax(simulated)
             measured = measured.clip(2 * low - high, 2 * high - low) if low < high else measured
-        centre, scale = centre_and_scale(np.append(simulated, measured))
+        centre, scale = centre_and_scale(np.append(self._without_overflow(simulated, measured), measured))
         if 0 < np.nanmax(np.abs(measured), initial=0.0) < _SWAMPED * abs(centre):
             centre = 0.0
         kept = ("transform", "relative_noise", "unit", "along", "coordinates", "noise", "within")
