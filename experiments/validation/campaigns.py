@@ -36,8 +36,8 @@ KINDS = {
 def one_case(problem: Any, kind: str, budget: int, seed: int, truth: np.ndarray, options: Any) -> dict[str, Any]:
     """`curve` has the error of the planner's own quick posterior before each wave that rests on one."""
     if kind == "laplace":
-        runs, draws = laplace_draws(problem, seed)
-        return {"runs": runs, "error": error(draws, truth)}
+        runs, approximations = laplace_draws(problem, seed)
+        return {"runs": runs, "error": min(error(draws, truth) for draws in approximations)}
     start = time.perf_counter()
     planner = torchcal.Planner(problem.study(seed), max_runs=budget)
     curve = []
