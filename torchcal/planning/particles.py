@@ -46,6 +46,9 @@ _FEWEST_PARTICLES = 96
 _MIXTURE_ROUNDS = 4  # times that a mixture is fitted to the particles, to propose jumps between modes
 # A few repeats can understate a variance many times over. So their sd may be a fifth of the nugget's and explain it.
 _REPEAT_ALLOWANCE = 25
+# In widths of the unit cube. Under an unbounded prior, an emulator that extrapolates wildly can draw particles to any
+# distance. A run out there would say nothing, and its values could overflow.
+_FARTHEST = 20.0
 
 
 @dataclass(frozen=True)
@@ -229,8 +232,25 @@ class ParticlePosterior:
             jittered = parted(unconstrained, 1e-5, self.generator)
             mixture = fit_mixture(jittered, self.generator, groups=block.space.configurations(unconstrained))
             unconstrained = jump(block, unconstrained, mixture.widened(1.1), 2, self.generator, self._log_weight)[0]
+        unconstrained = self._without_strays(unconstrained)
         theta = self.model.theta_of(unconstrained)
         return Particles(unconstrained, theta, *self.success.admissibility(theta))
+
+    def _without_strays(self, unconstrained: Tensor) -> Tensor:
+        """With any particle that is far outside the cube replaced by another, or by a prior draw if all are."""
+
+        def is_near(positions: Tensor) -> Tensor:
+            return ((self.model.theta_of(positions) - 0.5).abs() <= _FARTHEST).all(1)
+
+        near = is_near(unconstrained)
+        if near.all():
+            return unconstrained
+        others = unconstrained[near]
+        if not len(others):
+            others = search.allowed_by_user(self.model, self.generator)
+            others = others[is_near(others)]
+        replacements = others[randomness.integers(self.generator, len(others), len(unconstrained))]
+        return torch.where(near.unsqueeze(1), unconstrained, replacements)
 
     @cached_property
     def repeats(self) -> list[np.ndarray]:

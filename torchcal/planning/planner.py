@@ -38,8 +38,8 @@ SETTLED = 0.1
 # The criterion trusts the emulator's and the classifier's own uncertainty. So it counts only once there are this many
 # runs for each varied column, and as many again.
 _RUNS_PER_COLUMN = 5
-# A verification that moves a mean by this many sds, or an sd by this share, has shown the criterion to be wrong. Two
-# sets of particles for one posterior differ by up to half as much.
+# A verification that moves a mean by this many sds, or a width by this share, has shown the criterion to be wrong.
+# Two sets of particles for one posterior differ by up to half as much.
 _MOST_MOVE = 0.4
 # Runs that all give the same outputs may lie on a plateau, so the design goes on for this share of the budget. After
 # that, the simulator more likely ignores its parameters, and the study is refused.
@@ -310,7 +310,10 @@ class WavePlanner:
         continuous = [c.name for c in self._study.parameters if c.name in now.parameters and not c.stepped]
         for old, new in ((before.parameters[name], now.parameters[name]) for name in continuous):
             narrower, wider = sorted([old.sd, new.sd])
-            if abs(new.mean - old.mean) > _MOST_MOVE * wider or wider > (1 + _MOST_MOVE) * narrower:
+            shorter, longer = sorted([old.q95 - old.q05, new.q95 - new.q05])
+            # A few stray particles change an sd, and a small mode an interval. A real change of width changes both.
+            resized = wider > (1 + _MOST_MOVE) * narrower and longer > (1 + _MOST_MOVE) * shorter
+            if resized or abs(new.mean - old.mean) > _MOST_MOVE * wider:
                 return True
         return False
 
