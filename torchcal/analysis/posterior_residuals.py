@@ -24,7 +24,7 @@ from torchcal.study.columns import coordinates
 _POSTERIOR_DRAWS = 120  # each costs a joint prediction of the cells. They give a posterior sd to about 6%.
 _PRIOR_DRAWS = 2000  # they cost little, and their outer deciles are used
 _VIEW_DRAWS = 15  # enough for the true values' medians, about which another likelihood is taken for normal
-_LARGEST_Z = 1e50  # far above that of a wrong function which claims no error, and its fourth power is finite
+_LARGEST_Z = 1e15  # above that of a wrong function which claims no error. A run that has blown up could give any.
 _NEAR_RUNS = 20  # few enough to be local, and enough to give the size of their errors to about 16%
 
 
