@@ -81,6 +81,14 @@ def choose_emulator(study: Study, device: torch.device, seed: int) -> tuple[Cont
     return Contest(LOCAL, f'{found}, and by at least {global_error:.2g} by "gp".'), local
 
 
+def with_chosen_emulator(study: Study, device: torch.device, seed: int) -> tuple[Study, LocalEmulator | None]:
+    """The study with the winner's name, if it `is_open`; and the local emulator, fitted, if that has won."""
+    if not is_open(study):
+        return study, None
+    winner, local = choose_emulator(study, device, seed)
+    return study.with_settings({"emulator.name": winner.name}), local
+
+
 def _could_be_local(study: Study) -> bool:
     """Whether there are enough runs and not too many, and their basis would need no imputation."""
     outputs = study.run_y[study.success]

@@ -1,5 +1,7 @@
 """The jobs, as their stages. Section numbers are the paper's."""
 
+from functools import partial
+
 from torchcal.classifiers.validation import fold_count
 from torchcal.errors import InputError
 from torchcal.jobs.context import Context
@@ -30,9 +32,11 @@ def calibrate(context: Context) -> FinishedJob:
         return conclude(context, prepared, calibrated=assess_calibration(context, model, ordinary, None, None))
 
     classifier = fit_classifier(context, prepared)  # §3.1
+    rough_posterior = partial(surveyed_theta, context, model)
     failures = None
     while True:  # the coupling may ask for a larger bank, or for longer ordinary chains
-        failures = sample_failures(context, classifier, 0.4, failures, lambda: surveyed_theta(context, model))  # §3
+        # §3.1 and §3.2
+        failures = sample_failures(context, classifier, time_share=0.4, earlier=failures, posterior=rough_posterior)
         ordinary = sample_ordinary(context, model, time_share=0.75)  # §2
         overlap = measure_overlap(context, model, ordinary, failures)  # §4.2, the matrix B
         if insist_on_convergence(context, failures, float(overlap.matrix.column_means.mean())):

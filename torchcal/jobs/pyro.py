@@ -40,10 +40,7 @@ def pyro_model(
     where = choose_device(device or study.settings.sampler.device)
     seed = study.settings.sampler.seed
     emulator_seed = randomness.derive_seed(seed, "emulator")
-    local = None
-    if contest.is_open(study):
-        winner, local = contest.choose_emulator(study, where, emulator_seed)
-        study = study.with_settings({"emulator.name": winner.name})
+    study, local = contest.with_chosen_emulator(study, where, emulator_seed)
     emulator = local or fit_emulator(study, where, emulator_seed, validate=False)
     model, _ = make_model(study.with_settings(choices.for_model(study)), emulator)
     model = with_sites(model, fit_sites(model, randomness.stream(where, seed, "sites")))

@@ -107,10 +107,7 @@ def _log_likelihood(block: MainBlock, unconstrained: Tensor) -> Tensor:
 
 def _fit_for_planning(study: Study, device: torch.device, seed: int) -> tuple[Study, FittedEmulator]:
     """The study with every "auto" choice of model made, and its emulator. The global one takes a quick form."""
-    local = None
-    if contest.is_open(study):
-        winner, local = contest.choose_emulator(study, device, seed)
-        study = study.with_settings({"emulator.name": winner.name})
+    study, local = contest.with_chosen_emulator(study, device, seed)
     study = study.with_settings(choices.for_planning(study) | {"discrepancy.enabled": has_discrepancy(study)})
     study = study.with_settings(choices.resolve(study))
     return study, local or fit_emulator(study, device, seed, validate=False)
